@@ -1,0 +1,21 @@
+BIN := .venv/bin
+
+.PHONY: demo test check install
+
+demo: install
+	$(BIN)/pdmp-fem run pdmp_fem/study/starters/two-traits.toml -o demo.nc --overwrite
+	$(BIN)/pdmp-fem plot demo.nc
+
+test: install
+	$(BIN)/python -m pytest
+
+check: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml scripts/install.sh
+	sh scripts/install.sh
+	touch $@

@@ -1,0 +1,51 @@
+"""Prey that jump at random, coupled to a reaction-diffusion equation for their predators' traits."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pdmp_fem._version import __version__
+from pdmp_fem.errors import RunError, StudyError, StudyWarning
+
+if TYPE_CHECKING:
+    from pdmp_fem.models.community.description import Community, Domain, Predators, Prey
+    from pdmp_fem.models.community.functions import to_function
+    from pdmp_fem.models.settings import Run
+    from pdmp_fem.study.files import load
+    from pdmp_fem.study.pictures import plot
+    from pdmp_fem.study.study import Study
+
+__all__ = [
+    "Community",
+    "Domain",
+    "Predators",
+    "Prey",
+    "Run",
+    "RunError",
+    "Study",
+    "StudyError",
+    "StudyWarning",
+    "__version__",
+    "load",
+    "plot",
+    "to_function",
+]
+
+# Imported on first use, so that `pdmp-fem --help` does not wait for NumPy.
+_HOMES = {
+    **dict.fromkeys(("Community", "Domain", "Predators", "Prey"), "models.community.description"),
+    "to_function": "models.community.functions",
+    "Run": "models.settings",
+    "load": "study.files",
+    "plot": "study.pictures",
+    "Study": "study.study",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pdmp_fem' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"pdmp_fem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from pdmp_fem.cli.main import console
+
+console()

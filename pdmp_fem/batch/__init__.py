@@ -1,0 +1,1 @@
+"""Tasks on threads and MPI ranks, and checkpoints. Nothing here knows a model."""

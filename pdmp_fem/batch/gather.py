@@ -1,0 +1,48 @@
+"""From what the tasks saved to the pieces of the result."""
+
+from pdmp_fem.batch.journal import Journal, Memory
+from pdmp_fem.errors import RunError
+from pdmp_fem.models.job import Job
+from pdmp_fem.results.piece import Piece, Saved
+from pdmp_fem.results.sums import PairwiseSum
+
+
+def gather(job: Job, store: Journal | Memory) -> tuple[list[Saved], list[Saved]]:
+    """The result's pieces, in an order that no schedule changes; and those that it takes to extend it."""
+    found = sorted(store.scan(), key=lambda saved: (saved.outline.points, saved.outline.paths.start))
+    shared = [saved for saved in found if saved.outline.kind == "shared"][:1]
+    solved = {saved.outline.points[0]: saved for saved in found if saved.outline.kind == "solved"}
+    _require(
+        {point for saved in solved.values() for point in saved.outline.points} >= {p for b in job.blocks for p in b}
+    )
+    pieces = [*shared, *solved.values()]
+    if not job.paths:
+        return pieces, []
+    private = list(pieces)
+    sampled: dict[int, list[Saved]] = {point: [] for point in solved}
+    for saved in found:
+        if saved.outline.kind == "paths":
+            sampled[saved.outline.points[0]].append(saved)
+    # Each point's conclusions go to disk, if there is one: together they may be larger than memory.
+    scratch = Journal(store.folder, ".draft") if isinstance(store, Journal) else store
+    for point, parts in sampled.items():
+        spans = [saved.outline.paths for saved in parts]
+        _require([0, *(span.stop for span in spans)] == [*(span.start for span in spans), job.paths])
+        sums = PairwiseSum()
+        for saved in parts:
+            sums.add_arrays(saved.load().arrays)
+        pieces += [*parts, scratch.add(job.conclude(solved[point].load(), sums.total()))]
+        seconds = sum(saved.outline.facts.get("seconds_paths", 0) for saved in parts)
+        # With the variables' descriptions, and none of their values.
+        empty = {name: v._replace(values=v.values[:, :0]) for name, v in parts[0].outline.variables.items()}
+        whole = Piece(
+            "paths", [point], empty, arrays=sums.arrays(), facts={"seconds_paths": seconds}, paths=range(job.paths)
+        )
+        private.append(scratch.add(whole))
+    scratch.close()
+    return pieces, private
+
+
+def _require(complete: bool) -> None:
+    if not complete:
+        raise RunError("Some finished work is not in the checkpoint. Go on with --resume, which computes it again.")

@@ -1,0 +1,201 @@
+"""Where finished pieces are kept until the result is written: in memory, or in a folder beside the result.
+
+The folder holds files that are only ever appended to, one for each process that has worked on the run. Each record
+has a checksum, so a kill at any moment loses at most the record being written.
+"""
+
+import contextlib
+import errno
+import os
+import shutil
+import threading
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from pdmp_fem.errors import RunError, StudyError
+from pdmp_fem.results.piece import Piece, Saved, held, read_record
+
+_SYNC_SECONDS = 5.0
+
+
+def folder_of(result: Path) -> Path:
+    return result.with_name(result.name + ".partial")
+
+
+def disk_failure(error: Exception, place: Path) -> RunError:
+    cause = (
+        error.strerror if isinstance(error, OSError) and error.errno and len(str(error)) < 200 else "the write failed"
+    )
+    return RunError(
+        f"Cannot write to {place}: {cause}. Free some space, then go on with --resume: finished work is kept."
+    )
+
+
+class Memory:
+    def __init__(self) -> None:
+        self._pieces: list[Saved] = []
+
+    def add(self, piece: Piece) -> Saved:
+        self._pieces.append(saved := held(piece))
+        return saved
+
+    def scan(self) -> list[Saved]:
+        return list(self._pieces)
+
+    def close(self) -> None:
+        pass
+
+
+class Journal:
+    def __init__(self, folder: Path, suffix: str = ".log") -> None:
+        """What is added under any other suffix is scratch, which no scan sees."""
+        self.folder, self._suffix = folder, suffix
+        self._file: BinaryIO | None = None
+        self._lock = threading.Lock()
+        self._synced = time.monotonic()
+
+    def add(self, piece: Piece) -> Saved:
+        record = piece.record()
+        with self._lock:
+            try:
+                if self._file is None:
+                    self._file = (self.folder / f"{uuid.uuid4().hex}{self._suffix}").open("xb")
+                start = self._file.tell()
+                self._file.writelines(record)
+                self._file.flush()
+                # Paths are worthless without the set-up that made them, so that must reach the disk first.
+                setup = piece.kind != "paths" and piece.arrays
+                if setup or time.monotonic() > self._synced + _SYNC_SECONDS:
+                    os.fsync(self._file.fileno())
+                    self._synced = time.monotonic()
+            except OSError as error:
+                self._abandon()  # Nothing after a torn record could be read.
+                raise disk_failure(error, self.folder) from error
+            return Saved(piece.outline(), partial(_load, Path(self._file.name), start))
+
+    def _abandon(self) -> None:
+        if self._file is not None:
+            with contextlib.suppress(OSError):
+                self._file.close()
+            self._file = None
+
+    def close(self) -> None:
+        with self._lock:
+            self._abandon()
+
+    def put(self, name: str, pieces: Iterable[Piece]) -> None:
+        """A whole file of records, which is either there or not."""
+        draft = self.folder / f"{name}.draft"
+        try:
+            with draft.open("wb") as file:
+                for piece in pieces:
+                    file.writelines(piece.record())
+            publish(draft, self.folder / f"{name}.log")
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise disk_failure(error, self.folder) from error
+
+    def study(self) -> Piece | None:
+        try:
+            with (self.folder / "study.log").open("rb") as file:
+                return read_record(file)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def scan(self) -> list[Saved]:
+        saved = []
+        for path in sorted(self.folder.glob("*.log")):
+            with path.open("rb") as file:
+                start = 0
+                while piece := read_record(file, outline=True):
+                    saved.append(Saved(piece, partial(_load, path, start)))
+                    start = file.tell()
+        return saved
+
+    def repair(self) -> None:
+        """Cut each file at its first unsound record, and drop what a killed run was drafting."""
+        self.drop_drafts()
+        for path in self.folder.glob("*.log"):
+            with path.open("r+b") as file:
+                end = 0
+                while read_record(file):
+                    end = file.tell()
+                file.truncate(end)
+
+    def clear(self) -> None:
+        # The study goes first: without it, whatever else is left counts for nothing.
+        (self.folder / "study.log").unlink(missing_ok=True)
+        self.drop_drafts()
+        for path in self.folder.glob("*.log"):
+            path.unlink()
+
+    def drop_drafts(self) -> None:
+        for draft in self.folder.glob("*.draft"):
+            draft.unlink()
+
+    def token(self) -> str:
+        """The name of a new file, by which another rank can tell that it sees this very folder."""
+        name = f"{uuid.uuid4().hex}.draft"
+        (self.folder / name).touch()
+        return name
+
+    def remove(self) -> None:
+        self.close()
+        self.clear()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _load(path: Path, start: int) -> Piece:
+    with path.open("rb") as file:
+        file.seek(start)
+        piece = read_record(file)
+    if piece is None:
+        raise RunError(f"{path} is damaged. Go on with --resume, which computes the damaged part again.")
+    return piece
+
+
+def publish(draft: Path, final: Path) -> None:
+    """Give a file its name only once it is wholly on disk."""
+    with draft.open("r+b") as file:
+        os.fsync(file.fileno())
+    draft.replace(final)
+
+
+@contextlib.contextmanager
+def claimed(result: Path) -> Iterator[Journal]:
+    """The result's folder, for this run alone. The system drops the lock however the process ends."""
+    folder = folder_of(result)
+    while True:
+        try:
+            folder.mkdir(exist_ok=True)
+            lock = (folder / "lock").open("a")
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and result.parent.is_dir():
+                continue  # Another run has just finished, and removed the folder.
+            raise StudyError(
+                f"-o: cannot write in {result.parent}: {error.strerror}. Choose another folder."
+            ) from error
+        with lock:
+            if not _try_lock(lock.fileno()):
+                raise StudyError(f"-o: another run is writing {result}. Wait for it to end, or choose another name.")
+            if os.fstat(lock.fileno()).st_nlink:
+                journal = Journal(folder)
+                with contextlib.closing(journal):
+                    yield journal
+                return
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except ImportError:
+        pass
+    except OSError as error:  # A file system may have no locks at all.
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True

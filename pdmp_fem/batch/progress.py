@@ -1,0 +1,71 @@
+"""Progress on standard error: a bar on a terminal, and spaced lines in a log."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+Progress = Callable[[int, int], None]
+
+
+def readable_time(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h" if seconds < 200_000 else f"{seconds / 86400:.1f} days"
+
+
+class _Pace:
+    """The time left, from this run's own work since its first task ended. What came before was set-up."""
+
+    def __init__(self) -> None:
+        self._resumed_at: int | None = None
+        self._first: tuple[float, int] | None = None
+
+    def remaining(self, done: int, total: int) -> str:
+        self._resumed_at = done if self._resumed_at is None else self._resumed_at
+        if self._first is None and done > self._resumed_at:
+            self._first = time.monotonic(), done
+        if self._first is None or done == self._first[1]:
+            return "time remaining not yet known"
+        seconds = (time.monotonic() - self._first[0]) / (done - self._first[1]) * (total - done)
+        return f"about {readable_time(seconds)} remaining"
+
+
+@contextlib.contextmanager
+def reporting(shown: bool) -> Iterator[Progress]:
+    pace, began = _Pace(), time.monotonic()
+    if not shown:
+        yield lambda done, total: None
+    elif sys.stderr.isatty():
+        from rich import progress
+        from rich.console import Console
+
+        columns = (
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            "{task.description}",
+        )
+        with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("setting up", total=None)
+
+            def draw(done: int, total: int) -> None:
+                remaining = pace.remaining(done, total)
+                if done:
+                    bar.update(task, completed=done, total=total, description=remaining)
+
+            yield draw
+    else:
+        due = 5.0
+
+        def log(done: int, total: int) -> None:
+            nonlocal due
+            remaining, elapsed = pace.remaining(done, total), time.monotonic() - began
+            if elapsed > due:
+                due = elapsed + min(300, max(5, elapsed / 4))
+                line = f"{done:,} of {total:,} done ({100 * done // total}%) in {readable_time(elapsed)}; {remaining}"
+                print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)
+
+        yield log

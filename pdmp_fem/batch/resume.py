@@ -1,0 +1,110 @@
+"""Deciding what a run starts from: nothing, a checkpoint, or a finished result."""
+
+import json
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_fem.batch.journal import Journal
+from pdmp_fem.errors import StudyError
+from pdmp_fem.results.file import open_result, private_pieces, require_format
+from pdmp_fem.results.piece import POINT, Piece, Variable
+
+_COPY_BYTES = 16 * 2**20
+
+
+class Identity(NamedTuple):
+    """What makes two runs the same: each key's value, by its dotted name. Seed and paths are judged apart."""
+
+    values: dict[str, Any]
+    seed: int | None
+    paths: int
+
+
+class Start(NamedTuple):
+    """`prepare` leaves in the journal just what the run goes on from. Until it is called, nothing is touched."""
+
+    seed: int
+    prepare: Callable[[], None] = lambda: None
+    finished: bool = False
+
+
+def fresh_start(identity: Identity) -> Start:
+    return Start(secrets.randbits(32) if identity.seed is None else identity.seed)
+
+
+def _difference(study: Piece, identity: Identity) -> str | None:
+    saved, values = study.facts, json.loads(json.dumps(identity.values))
+    before = json.loads(saved["identity"]) | {"run.seed": saved["seed"]}
+    now = values | {"run.seed": saved["seed"] if identity.seed is None or not identity.paths else identity.seed}
+    changed = [key for key in before | now if before.get(key) != now.get(key)]
+    if identity.paths < saved["paths"] and not changed:
+        return f"run.paths was {saved['paths']} and is now {identity.paths}, but can only grow"
+    return (
+        "; ".join(f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}" for key in changed)
+        or None
+    )
+
+
+def choose_start(journal: Journal, result: Path, identity: Identity, resume: bool, overwrite: bool) -> Start:
+    """Refuse whatever would lose work unasked."""
+    checkpoint = journal.study()
+    if not resume and not overwrite:
+        if checkpoint:
+            raise StudyError(
+                f"{journal.folder} holds an unfinished run. Go on with --resume, or discard it with --overwrite."
+            )
+        if result.exists():
+            raise StudyError(f"{result} exists. Replace it with --overwrite, or choose another name with -o.")
+    if resume and (checkpoint or result.exists()):
+        study, *private = [checkpoint] if checkpoint else private_pieces(result)
+        source = journal.folder if checkpoint else result
+        require_format(study.facts["format_version"], source)
+        difference = _difference(study, identity)
+        if difference and not overwrite:
+            raise StudyError(
+                f"--resume: the study is not the one in {source}: {difference}. "
+                "Undo the change, choose another name with -o, or start afresh with --overwrite."
+            )
+        if not difference:
+            if checkpoint:
+                return Start(study.facts["seed"], journal.repair)
+            extend = partial(_extend, journal, result, private)
+            return Start(study.facts["seed"], extend, finished=identity.paths == study.facts["paths"])
+    return fresh_start(identity)._replace(prepare=journal.clear)
+
+
+def _extend(journal: Journal, result: Path, private: list[Piece]) -> None:
+    journal.clear()
+    journal.put("earlier", _as_pieces(result, private))
+
+
+def _as_pieces(result: Path, private: list[Piece]) -> Iterator[Piece]:
+    """A finished result's paths, cut up as tasks would have returned them. Each point's sums go with its first."""
+    with open_result(result) as data:
+        sweep = data.attrs["sweep"].split()
+        grid = [data.sizes[name] for name in sweep]
+        for piece in private:
+            if piece.kind != "paths":
+                yield piece
+                continue
+            point = data.isel(dict(zip(sweep, np.unravel_index(piece.points[0], grid), strict=True)))
+            start, kept = 0, data.sizes.get("kept_path", 0)
+            while start < len(piece.paths):
+                dims = {"path", "kept_path"} if start < kept else {"path"}
+                names = [name for name in piece.variables if dims & set(point[name].dims)]
+                step = max(1, _COPY_BYTES // sum(point[name].nbytes // len(point[name]) for name in names))
+                paths = piece.paths[start : start + step]
+                variables = {}
+                for name in names:
+                    example = piece.variables[name]
+                    values = point[name][paths.start : paths.stop].values.astype(example.values.dtype)
+                    variables[name] = Variable((POINT, *example.dims[1:]), values[None], *example[2:])
+                part = piece if start == 0 else Piece("paths", piece.points)
+                yield replace(part, variables=variables, origin=dict.fromkeys(dims, start), paths=paths)
+                start = paths.stop

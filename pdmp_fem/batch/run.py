@@ -1,0 +1,204 @@
+"""A whole run: start, share, hand out tasks, and write the result."""
+
+import contextlib
+import json
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
+
+from pdmp_fem.batch.dispatch import Coordinator, follow, on_signals
+from pdmp_fem.batch.gather import gather
+from pdmp_fem.batch.journal import Journal, Memory, claimed, disk_failure, folder_of, publish
+from pdmp_fem.batch.ledger import Ledger
+from pdmp_fem.batch.progress import Progress
+from pdmp_fem.batch.resume import Identity, choose_start, fresh_start
+from pdmp_fem.batch.team import Team
+from pdmp_fem.batch.workers import Workers, in_context
+from pdmp_fem.errors import RunError, StudyError, readable_size
+from pdmp_fem.machine import launched, usable_cores, usable_memory
+from pdmp_fem.models.job import Job
+from pdmp_fem.results.file import to_dataset, write
+from pdmp_fem.results.layout import Layout, Sweep, label
+from pdmp_fem.results.piece import FORMAT_VERSION, Piece, Saved, held
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Order:
+    """A study, as the batch sees it. `describe` gives the result's attributes, once the seed is known."""
+
+    job: Job
+    sweep: Sweep
+    identity: Identity
+    describe: Callable[[int], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Options:
+    output: Path | None = None
+    threads: int | None = None
+    resume: bool = False
+    overwrite: bool = False
+    progress: Progress = lambda done, total: None
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def run(order: Order, options: Options, team: Team) -> "xr.Dataset | None":
+    """The result on every rank; or None, if it is written to a file."""
+    with contextlib.ExitStack() as stack:
+        # One BLAS thread a worker: more would fight for the cores, and change the last bits.
+        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(on_signals(_interrupt))
+        return _Run(order, options, team, stack).complete()
+
+
+class _Run:
+    """Only rank 0 has the store, the ledger and what was saved before."""
+
+    def __init__(self, order: Order, options: Options, team: Team, stack: contextlib.ExitStack) -> None:
+        self.order, self.job, self.options, self.team, self.stack = order, order.job, options, team, stack
+        self.store: Journal | Memory = Memory()
+        self.saved: list[Saved] = []
+        self.began = time.monotonic()
+
+    def complete(self) -> "xr.Dataset | None":
+        seed = self.team.lead(self._open)
+        if seed is None:
+            return None
+        shared = self.team.lead(lambda: next((s.load() for s in self.saved if s.outline.kind == "shared"), None))
+        if shared is None:
+            shared = self._share()
+        if self.job.adopt(shared) and self.team.size > 1:
+            self._solve_together()
+        else:
+            self._dispatch(seed)
+        return self.team.lead(self._finish)
+
+    def _open(self) -> int | None:
+        """The seed; or None if there is nothing left to do."""
+        order, output = self.order, self.options.output
+        needed, inputs = self.job.check().result_bytes, self.job.inputs()
+        identity = order.identity._replace(values=order.identity.values | inputs.facts)
+        if output is None:
+            _require_room(2 * needed, usable_memory(), "memory", "Give an output file")
+            start = fresh_start(identity)
+        else:
+            if output.is_dir():
+                raise StudyError(f"-o: {output} is a folder. Give the name of a file, such as {output / 'result.nc'}.")
+            self.store = journal = self.stack.enter_context(claimed(output))
+            self.stack.callback(_tidy, journal)
+            start = choose_start(journal, output, identity, self.options.resume, self.options.overwrite)
+            if start.finished:
+                return None
+            # The checkpoint and the result are both on disk for a moment.
+            ours = sum(file.stat().st_size for file in journal.folder.iterdir())
+            _require_room(2 * needed, ours + shutil.disk_usage(journal.folder).free, "disk", "Free some space")
+            start.prepare()
+        facts = {"format_version": FORMAT_VERSION, "identity": json.dumps(identity.values), "seed": start.seed}
+        facts |= {"paths": self.job.paths, "points": sum(map(len, self.job.blocks)), **order.describe(start.seed)}
+        self.study = replace(inputs, kind="study", facts=facts)
+        if isinstance(self.store, Journal):
+            self.store.put("study", [self.study])
+        self.saved = self.store.scan()
+        return start.seed
+
+    def _share(self) -> Piece:
+        began = time.monotonic()
+        if self.job.spreads and self.team.size > 1:
+            shared = self.team.together(self.job.share)
+        else:
+            shared = self.team.lead(lambda: self.job.share(None))
+        shared.facts["seconds_meshing"] = time.monotonic() - began
+        self.team.lead(partial(self._keep, shared))
+        return shared
+
+    def _keep(self, piece: Piece) -> None:
+        self.store.add(piece)
+
+    def _ledger(self, workers: int) -> Ledger:
+        return Ledger(self.job.blocks, self.job.paths, (saved.outline for saved in self.saved), workers)
+
+    def _solve_together(self) -> None:
+        blocks = self.team.lead(lambda: list(self._ledger(1).unsolved))
+        left, total = sum(map(len, blocks)), sum(map(len, self.job.blocks))
+        for block in blocks:
+            self.options.progress(total - left, total)
+            began = time.monotonic()
+            piece = self.team.together(partial(self._solve_in_context, block))
+            piece.facts["seconds_solving"] = time.monotonic() - began
+            self.team.lead(partial(self._keep, piece))
+            left -= len(block)
+
+    def _solve_in_context(self, block: tuple[int, ...], comm: Any) -> Piece:
+        try:
+            return self.job.solve(block, comm)
+        except Exception as error:
+            raise in_context(error, label(self.order.sweep, block[0]), range(0)) from error
+
+    def _dispatch(self, seed: int) -> None:
+        team, output = self.team, self.options.output
+        count = self.options.threads or (1 if team.size > 1 or launched() else usable_cores())
+        threads = team.comm.allgather(count) if team.comm else [count]
+        journal = self.store if isinstance(self.store, Journal) else None
+        # A rank that sees the folder saves its own work there, so the coordinator handles no data.
+        folder, token = team.lead(lambda: (output and folder_of(output).resolve(), journal and journal.token()))
+        if team.rank and folder and (folder / str(token)).exists():
+            journal = Journal(folder)
+        workers = Workers(self.job, seed, count, journal, partial(label, self.order.sweep))
+        if team.rank:
+            follow(team, workers, count)
+
+        def coordinate() -> None:
+            setups = [saved for saved in self.saved if saved.outline.kind == "solved"]
+            Coordinator(team, workers, self._ledger(sum(threads)), self.store, threads).run(
+                setups, self.options.progress
+            )
+
+        team.lead(coordinate)
+
+    def _finish(self) -> "xr.Dataset | None":
+        self.store.close()
+        facts = {name: value for name, value in self.study.facts.items() if name not in ("identity", "paths", "points")}
+        output, journal = self.options.output, self.store
+        pieces, private = gather(self.job, journal)
+        pieces.append(held(Piece("study", facts=facts | {"seconds_elapsed": time.monotonic() - self.began})))
+        layout = Layout(self.order.sweep, (saved.outline for saved in pieces))
+        if output is None or not isinstance(journal, Journal):
+            return to_dataset(layout, pieces)
+        draft = journal.folder / "result.draft"
+        try:
+            write(draft, layout, pieces, [held(self.study), *private])
+            publish(draft, output)
+        except RunError:
+            raise
+        except (OSError, RuntimeError) as error:
+            raise disk_failure(error, output) from error
+        finally:
+            journal.drop_drafts()
+        journal.remove()
+        return None
+
+
+def _require_room(needed: float, free: float, what: str, remedy: str) -> None:
+    if needed > free:
+        raise StudyError(
+            f"The result needs {readable_size(needed)} of {what} while it is made, and {readable_size(free)} is free. "
+            f"{remedy}, or lower run.paths, run.densities or the number of times in run.save."
+        )
+
+
+def _tidy(journal: Journal) -> None:
+    """A run that ends with no work to its name leaves nothing behind."""
+    if journal.folder.exists() and not any(saved.outline.kind in ("solved", "paths") for saved in journal.scan()):
+        journal.remove()

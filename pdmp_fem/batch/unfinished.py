@@ -1,0 +1,53 @@
+"""What a checkpoint holds so far. It is only read, so the run may still be going."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pdmp_fem.batch.journal import Journal, folder_of
+from pdmp_fem.errors import RunError
+from pdmp_fem.results.file import require_format
+from pdmp_fem.results.piece import Saved
+from pdmp_fem.results.summary import mean_with_error
+
+
+def describe_unfinished(result: Path) -> str | None:
+    journal = Journal(folder_of(result))
+    study = journal.study()
+    if study is None:
+        return None
+    facts, saved = study.facts, journal.scan()
+    require_format(facts["format_version"], journal.folder)
+    sampled = [piece for piece in saved if piece.outline.kind == "paths"]
+    if facts["paths"]:
+        done, total, what = (
+            sum(len(piece.outline.paths) for piece in sampled),
+            facts["points"] * facts["paths"],
+            "paths",
+        )
+    else:
+        done, total, what = (
+            sum(len(p.outline.points) for p in saved if p.outline.kind == "solved"),
+            facts["points"],
+            "points",
+        )
+    lines = [
+        f"An unfinished run: {facts['model']}, {facts['method']}, seed {facts['seed']}",
+        f"{done:,} of {total:,} {what} are saved in {journal.folder}. If it is not running, go on with --resume.",
+    ]
+    if sampled and facts["points"] == 1:
+        lines += ["So far, at the last saved time (mean ± standard error):", *_means(sampled)]
+    return "\n".join(lines)
+
+
+def _means(sampled: list[Saved]) -> list[str]:
+    last: dict[str, list[np.ndarray]] = {}
+    for saved in sampled:
+        try:
+            variables = saved.load().variables
+        except (RunError, OSError):  # Torn, or the run has just ended.
+            continue
+        for name, variable in variables.items():
+            if variable.role == "series":
+                last.setdefault(name, []).append(variable.values[0, :, -1].copy())
+    return [f"  {name:16}{mean_with_error(np.concatenate(parts))}" for name, parts in last.items()]

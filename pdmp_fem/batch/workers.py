@@ -1,0 +1,120 @@
+"""The threads that compute on one rank. The main thread stays free for signals, messages and progress."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.batch.journal import Journal
+from pdmp_fem.batch.ledger import TASK_SECONDS, Receipt, Task
+from pdmp_fem.batch.team import portable
+from pdmp_fem.errors import RunError, StudyError
+from pdmp_fem.models.job import GO_ON, STOP_NOW, WRAP_UP, Halt, Job
+from pdmp_fem.results.piece import Piece
+
+THREAD_NAME = "pdmp-fem worker"
+_OVERRUN = 4 * TASK_SECONDS
+_GRACE = 2.0
+
+
+class Report(NamedTuple):
+    """A finished task, with its piece unless the worker has saved it; or a failure."""
+
+    receipt: Receipt | None
+    piece: Piece | None = None
+    failure: BaseException | None = None
+
+
+@dataclass
+class _Desk:
+    halt: Halt = field(default_factory=lambda: np.zeros(1, np.int64))
+    since: float = np.inf
+
+
+def in_context(error: Exception, place: str, paths: range) -> Exception:
+    """The same failure, with its sweep point and its paths."""
+    where = [f"at {place}"] * bool(place)
+    if paths:
+        where.append(f"in path {paths[0]}" if len(paths) == 1 else f"in one of paths {paths[0]} to {paths[-1]}")
+    suffix = f" This happened {', '.join(where)}." if where else ""
+    named = (StudyError if isinstance(error, StudyError) else RunError)(f"{portable(error)}{suffix}")
+    named.__cause__ = error
+    return named
+
+
+class Workers:
+    def __init__(self, job: Job, seed: int, count: int, journal: Journal | None, label: Callable[[int], str]) -> None:
+        self.job, self.seed, self.journal, self.label = job, seed, journal, label
+        self.busy = 0
+        self._desks = [_Desk() for _ in range(count)]
+        self._tasks: queue.SimpleQueue[tuple[Task, Piece | None] | None] = queue.SimpleQueue()
+        self._reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
+        self._stopping = False
+        # Daemons: a set-up cannot be interrupted, and must not hold a process that is told to end.
+        self._threads = [
+            threading.Thread(target=self._serve, args=[desk], name=THREAD_NAME, daemon=True) for desk in self._desks
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def submit(self, task: Task, setup: Piece | None) -> None:
+        self.busy += 1
+        self._tasks.put((task, setup))
+
+    def reports(self, wait: float) -> Iterator[Report]:
+        """Those that have come in, after waiting this long for the first. Tasks that overrun are told to wrap up."""
+        for desk in self._desks:
+            if time.monotonic() - desk.since > _OVERRUN and not self._stopping:
+                desk.halt[0] = WRAP_UP
+        with contextlib.suppress(queue.Empty):
+            while True:
+                report, wait = self._reports.get(timeout=wait), 0
+                self.busy -= 1
+                yield report
+
+    def stop(self) -> Iterator[Report]:
+        """End the threads, and give what they had finished."""
+        self._stopping, deadline = True, time.monotonic() + _GRACE
+        for _ in self._desks:
+            self._tasks.put(None)
+        while self.busy and time.monotonic() < deadline:
+            for desk in self._desks:
+                desk.halt[0] = STOP_NOW
+            yield from self.reports(0.01)
+        for thread in self._threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+
+    def _serve(self, desk: _Desk) -> None:
+        while order := self._tasks.get():
+            desk.since, desk.halt[0] = time.monotonic(), GO_ON
+            try:
+                report = self._perform(*order, desk)
+            except Exception as error:
+                report = Report(None, failure=error)
+            desk.since = np.inf
+            self._reports.put(report)
+
+    def _perform(self, task: Task, setup: Piece | None, desk: _Desk) -> Report:
+        try:
+            piece = (
+                self.job.sample(setup, self.seed, task.paths, desk.halt) if setup else self.job.solve(task.points, None)
+            )
+        except Exception as error:
+            place = self.label(task.points[0])
+            place += " or another point of its block" * (len(task.points) > 1)
+            raise in_context(error, place, getattr(error, "paths", task.paths)) from error
+        seconds = piece.facts["seconds_paths" if setup else "seconds_solving"] = time.monotonic() - desk.since
+        size = sum(variable.values.nbytes for variable in piece.variables.values())
+        receipt = Receipt(task, piece.paths, seconds, size)
+        if setup and not piece.paths:
+            return Report(receipt)
+        # A set-up goes to the coordinator, which passes it on with the point's paths.
+        if self.journal is None or self._stopping or (self.job.paths and not setup):
+            return Report(receipt, piece)
+        self.journal.add(piece)
+        return Report(receipt)

@@ -1,0 +1,1 @@
+"""The `pdmp-fem` command: arguments, messages and exit status."""

@@ -1,0 +1,102 @@
+"""How far the mesh is from the truth, in total and cell by cell."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.operator import Family, Operator
+from pdmp_fem.elements.solvers import approximate_inverse, solve
+from pdmp_fem.elements.space import Space, Weight
+from pdmp_fem.elements.spectra import Modes
+from pdmp_fem.elements.subspace import spread
+from pdmp_fem.elements.surplus import Surplus, quadrature_defects
+
+# The next degree finds 0.7 to 1 times the true error, in the tests against closed forms.
+_SATURATION = 0.8
+
+
+class Estimate(NamedTuple):
+    """An error, and each cell's part in it."""
+
+    error: float
+    cells: Floats
+
+
+class ModeErrors:
+    """The mesh's errors in the leading modes of a family."""
+
+    def __init__(self, space: Space, family: Family, modes: Modes, comm: Any = None) -> None:
+        self.space, self.family, self.modes = space, family, modes
+        self._surplus = Surplus(space, comm)
+        self._residuals = self._surplus.residuals(family, modes.basis)
+        self._defects = quadrature_defects(space, family, comm)
+        self._at_centres = sum(modes.basis[nodes] for nodes in space.cell_nodes.T) / space.cell_nodes.shape[1]
+        size = max(1, 2**18 // self._surplus.size, min(32, 2**23 // self._surplus.size))
+        self._batches = [slice(start, start + size) for start in range(0, len(family.weights), size)]
+        ratios = [1e-3]
+        for k in spread(family.weights, 3):
+            residual, energies = self._at(slice(k, k + 1), 0)
+            whole = self._surplus.energy(family.member(k), modes.values[k, 0], residual[:, 0])
+            ratios.append(whole / max((residual**2 / energies).sum(), 1e-300))
+        self._boost = max(ratios) / _SATURATION
+
+    def _at(self, members: slice, mode: int) -> tuple[Floats, Floats]:
+        values, coordinates = self.modes.values[members, mode], self.modes.coordinates[members, mode]
+        return self._residuals.at(self.family.weights[members], values, coordinates)
+
+    def _quadrature(self, members: slice, mode: int, other: int) -> Floats:
+        first, second = (self._at_centres @ self.modes.coordinates[members, k].T for k in (mode, other))
+        return np.asarray(self._defects @ self.family.weights[members].T * first * second)
+
+    def eigenvalue(self, mode: int = 0) -> Floats:
+        """The error of one eigenvalue of each member."""
+        errors = []
+        for members in self._batches:
+            (residuals, energies), defects = self._at(members, mode), self._quadrature(members, mode, mode)
+            quadrature = np.maximum(np.abs(defects.sum(axis=0)), np.sqrt(np.einsum("cm,cm->m", defects, defects)))
+            errors.append(self._boost * np.einsum("bm,bm->m", residuals, residuals / energies) + quadrature)
+        return np.concatenate(errors)
+
+    def coupling(self) -> Floats:
+        """How strongly the mesh couples each member's two modes. Over the gap, it is the profile's error."""
+        couplings = []
+        for members in self._batches:
+            (first, energies), (second, _) = self._at(members, 0), self._at(members, 1)
+            through_bubbles = self._boost * (first * second / energies).sum(axis=0)
+            couplings.append(np.abs(through_bubbles) + np.abs(self._quadrature(members, 0, 1).sum(axis=0)))
+        return np.concatenate(couplings)
+
+    def cells(self, emphasis: Floats) -> Floats:
+        """Each cell's part in Σ emphasis[member, mode] × the eigenvalue's error."""
+        bubbles, cells = np.zeros(self._surplus.size), np.zeros(len(self.space.mesh.cells))
+        for members in self._batches:
+            for mode in np.flatnonzero(emphasis[members].any(axis=0)).tolist():
+                residuals, energies = self._at(members, mode)
+                bubbles += self._boost * (residuals**2 / energies) @ emphasis[members, mode]
+                cells += np.abs(self._quadrature(members, mode, mode)) @ emphasis[members, mode]
+        return cells + self._surplus.by_cell(bubbles)
+
+
+def hidden_peaks(space: Space, operator: Operator, eigenvalue: float) -> Floats:
+    """For each cell, (R − λ) h² / m: above a few, a mode that beats λ could be too narrow for the mesh to show."""
+    steepness = []
+    for batch in space.batches():
+        mutation = operator.mutation(batch.points.mean(axis=2))
+        inverses = batch.inverses[:, 0]
+        mixing = np.linalg.eigvalsh(inverses @ mutation @ inverses.swapaxes(1, 2))[:, 0] * space.degree**2
+        steepness.append((operator.growth(batch.points).max(axis=1) - eigenvalue) / np.maximum(mixing, 1e-300))
+    return np.concatenate(steepness)
+
+
+def source_error(assembly: Assembly, operator: Operator, shift: float, source: Weight, load: Floats) -> Estimate:
+    """The relative error in the energy of u, where (shift − L) u = source: what the mesh loses of a rough start."""
+    matrix = shift * assembly.mass - assembly.matrix(operator)
+    solution = solve(matrix, load, approximate_inverse(matrix, assembly.space), 1e-10)
+    surplus, one = Surplus(assembly.space), np.ones((1, 1))
+    residuals, energies = surplus.residuals(Family([operator], one), solution[:, None]).at(one, np.array([shift]), one)
+    residual, energy = residuals[:, 0] + surplus.load(source), float(solution @ load)
+    cells = surplus.by_cell(residual**2 / energies[:, 0])
+    error = surplus.energy(operator, shift, residual) / _SATURATION / energy
+    return Estimate(error, cells * error / max(cells.sum(), 1e-300))

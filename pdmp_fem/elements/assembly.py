@@ -1,0 +1,104 @@
+"""Matrices and eigenpairs on one space, from whichever engine is asked for."""
+
+import threading
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.operator import Operator, Term
+from pdmp_fem.elements.space import Space, Weight
+
+_DENSE = 40
+# PETSc and the form compiler are not made for threads.
+_ENGINE_LOCK = threading.RLock()
+
+
+class Eigenpairs(NamedTuple):
+    """The largest eigenvalues, falling, and their vectors as columns, orthonormal in the mass matrix."""
+
+    values: Floats
+    vectors: Floats
+
+
+class Engine(Protocol):
+    def matrix(self, weight: Weight, direction: Floats | None = None) -> Any:
+        """∫ w u v; or with a direction A, ∫ w ∇u · A ∇v. In SciPy's form, on one rank."""
+
+    def eigenpairs(self, operator: Operator, ceiling: float, accuracy: float) -> Eigenpairs:
+        """Two pairs of L, whose spectrum lies under `ceiling`. Every rank gets them whole."""
+
+
+def unit(points: Floats) -> Floats:
+    return np.ones(points.shape[1:])
+
+
+class Assembly:
+    """With a communicator, mesh and eigenproblem are spread over its ranks, and only `eigenpairs` may be used."""
+
+    def __init__(self, space: Space, engine: str, comm: Any = None) -> None:
+        self.space, self.engine_name, self.comm = space, engine, comm
+        self._term = lru_cache(maxsize=64)(self._assemble)
+
+    @cached_property
+    def _engine(self) -> Engine:
+        if self.engine_name == "fenicsx":
+            from pdmp_fem.elements.fenicsx_engine import FenicsxEngine
+
+            return FenicsxEngine(self.space, self.comm)
+        from pdmp_fem.elements.scipy_engine import ScipyEngine
+
+        return ScipyEngine(self.space)
+
+    @cached_property
+    def mass(self) -> Any:
+        with _ENGINE_LOCK:
+            return self._engine.matrix(unit)
+
+    def matrix(self, operator: Operator) -> Any:
+        return sum((weight * self._term(term) for term, weight in operator.terms), sparse.csr_array(self.mass.shape))
+
+    def _assemble(self, term: Term) -> Any:
+        with _ENGINE_LOCK:
+            if term.entry is None:
+                return self.mass if term.shape.constant == 1 else self._engine.matrix(term.shape)
+            return -self._engine.matrix(term.shape, Operator(((term, 1.0),)).mutations()[term.shape])
+
+    def ceiling(self, operator: Operator) -> float:
+        """Just above max R, and so above every eigenvalue."""
+        rates = [operator.growth(batch.points) for batch in self.space.batches()]
+        highest, lowest = max(map(np.max, rates)), min(map(np.min, rates))
+        margin = 0.1 * operator.slowest_mixing(self.space.nodes) + 1e-7 * (highest - lowest) + 1e-9 * abs(highest)
+        return float(highest + margin)
+
+    def eigenpairs(self, operator: Operator, accuracy: float = 1e-8) -> Eigenpairs:
+        if self.space.size <= _DENSE:
+            values, vectors = scipy.linalg.eigh(self.matrix(operator).toarray(), self.mass.toarray())
+            return Eigenpairs(values[:-3:-1], vectors[:, :-3:-1])
+        ceiling = self.ceiling(operator)
+        with _ENGINE_LOCK:
+            return self._engine.eigenpairs(operator, ceiling, accuracy)
+
+
+def ritz_pairs(vectors: Floats, images: Floats, masses: Floats) -> Eigenpairs:
+    """The two best pairs in the span of the vectors V, from L V and M V."""
+    squares, directions = np.linalg.eigh(vectors.T @ masses)
+    independent = squares > 1e-6 * squares[-1]
+    orthonormal = directions[:, independent] / np.sqrt(squares[independent])
+    values, weights = np.linalg.eigh(orthonormal.T @ (vectors.T @ images) @ orthonormal)
+    return Eigenpairs(values[:-3:-1], vectors @ (orthonormal @ weights[:, :-3:-1]))
+
+
+def starting_vectors(space: Space, count: int) -> Floats:
+    """A constant, which has weight on the principal mode, then noise, which has weight on every mode."""
+    vectors = np.random.default_rng(0).standard_normal((space.size, count))
+    vectors[:, 0] = 1
+    return vectors
+
+
+def nearer_shift(ceiling: float, estimates: Floats) -> float:
+    """A shift for multigrid, safely above the eigenvalues that linear elements gave."""
+    return float(min(ceiling, estimates[0] + max(0.1 * (ceiling - estimates[0]), np.ptp(estimates) / 2)))

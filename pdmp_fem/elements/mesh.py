@@ -1,0 +1,85 @@
+"""Meshes of simplices, straight or curved."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.reference import tabulate
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Each cell lists its vertices in rising order, so that neighbours agree on their shared edges and faces.
+
+    `curved`, if there is one, holds each cell's six (or three, or ten) points of degree 2, in lattice order.
+    """
+
+    points: Floats
+    cells: Integers
+    curved: Floats | None = None
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    def locate(self, at: Floats, cells: slice | Integers = slice(None)) -> Floats:
+        """Coordinates (trait, cell, point) of barycentric points: the same in each cell, or (cell, point, vertex)."""
+        nodes = self.points[self.cells[cells]] if self.curved is None else self.curved[cells]
+        values = at if self.curved is None else tabulate(2, at)[0]
+        if at.ndim == 2:
+            return np.ascontiguousarray(nodes.transpose(2, 0, 1)) @ values.T
+        return (values @ nodes).transpose(2, 0, 1)
+
+    def jacobians(self, at: Floats, cells: slice | Integers = slice(None)) -> Floats:
+        """(cell, point, trait, reference axis), with one point only if the cells are straight."""
+        if self.curved is None:
+            corners = self.points[self.cells[cells]]
+            return (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)[:, None]
+        return self.curved[cells].transpose(0, 2, 1)[:, None] @ tabulate(2, at)[1]
+
+    def arrays(self) -> dict[str, Floats | Integers]:
+        return {name: values for name, values in vars(self).items() if values is not None}
+
+
+def cofactors(matrices: Floats) -> tuple[Floats, Floats]:
+    """Adjugates and determinants of many small matrices. LAPACK is ten times slower at this."""
+    size = matrices.shape[-1]
+    if size == 1:
+        adjugates = np.ones_like(matrices)
+    elif size == 2:
+        adjugates = matrices[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
+    else:
+        adjugates = np.stack([np.cross(matrices[..., k - 2], matrices[..., k - 1]) for k in range(3)], axis=-2)
+    return adjugates, np.einsum("...i,...i->...", adjugates[..., 0, :], matrices[..., 0])
+
+
+def number_rows(rows: Integers) -> tuple[Integers, int]:
+    """A number for each row along the last axis, the same for equal rows; and how many there are."""
+    base = int(rows.max()) + 1
+    keys, bound = np.zeros(rows.shape[:-1], np.int64), 1
+    for column in np.moveaxis(rows, -1, 0):
+        if bound * base >= 2**63:
+            distinct, keys = np.unique(keys, return_inverse=True)
+            bound = len(distinct)
+        keys, bound = keys * base + column, bound * base
+    distinct, numbers = np.unique(keys, return_inverse=True)
+    return numbers, len(distinct)
+
+
+def box_mesh(box: Sequence[tuple[float, float]], cells: Sequence[int]) -> Mesh:
+    """Each small box is cut into simplices along a diagonal, mirrored about the middle of each side.
+
+    With even counts the mesh then has the box's symmetries, which matters when the spectral gap is small.
+    """
+    axes = [np.linspace(low, high, count + 1) for (low, high), count in zip(box, cells, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(box))
+    strides = np.array([math.prod(map(len, axes[k + 1 :])) for k in range(len(box))])
+    boxes = np.indices(cells).reshape(len(box), -1).T
+    mirrored = 2 * boxes >= np.array(cells)
+    first, steps = (boxes + mirrored) @ strides, np.where(mirrored, -strides, strides)
+    walks = [np.cumsum(np.column_stack([first, steps[:, order]]), axis=1) for order in permutations(range(len(box)))]
+    return Mesh(points, np.sort(np.stack(walks, axis=1).reshape(-1, len(box) + 1), axis=1))

@@ -1,0 +1,69 @@
+"""Load vectors of functions that the mesh need not resolve: a step inside a cell, a narrow spike."""
+
+from itertools import combinations
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.mesh import cofactors
+from pdmp_fem.elements.reference import tabulate
+from pdmp_fem.elements.space import Space, Weight
+
+_POINTS = 3_000_000
+
+
+def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, float]:
+    """∫ f φ by adaptive quadrature, and its estimated error relative to ∫ |f|.
+
+    A piece of a cell is halved while a polynomial through f at its quadrature points misses f near its corners.
+    """
+    size = space.dimension + 1
+    rule, load = space.rule, space.loads([weight])[0]
+    # Just inside the corners, so that a step along the cells' sides costs nothing.
+    probes = np.eye(size) * (1 - 1e-9 * size) + 1e-9
+    samples = np.vstack([rule.points, probes])
+    fit = tabulate(max(1, space.degree + 1 - (space.dimension == 3)), samples)[0]
+    misfit = np.eye(len(samples)) - fit @ np.linalg.pinv(fit)
+
+    def measure(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Each piece's ∫ |f|, and the error to fear. A misfit small beside the spread is of higher order."""
+        missed, spread = np.abs(values @ misfit).max(axis=1), np.ptp(values, axis=1)
+        feared = missed * np.minimum(1, 10 * missed / np.maximum(spread, 1e-300)) ** 2
+        return (np.abs(values[:, :-size]) * weights).sum(axis=1), feared * weights.sum(axis=1) / 4
+
+    measures = [measure(weight(space.mesh.locate(samples, batch.cells)), batch.weights) for batch in space.batches()]
+    amounts, errors = map(np.concatenate, zip(*measures, strict=True))
+    cells = np.arange(len(errors))
+    corners = np.broadcast_to(np.eye(size), (len(cells), size, size))
+    shares = np.ones(len(cells))
+
+    def integrate(cells: Integers, corners: Floats, shares: Floats, sign: int) -> tuple[Floats, Floats]:
+        at = samples @ corners
+        values = weight(space.mesh.locate(at, cells))
+        weights = np.abs(cofactors(space.mesh.jacobians(at[:, :-size], cells))[1]) * rule.weights * shares[:, None]
+        local = np.einsum("cq,cqn->cn", values[:, :-size] * weights, tabulate(space.degree, at[:, :-size])[0])
+        np.add.at(load, space.cell_nodes[cells].ravel(), sign * local.ravel())
+        return measure(values, weights)
+
+    budget = _POINTS // len(samples) // space.cell_nodes.shape[1]
+    while errors.sum() > tolerance * amounts.sum() and shares.min() > 1e-13**space.dimension:
+        worst = errors >= errors.mean()
+        budget -= 3 * worst.sum()
+        if budget < 0:
+            break
+        integrate(cells[worst], corners[worst], shares[worst], -1)
+        halves = np.tile(cells[worst], 2), _halve(space, cells[worst], corners[worst]), np.tile(shares[worst] / 2, 2)
+        old, new = (cells, corners, shares, amounts, errors), (*halves, *integrate(*halves, 1))
+        cells, corners, shares, amounts, errors = (
+            np.concatenate([a[~worst], b]) for a, b in zip(old, new, strict=True)
+        )
+    return load, float(errors.sum() / max(amounts.sum(), 1e-300))
+
+
+def _halve(space: Space, cells: Integers, corners: Floats) -> Floats:
+    pairs = np.array(list(combinations(range(space.dimension + 1), 2)))
+    points = corners @ space.mesh.points[space.mesh.cells[cells]]
+    a, b = pairs[np.square(points[:, pairs[:, 0]] - points[:, pairs[:, 1]]).sum(axis=2).argmax(axis=1)].T
+    rows, halves = np.arange(len(cells)), np.stack([corners, corners])
+    halves[0, rows, a] = halves[1, rows, b] = (corners[rows, a] + corners[rows, b]) / 2
+    return halves.reshape(-1, *corners.shape[1:])

@@ -1,0 +1,84 @@
+"""Lagrange elements on a mesh. The nodes' order is fixed here, so it is the same for every engine and rank count."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
+from pdmp_fem.elements.reference import Rule, assembly_rule, lattice, lattice_points, tabulate
+
+Weight = Callable[[Floats], Floats]
+_POINTS_A_BATCH = 2**16
+
+
+class Batch(NamedTuple):
+    """Quadrature on some cells: points (trait, cell, point), weights, and inverse Jacobians."""
+
+    cells: slice
+    points: Floats
+    weights: Floats
+    inverses: Floats
+
+
+class Space:
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.degree, self.dimension = mesh, degree, mesh.dimension
+        self.rule = assembly_rule(self.dimension, degree)
+        numbers, self.size = number_rows(mesh.cells[:, lattice(self.dimension, degree)])
+        nodes = np.empty((self.dimension, self.size))
+        nodes[:, numbers] = mesh.locate(lattice_points(self.dimension, degree))
+        # Rounding must not put a node outside a box, where a formula may be undefined.
+        if mesh.curved is None:
+            nodes = np.clip(nodes, mesh.points.min(axis=0)[:, None], mesh.points.max(axis=0)[:, None])
+        order = np.lexsort(nodes[::-1])
+        rank = np.empty(self.size, np.int64)
+        rank[order] = np.arange(self.size)
+        self.nodes: Floats = nodes[:, order]
+        self.cell_nodes: Integers = rank[numbers]
+
+    @cached_property
+    def cell_vertices(self) -> Integers:
+        return self.cell_nodes[:, lattice_points(self.dimension, self.degree).argmax(axis=0)]
+
+    @cached_property
+    def prolongation(self) -> Any:
+        """From values at the mesh's vertices to the linear function's values at the nodes."""
+        vertices = np.empty((self.size, self.degree), np.int64)
+        vertices[self.cell_nodes] = self.mesh.cells[:, lattice(self.dimension, self.degree)]
+        rows = np.repeat(np.arange(self.size, dtype=np.int32), self.degree)
+        return sparse.csr_array((np.full(rows.size, 1 / self.degree), (rows, vertices.ravel().astype(np.int32))))
+
+    def batches(self, rule: Rule | None = None, comm: Any = None) -> Iterator[Batch]:
+        """The cells, a few thousand at a time. Each rank of `comm` gets its share."""
+        rule = rule or self.rule
+        size = math.ceil(_POINTS_A_BATCH / len(self.rule.weights))
+        starts = range(0, len(self.mesh.cells), size)
+        for start in starts if comm is None else starts[comm.rank :: comm.size]:
+            cells = slice(start, start + size)
+            adjugates, determinants = cofactors(self.mesh.jacobians(rule.points, cells))
+            weights = np.abs(determinants) * rule.weights
+            yield Batch(cells, self.mesh.locate(rule.points, cells), weights, adjugates / determinants[..., None, None])
+
+    def loads(self, weights: Sequence[Weight], comm: Any = None) -> Floats:
+        """∫ f φ for each function f and each basis function φ."""
+        values = tabulate(self.degree, self.rule.points)[0]
+        loads = np.zeros((len(weights), self.size))
+        for batch in self.batches(comm=comm):
+            for load, weight in zip(loads, weights, strict=True):
+                local = (weight(batch.points) * batch.weights) @ values
+                np.add.at(load, self.cell_nodes[batch.cells].ravel(), local.ravel())
+        return summed(loads, comm)
+
+
+def summed(values: Floats, comm: Any) -> Floats:
+    """The sum over the ranks of `comm`, if there is one."""
+    if comm is None:
+        return values
+    total = np.empty_like(values)
+    comm.Allreduce(values, total)
+    return total

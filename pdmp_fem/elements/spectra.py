@@ -1,0 +1,122 @@
+"""The two leading modes of many operators that share their parts."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.operator import Family
+from pdmp_fem.elements.subspace import Snapshots, Subspace, spread
+
+FEW = 4
+_LARGEST = 400
+_TRAINING = 48
+# Relative to the eigenvalues, what rounding leaves of a gap, or of an eigenvalue that is truly 0.
+ROUNDING = 1e-11
+
+
+class Modes(NamedTuple):
+    """Eigenfunction j of member k is basis @ coordinates[k, j]. `errors` is what a reduced basis adds to the first."""
+
+    basis: Floats
+    values: Floats
+    coordinates: Floats
+    errors: Floats
+
+    def select(self, members: list[int] | slice) -> "Modes":
+        return Modes(self.basis, *(part[members] for part in self[1:]))
+
+
+def solved_modes(assembly: Assembly, family: Family, tolerance: float) -> Modes:
+    """By one full solve for each member."""
+    count = len(family.weights)
+    pairs = [assembly.eigenpairs(family.member(k), tolerance) for k in range(count)]
+    basis, values = np.hstack([pair.vectors for pair in pairs]), np.array([pair.values for pair in pairs])
+    return Modes(basis, values, np.eye(2 * count).reshape(count, 2, -1), np.zeros(count))
+
+
+def leading_modes(assembly: Assembly, family: Family, tolerance: float) -> Modes:
+    if len(family.weights) <= FEW or assembly.comm is not None:
+        return solved_modes(assembly, family, tolerance)
+    return EigenBasis(assembly, family, tolerance).modes(family.weights)
+
+
+class EigenBasis:
+    """A reduced basis for the leading modes of a family.
+
+    A basis can lack a whole peak of R and still have small residuals. So it must also solve (λ₁ + δ − L) x = 1,
+    whose solution is large in every peak that has an eigenvalue near λ₁ or above it.
+    """
+
+    def __init__(self, assembly: Assembly, family: Family, tolerance: float) -> None:
+        self.tolerance = tolerance
+        training = spread(family.weights, _TRAINING)
+        central = family.member(training[0])
+        pairs, ceiling = assembly.eigenpairs(central, tolerance), assembly.ceiling(central)
+        nodes = assembly.space.nodes
+        rates = np.array([part.growth(nodes) for part in family.parts])
+        self.scale = float(max(ceiling - pairs.values[1], np.ptp(family.weights[training] @ rates, axis=1).mean() / 4))
+        corrector = (ceiling + self.scale / 10) * assembly.mass - assembly.matrix(central)
+        self.space = Subspace(assembly, family.parts, [corrector])
+        # The corrector has the central member's mutation, and understates the errors of members with less.
+        sample = nodes[:, :: 1 + nodes.shape[1] // 100]
+        strengths = np.array([np.einsum("pii->i", part.mutation(sample)) for part in family.parts])
+        self._strengths = strengths / (family.weights[training[0]] @ strengths)
+        self.space.add(np.column_stack([pairs.vectors, np.ones(len(pairs.vectors))]))
+        self._train(family.weights[training])
+
+    def copy(self) -> "EigenBasis":
+        """One that can grow without changing this one."""
+        twin = copy.copy(self)
+        twin.space = self.space.copy()
+        return twin
+
+    def modes(self, weights: Floats) -> Modes:
+        """The modes of these members. The basis grows if it does not serve them all."""
+        while True:
+            solved = [self._solve(weights[start : start + 256]) for start in range(0, len(weights), 256)]
+            values, coordinates, errors, excess = (np.concatenate([part[k] for part in solved]) for k in range(4))
+            failing = np.flatnonzero(excess.max(axis=1) > 1)
+            if not len(failing) or not self._train(weights[failing[spread(weights[failing], _TRAINING)]]):
+                return Modes(self.space.vectors.T, values, coordinates, errors)
+
+    def _train(self, weights: Floats) -> bool:
+        """Grow until these members are well within the tolerance, so that their neighbours are within it."""
+        before = self.space.size
+        while self.space.size < _LARGEST:
+            *_, excess, snapshots = self._solve(weights)
+            if excess.max() <= 0.2:
+                break
+            emphasis = excess.reshape(-1, 1) / (np.linalg.norm(self.space.sketch(snapshots), axis=1)[:, None] + 1e-300)
+            emphasised = Snapshots(snapshots.weights, snapshots.u * emphasis, snapshots.w * emphasis)
+            if not self.space.add(self.space.corrections(emphasised, min(16, 3 + self.space.size // 12))):
+                break
+        return self.space.size > before
+
+    def _solve(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats, Snapshots]:
+        """Values, coordinates, errors; then three snapshots a member, and their errors over what is allowed."""
+        space = self.space
+        values, vectors = np.linalg.eigh(np.tensordot(weights, space.parts, 1))
+        leading, coordinates = values[:, :-3:-1], vectors[:, :, :-3:-1].transpose(0, 2, 1)
+        shift = leading[:, :1] + self.scale / 10
+        one = space.coordinates(np.ones(space.vectors.shape[1]))
+        resolvent = (vectors @ (one @ vectors / (shift - values))[..., None])[..., 0]
+        norms = np.linalg.norm(resolvent, axis=1, keepdims=True)
+        u = np.concatenate([coordinates, (resolvent / norms)[:, None]], axis=1)
+        w = np.concatenate([coordinates * leading[..., None], ((shift * resolvent - one) / norms)[:, None]], axis=1)
+        snapshots = Snapshots(np.repeat(weights, 3, axis=0), u.reshape(-1, space.size), w.reshape(-1, space.size))
+        sizes = np.linalg.norm(space.sketch(snapshots), axis=1).reshape(-1, 3)
+        first, second, third = sizes.T / np.minimum(1, (weights @ self._strengths).min(axis=1))
+        # The product of the two modes' errors couples them, and a small gap magnifies that.
+        mixing = self.scale * first * second / np.maximum(leading[:, 0] - leading[:, 1], ROUNDING * self.scale)
+        errors = first + mixing
+        excess = np.column_stack(
+            [
+                errors / self.tolerance,
+                np.maximum(mixing / self.tolerance, second / np.sqrt(self.tolerance)),
+                third / 1e-2,
+            ]
+        )
+        return leading, coordinates, errors, np.where(sizes > ROUNDING, excess, 0), snapshots

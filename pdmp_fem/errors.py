@@ -1,0 +1,35 @@
+"""How a study can go wrong, and the wording that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StudyError(ValueError):
+    """Input that is refused. The message names the key, the cause and the fix."""
+
+
+class RunError(RuntimeError):
+    """A run that started and could not finish."""
+
+
+class StudyWarning(UserWarning):
+    """A result that may be less accurate than was asked. The result's `warnings` attribute keeps the text."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence with the nearest known word, and one with all of them."""
+    words = list(known)
+    if not words:
+        return ""
+    folded = {known_word.lower(): known_word for known_word in words}
+    near = difflib.get_close_matches(word.lower(), folded, n=1, cutoff=0.6)
+    guess = f"Did you mean '{folded[near[0]]}'? " if near else ""
+    return f"{guess}Choose from: {', '.join(words[:30])}{', …' if len(words) > 30 else ''}."
+
+
+def readable_size(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

@@ -1,0 +1,1 @@
+"""What the predators do between two jumps of the prey."""

@@ -1,0 +1,135 @@
+"""Building the reduced basis of the flow, and holding it to a tolerance.
+
+A space grows by the flow's residuals, until a round of new vectors changes nothing on journeys that it has not seen.
+Its snapshots are then compressed by a singular value decomposition, to the fewest vectors that pass on others again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.lanes import WIDTH
+from pdmp_fem.elements.subspace import Snapshots, Subspace
+from pdmp_fem.flows.problem import Problem
+from pdmp_fem.flows.trials import Journeys, SmallModel, Trial, discrepancy, importance, plan_journeys, snapshots, travel
+
+_LARGEST = 480
+_EARLY = 30
+
+
+class Basis(NamedTuple):
+    vectors: Floats  # One a row, on the nodes.
+    parts: Floats
+    loads: Floats
+    initial: Floats
+    log_size: float
+    covered: Floats  # The least and greatest counts that it was tested for,
+    amplification: float  # and the greatest amplification.
+    error: float
+    pace: float
+
+
+class Cover(NamedTuple):
+    """What a basis must serve: a box of counts, typical states with the initial one first, and an amplification."""
+
+    box: Floats
+    typical: Floats
+    amplification: float
+
+
+class BasisBuilder:
+    """Each call starts from the space that the last one left."""
+
+    def __init__(self, problem: Problem, counts: Floats) -> None:
+        self.problem, self.rng = problem, np.random.default_rng(2)
+        assembly, self.pace = problem.assembly, problem.pace(counts)
+        # The first moments of a rough start hold far finer detail than the rest, and get a corrector of their own.
+        steady = assembly.matrix(problem.parts[0])
+        correctors = [factor * self.pace * assembly.mass - steady for factor in (0.5, _EARLY * 3)]
+        self.space = Subspace(assembly, problem.parts, correctors)
+        size = np.abs(problem.initial).max()
+        self.initial = problem.initial / size if size > 0 else np.ones(assembly.space.size)
+        norm = np.sqrt(self.initial @ (assembly.mass @ self.initial))
+        self.initial /= norm
+        self.log_size = float(np.log(size) + np.log(norm)) if size > 0 else -np.inf
+        self.space.add(self.initial[:, None])
+        self.space.add(np.ones((assembly.space.size, 1)))
+
+    def build(self, cover: Cover, tolerance: float, compress: bool = True) -> Basis:
+        """Compression pays where there are many paths to run. One solution is better off with the whole space."""
+        uncertainty = self._grow(cover, tolerance / (3 if compress else 30))
+        whole = self._model()
+        vectors, error = self._compress(whole, cover, tolerance * 2 / 3) if compress else (np.eye(self.space.size), 0)
+        model = whole.within(vectors)
+        return Basis(
+            vectors @ self.space.vectors, *model, cover.box, cover.amplification, error + uncertainty, self.pace
+        )
+
+    def _model(self) -> SmallModel:
+        space = self.space
+        return SmallModel(
+            space.parts, self.problem.loads @ space.vectors.T, space.coordinates(self.initial), self.log_size
+        )
+
+    def _trial(self, model: SmallModel, cover: Cover) -> tuple[Journeys, Trial]:
+        journeys = plan_journeys(cover.box, cover.typical, self.pace, self.problem.horizon, self.rng)
+        return journeys, travel(model, journeys)
+
+    def _error(self, whole: SmallModel, vectors: Floats, cover: Cover, journeys: Journeys, reference: Trial) -> float:
+        trial = travel(whole.within(vectors), journeys)
+        emphasis = importance(trial, journeys, cover.amplification)
+        return discrepancy(trial, trial.shapes @ vectors, reference, emphasis, self.problem.types)
+
+    def _grow(self, cover: Cover, target: float) -> float:
+        space, smaller, errors = self.space, 0, [np.inf] * 6
+        while True:
+            whole = self._model()
+            journeys, trial = self._trial(whole, cover)
+            if smaller:
+                errors.append(self._error(whole, np.eye(smaller, space.size), cover, journeys, trial))
+            stalled = max(errors[-3:]) < 1e-4 and min(errors[-3:]) > min(errors[:-3])
+            if errors[-1] <= target or stalled or space.size >= _LARGEST:
+                return float(errors[-1])
+            emphasis = importance(trial, journeys, cover.amplification)
+            early = (np.arange(journeys.legs.shape[1]) == 0)[:, None] & (journeys.times * self.pace < 1 / _EARLY)
+            smaller = space.size
+            if not self._enrich([snapshots(trial, journeys, emphasis * when) for when in (~early, early)]):
+                return 0.0  # The residuals lie in the space, so they are 0.
+
+    def _enrich(self, groups: list[Snapshots]) -> int:
+        """Share a round's new vectors between the two correctors, by the errors that each explains."""
+        count = min(20, max(6, self.space.size // 4))
+        columns = np.hstack([self.space.corrections(group, count, k) for k, group in enumerate(groups)])
+        sizes = np.einsum("ij,ij->j", columns, self.space.mass @ columns)
+        chosen = np.argsort(-sizes)[:count]
+        chosen = chosen[sizes[chosen] > 1e-30]
+        return self.space.add(columns[:, chosen]) if len(chosen) else 0
+
+    def _compress(self, whole: SmallModel, cover: Cover, target: float) -> tuple[Floats, float]:
+        """Rows in the space's coordinates, the initial density first; and their error."""
+        shapes = []
+        for journeys, trial in (self._trial(whole, cover) for _ in range(4)):
+            emphasis = np.sqrt(importance(trial, journeys, cover.amplification))
+            shapes.append(snapshots(trial, journeys, emphasis).u[:, 1:])
+        size = len(whole.initial)
+        directions = np.eye(size)
+        if size > WIDTH:
+            directions[1:, 1:] = np.linalg.svd(np.linalg.qr(np.vstack(shapes), mode="r"))[2]
+        tests = [self._trial(whole, cover) for _ in range(3)]
+
+        def error(count: int) -> float:
+            worst = 0.0
+            for test in tests:
+                if worst <= target:
+                    worst = max(worst, self._error(whole, directions[:count], cover, *test))
+            return worst
+
+        counts, best = list(range(WIDTH, size, WIDTH)), (directions, 0.0)
+        while counts:  # Bisection.
+            middle = len(counts) // 2
+            if (found := error(counts[middle])) <= target:
+                counts, best = counts[:middle], (directions[: counts[middle]], found)
+            else:
+                counts = counts[middle + 1 :]
+        return best

@@ -1,0 +1,123 @@
+"""Trial journeys of the flow through prey states, on which a basis is built and tested."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.subspace import Snapshots
+
+_STATES, _JOURNEYS, _LEGS, _LOOKS = 12, 16, 4, 12
+# Journeys from a flat density are no user's, and matter this much. They bring in the peaks that a narrow start is
+# too far from to show, without which a basis could not see its own error growing there.
+_FLAT_START = 1e-3
+# Moments and a user's integrals may err by this many times the tolerance.
+_OTHER_SERIES = 10
+
+
+class Journeys(NamedTuple):
+    states: Floats  # (state, type)
+    legs: np.ndarray  # (journey, leg): which state
+    times: Floats  # (journey, leg, look), from the start of the leg. The last look ends it.
+    flat: np.ndarray  # (journey): whether it starts from a flat density
+
+
+def plan_journeys(covered: Floats, typical: Floats, pace: float, horizon: float, rng: np.random.Generator) -> Journeys:
+    """Through the initial state (first of `typical`), other typical ones, and the corners and inside of the box."""
+    low, high = covered
+    fractions = np.clip(rng.uniform(-0.5, 1.5, (_STATES, len(low))), 0, 1)
+    states = np.vstack([typical[:1], rng.choice(typical, _STATES // 2), low + fractions * (high - low)])
+    frozen = not (high - low).any()
+    states, legs = (states[:1], 1) if frozen else (states, _LEGS)
+    route = rng.integers(len(states), size=(_JOURNEYS, legs))
+    route[::2, 0] = 0
+    longest = min(horizon if frozen else horizon / 2, 1e9 / pace if frozen else 1e4 / pace)
+    dwell = longest * np.minimum(1, 0.5 / pace / longest) ** (rng.random(route.shape) ** 2 * (not frozen))
+    earliest = np.minimum(1e-2, np.where(np.arange(legs) == 0, 1e-3, 3e-2) / pace / dwell)
+    steps = (np.arange(_LOOKS)[::-1] - rng.random((*route.shape, 1))).clip(0) / (_LOOKS - 1)
+    return Journeys(states, route, dwell[..., None] * earliest[..., None] ** steps, np.arange(_JOURNEYS) % 4 == 3)
+
+
+class SmallModel(NamedTuple):
+    """The problem in the coordinates of some orthonormal vectors."""
+
+    parts: Floats
+    loads: Floats
+    initial: Floats
+    log_size: float
+
+    def within(self, vectors: Floats) -> "SmallModel":
+        """The same, projected further on these rows."""
+        return SmallModel(
+            vectors @ self.parts @ vectors.T, self.loads @ vectors.T, vectors @ self.initial, self.log_size
+        )
+
+
+class Trial(NamedTuple):
+    """What a model did, at each (journey, leg, look)."""
+
+    shapes: Floats
+    slopes: Floats
+    log_masses: Floats
+    averages: Floats
+    amplification: Floats
+
+
+def travel(model: SmallModel, journeys: Journeys) -> Trial:
+    """The closed form of `reduced`, with its watch on amplification, for all the journeys at once."""
+    all_values, all_modes = np.linalg.eigh(model.parts[0] + np.tensordot(journeys.states, model.parts[1:], 1))
+    all_modes *= np.where(model.loads[1] @ all_modes[..., -1].T > 0, 1, -1)[:, None, None]
+    shape = np.where(journeys.flat[:, None], model.loads[1] / np.linalg.norm(model.loads[1]), model.initial)
+    log_size = np.full((len(shape), 1), model.log_size if np.isfinite(model.log_size) else 0.0)
+    least = worst = np.ones((len(shape), 1))
+    legs = []
+    for states, s in zip(journeys.legs.T, journeys.times.transpose(1, 0, 2), strict=True):
+        values, modes = all_values[states][:, None], all_modes[states]
+        weights = shape[:, None] @ modes
+        leading = weights[..., -1].copy()
+        weights[..., -1] = np.maximum(np.abs(leading), 1e-17)
+        least = np.minimum(least, np.where(leading > -1e-7, weights[..., -1], 1e-17))
+        evolved = weights * np.exp(np.maximum((values - values[..., -1:]) * s[..., None], -300))
+        growth = log_size + values[..., -1] * s
+        # ∫ exp(λ s′) ds′ = exp(max(λ, 0) s) × (1 − exp(−|λ| s)) / |λ|, which overflows nowhere.
+        rates, shift = np.maximum(np.abs(values), 1e-200), np.maximum(growth, 0)
+        exponents = (log_size - shift)[..., None] + np.maximum(values, 0) * s[..., None]
+        integrals = np.exp(np.maximum(exponents, -700)) * -np.expm1(-rates * s[..., None]) / rates
+        bottom = np.exp(-shift) + (integrals * weights * (model.loads[0] @ modes)[:, None]).sum(axis=2)
+        norms = np.linalg.norm(evolved, axis=2)
+        evolved /= norms[..., None]
+        log_sizes = growth - shift + np.log(norms / np.maximum(bottom, 1e-300))
+        amplification = np.maximum(worst, evolved[..., -1] / least)
+        shapes = evolved @ modes.transpose(0, 2, 1)
+        legs.append((shapes, (evolved * values) @ modes.transpose(0, 2, 1), log_sizes, amplification))
+        shape, log_size, worst = shapes[:, -1], log_sizes[:, -1:], amplification[:, -1:]
+    shapes, slopes, log_sizes, amplification = (np.stack(part, axis=1) for part in zip(*legs, strict=True))
+    masses = np.maximum(shapes @ model.loads[1], 1e-100)
+    return Trial(
+        shapes, slopes, log_sizes + np.log(masses), shapes @ model.loads[2:].T / masses[..., None], amplification
+    )
+
+
+def importance(trial: Trial, journeys: Journeys, amplification: float) -> Floats:
+    """How much each look matters: not at all once a path would have been given up."""
+    return np.where(journeys.flat, _FLAT_START, 1)[:, None, None] * (trial.amplification <= amplification)
+
+
+def snapshots(trial: Trial, journeys: Journeys, emphasis: Floats) -> Snapshots:
+    counts = np.repeat(journeys.states[journeys.legs.ravel()], _LOOKS, axis=0)
+    u, w = ((part * emphasis[..., None]).reshape(len(counts), -1) for part in (trial.shapes, trial.slopes))
+    return Snapshots(np.column_stack([np.ones(len(counts)), counts]), u, w)
+
+
+def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats, types: int) -> float:
+    """The largest relative error of a trial, whose shapes are `lifted` to the reference's coordinates."""
+    # Deep in a decline, it is the time of the return that counts: the logarithm's relative error.
+    depth = np.maximum(1, reference.log_masses.max(axis=(1, 2), keepdims=True) - reference.log_masses)
+    masses = np.abs(trial.log_masses - reference.log_masses) / depth
+    scales = np.abs(reference.averages).max(axis=(0, 1, 2))
+    scales[:types] = scales[:types].max()
+    averages = np.abs(trial.averages - reference.averages) / np.maximum(scales, 1e-300)
+    pressures, others = averages[..., :types].max(axis=3), averages[..., types:].max(axis=3)
+    # Galerkin's integrals err like the square of its density.
+    densities = np.square(lifted - reference.shapes).sum(axis=3)
+    return float((emphasis * np.maximum(masses + pressures, np.maximum(others / _OTHER_SERIES, densities))).max())

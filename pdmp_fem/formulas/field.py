@@ -1,0 +1,93 @@
+"""Functions of the traits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import StudyError
+from pdmp_fem.formulas.expression import Expression, evaluate, linear_terms
+
+Sign = Literal["any", "nonnegative", "positive"]
+
+
+@dataclass(frozen=True)
+class Call:
+    """A user's NumPy function. `arguments` names what it takes, or is None if it takes the traits in order."""
+
+    function: Callable[..., Any] = field(compare=False)
+    identity: int  # Compared in its place, as not every callable can be hashed.
+    arguments: tuple[str, ...] | None
+    parameters: tuple[tuple[str, float], ...]
+
+    def __call__(self, traits: dict[str, Any]) -> Any:
+        if self.arguments is None:
+            return self.function(*traits.values())
+        known = traits | dict(self.parameters)
+        return self.function(**{name: known[name] for name in self.arguments})
+
+
+@dataclass(frozen=True)
+class Field:
+    """A formula with its parameters filled in, or a Python function. Equal fields share their assembly."""
+
+    source: Expression | Call
+    traits: tuple[str, ...]
+    key: str = field(default="", compare=False)
+    sign: Sign = field(default="any", compare=False)
+
+    @property
+    def constant(self) -> float | None:
+        return self.source if isinstance(self.source, float) else None
+
+    def __call__(self, points: Floats) -> Floats:
+        """Values at points whose first axis is the trait. They are sure to be finite."""
+        traits = dict(zip(self.traits, points, strict=True))
+        raw = self._call(self.source, traits) if isinstance(self.source, Call) else evaluate(self.source, traits)
+        values = np.broadcast_to(raw, points.shape[1:])
+        self._require(np.isfinite(raw), values, points, "a finite number")
+        return values
+
+    def check(self, points: Floats) -> Floats:
+        """The values, after refusing any of the wrong sign."""
+        values = self(points)
+        if self.sign != "any":
+            positive = self.sign == "positive"
+            self._require(
+                values > 0 if positive else values >= 0, values, points, self.sign if positive else "0 or more"
+            )
+        return values
+
+    def terms(self) -> tuple[tuple[float, "Field"], ...]:
+        """The field as Σ factor × shape."""
+        if isinstance(self.source, Call):
+            return ((1.0, self),)
+        return tuple((factor, replace(self, source=shape, sign="any")) for factor, shape in linear_terms(self.source))
+
+    def place(self, point: Floats) -> str:
+        return ", ".join(f"{trait} = {value:.6g}" for trait, value in zip(self.traits, point, strict=True))
+
+    def _call(self, call: Call, traits: dict[str, Any]) -> Floats:
+        shape = traits[self.traits[0]].shape
+        try:
+            with np.errstate(all="ignore"):
+                # Flat copies: the function may index them, or write to them.
+                values = np.asarray(call({name: np.array(y).ravel() for name, y in traits.items()}))
+            values = values.astype(np.float64, casting="same_kind")
+            return values.reshape(shape) if values.ndim else values
+        except Exception as error:
+            raise StudyError(
+                f"{self.key}: the function failed ({type(error).__name__}: {error}). It must take one array for each "
+                f"trait ({', '.join(self.traits)}), and return a real array of the same length."
+            ) from error
+
+    def _require(self, holds: Any, values: Floats, points: Floats, wanted: str) -> None:
+        if np.all(holds):
+            return
+        index = np.argmin(np.broadcast_to(holds, values.shape))
+        raise StudyError(
+            f"{self.key}: is {values.flat[index]:.6g} at {self.place(points.reshape(len(points), -1)[:, index])}, and must be {wanted} "
+            "over the whole domain. Change the formula, or the domain."
+        )

@@ -1,0 +1,170 @@
+"""Expressions in compiled loops: a stack machine on intervals.
+
+Being interpreted, a new formula or parameter compiles nothing. Working on intervals, it can show that a
+condition is false throughout a stretch of time. On single points it gives the ordinary value.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.formulas.expression import Expression
+
+Interval = tuple[float, float]
+
+_UNARY = ("negative", "not", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "erf")
+_BINARY = ("+", "-", "*", "/", "^", "min", "max", "<", "<=", "==", "and", "or")
+_CODES = ("number", "name", "where", *_UNARY, *_BINARY)
+NUMBER, NAME, WHERE, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF = range(15)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(15, 27)
+
+
+class Program(NamedTuple):
+    codes: Integers
+    operands: Floats
+    stack: Floats
+
+
+def translate(expression: Expression | None, names: Sequence[str]) -> Program:
+    """A program worth 1 where the expression is true, else 0. It is empty if there is no expression."""
+    steps: list[tuple[int, float]] = []
+
+    def emit(part: Expression) -> None:
+        if isinstance(part, tuple):
+            for argument in part[1:]:
+                emit(argument)
+            steps.append((_CODES.index(part[0]), 0))
+        else:
+            steps.append((NAME, names.index(part)) if isinstance(part, str) else (NUMBER, part))
+
+    if expression is not None:
+        emit(("and", 1.0, expression))
+    codes, operands = np.array(steps, float).reshape(-1, 2).T
+    return Program(codes.astype(np.int64), operands.copy(), np.zeros((len(steps), 2)))
+
+
+@kernel
+def enclose(program: Program, low: Floats, high: Floats) -> Interval:
+    """Bounds on the program's value while each name lies between `low` and `high`. NaN compares as false."""
+    stack, top = program.stack, -1
+    for step in range(len(program.codes)):
+        code, operand = program.codes[step], program.operands[step]
+        if code <= NAME:
+            top += 1
+            value = (operand, operand) if code == NUMBER else (low[int(operand)], high[int(operand)])
+        elif code == WHERE:
+            top -= 2
+            value = _where(_at(stack, top), _at(stack, top + 1), _at(stack, top + 2))
+        elif code < ADD:
+            value = _unary(code, stack[top, 0], stack[top, 1])
+        else:
+            top -= 1
+            value = _binary(code, _at(stack, top), _at(stack, top + 1))
+        stack[top, 0], stack[top, 1] = value
+    return _at(stack, 0)
+
+
+@inline
+def _at(stack: Floats, row: int) -> Interval:
+    return stack[row, 0], stack[row, 1]
+
+
+@inline
+def _verdict(surely: bool, possibly: bool) -> Interval:
+    return (1.0 if surely else 0.0), (1.0 if possibly else 0.0)
+
+
+@inline
+def _truth(x: Interval) -> Interval:
+    return _verdict(x[0] > 0 or x[1] < 0, x[0] < 0 or x[1] > 0)
+
+
+@kernel
+def _where(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
+    surely, possibly = _truth(condition)
+    if surely == possibly:
+        return then if surely else otherwise
+    return np.fmin(then[0], otherwise[0]), np.fmax(then[1], otherwise[1])
+
+
+@inline
+def _reaches(low: float, high: float, phase: float, period: float) -> bool:
+    return low < high and np.ceil((low - phase) / period) * period + phase <= high
+
+
+@kernel
+def _unary(code: int, low: float, high: float) -> Interval:
+    if code == NEGATIVE:
+        return -high, -low
+    if code == NOT:
+        surely, possibly = _truth((low, high))
+        return 1 - possibly, 1 - surely
+    if code == EXP:
+        return np.exp(low), np.exp(high)
+    if code in (LOG, SQRT):
+        low = max(low, 0.0) if high >= 0 else low
+        return (np.log(low), np.log(high)) if code == LOG else (np.sqrt(low), np.sqrt(high))
+    if code == ABS:
+        return max(low, -high, 0.0), max(-low, high)
+    if code == FLOOR:
+        return np.floor(low), np.floor(high)
+    if code == TAN:
+        return (-np.inf, np.inf) if _reaches(low, high, np.pi / 2, np.pi) else (np.tan(low), np.tan(high))
+    if code == TANH:
+        return np.tanh(low), np.tanh(high)
+    if code == ERF:
+        return math.erf(low), math.erf(high)
+    a, b, crest = (np.sin(low), np.sin(high), np.pi / 2) if code == SIN else (np.cos(low), np.cos(high), 0.0)
+    return (
+        -1.0 if _reaches(low, high, crest + np.pi, 2 * np.pi) else min(a, b),
+        1.0 if _reaches(low, high, crest, 2 * np.pi) else max(a, b),
+    )
+
+
+@kernel
+def _span(a: float, b: float, c: float, d: float) -> Interval:
+    return np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d))
+
+
+@kernel
+def _power(x: Interval, y: Interval) -> Interval:
+    low, high = x
+    if low < 0 <= high:
+        whole = y[0] == y[1] == np.floor(y[0])
+        if whole and y[0] < 0:
+            return -np.inf, np.inf
+        if not whole or y[0] % 2 == 0:
+            low, high = 0.0, max(-low, high) if whole else high
+    return _span(low ** y[0], low ** y[1], high ** y[0], high ** y[1])
+
+
+@kernel
+def _binary(code: int, x: Interval, y: Interval) -> Interval:
+    if code == ADD:
+        return x[0] + y[0], x[1] + y[1]
+    if code == SUBTRACT:
+        return x[0] - y[1], x[1] - y[0]
+    if code == MULTIPLY:
+        return _span(x[0] * y[0], x[0] * y[1], x[1] * y[0], x[1] * y[1])
+    if code == DIVIDE:
+        if y[0] < 0 <= y[1]:
+            return -np.inf, np.inf
+        return _span(x[0] / y[0], x[0] / y[1], x[1] / y[0], x[1] / y[1])
+    if code == POWER:
+        return _power(x, y)
+    if code == MIN:
+        return min(x[0], y[0]), min(x[1], y[1])
+    if code == MAX:
+        return max(x[0], y[0]), max(x[1], y[1])
+    if code == LESS:
+        return _verdict(x[1] < y[0], x[0] < y[1])
+    if code == AT_MOST:
+        return _verdict(x[1] <= y[0], x[0] <= y[1])
+    if code == EQUAL:
+        return _verdict(x[0] == x[1] == y[0] == y[1], x[0] <= y[1] and y[0] <= x[1])
+    x, y = _truth(x), _truth(y)
+    return (min(x[0], y[0]), min(x[1], y[1])) if code == AND else (max(x[0], y[0]), max(x[1], y[1]))

@@ -1,0 +1,158 @@
+"""The grammar of formulas. Text is never handed to `eval`."""
+
+import math
+import re
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+from pdmp_fem.errors import suggest
+from pdmp_fem.formulas.expression import FUNCTIONS, Expression
+
+WORDS = ("and", "or", "not", "pi", "inf")
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+MAX_PARTS = 20_000
+
+NAME = re.compile(r"[^\W\d²³¹][^\W²³¹]*")
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),])|(?P<other>\S)"
+)
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_NOT, _SIGN = 3, 7
+_HINTS = {
+    "=": "Write == to compare.",
+    "&": "Write 'and'.",
+    "|": "Write 'or', or abs(x).",
+    ",": "Decimals are written with a point: 0.4.",
+    "[": "Use round brackets.",
+    "{": "Use round brackets.",
+}
+
+
+class FormulaError(ValueError):
+    """What is wrong with a formula. The caller adds the key."""
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    column: int
+
+
+@lru_cache(maxsize=1024)
+def parse(text: str) -> Expression:
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}. Shorten it.")
+    parser = _Parser(text)
+    expression = parser.expression(0)
+    if parser.next.kind != "end":
+        raise parser.unexpected()
+    # Sums nest to the left without the parser going deeper, and chained comparisons repeat their middle.
+    level, parts = [expression], 0
+    for _ in range(MAX_DEPTH):
+        level = [argument for part in level if isinstance(part, tuple) for argument in part[1:]]
+        parts += len(level)
+        if not level or parts > MAX_PARTS:
+            break
+    if level:
+        raise _too_deep()
+    return expression
+
+
+def _too_deep() -> FormulaError:
+    return FormulaError(f"the formula nests or chains more than {MAX_DEPTH} operations. Simplify it.")
+
+
+def _compare(sign: str, left: Expression, right: Expression) -> Expression:
+    if sign == "!=":
+        return ("not", ("==", left, right))
+    return (sign.replace(">", "<"), right, left) if ">" in sign else (sign, left, right)
+
+
+class _Parser:
+    """Precedence climbing."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [_Token("end", "", len(text) + 1)]
+        for match in reversed(list(_TOKEN.finditer(text))):
+            word = "^" if match[0] == "**" else match[0]
+            self.tokens.append(_Token("sign" if word in WORDS[:3] else str(match.lastgroup), word, match.start() + 1))
+        self.depth = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[-1]
+
+    def unexpected(self, operand_due: bool = False) -> FormulaError:
+        token, quoted = self.next, repr(self.text if len(self.text) <= 80 else self.text[:77] + "...")
+        if token.kind == "end":
+            return FormulaError(f"the formula {quoted} ends too soon. Add the missing term or ')'.")
+        hint = _HINTS.get(token.text, "Formulas hold numbers, names, + - * / ^, comparisons and functions.")
+        if not operand_due and (token.kind in ("number", "name") or token.text == "("):
+            hint = "Write * to multiply."
+        return FormulaError(f"unexpected {token.text!r} at character {token.column} of {quoted}. {hint}")
+
+    def take(self, sign: str) -> None:
+        if self.next.text != sign:
+            raise self.unexpected()
+        self.tokens.pop()
+
+    def expression(self, weakest: int) -> Expression:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise _too_deep()
+        left = self.operand()
+        while self.next.kind == "sign" and (binding := _BINDING.get(self.next.text, 0)) > weakest:
+            if self.next.text in _COMPARISONS:
+                left = self.chain(left)
+            else:
+                sign = self.tokens.pop().text
+                left = (sign, left, self.expression(_SIGN if sign == "^" else binding))
+        self.depth -= 1
+        return left
+
+    def chain(self, left: Expression) -> Expression:
+        """a < b < c is a < b and b < c."""
+        links = []
+        while self.next.text in _COMPARISONS:
+            sign = self.tokens.pop().text
+            right = self.expression(_BINDING[sign])
+            links.append(_compare(sign, left, right))
+            left = right
+        return reduce(lambda a, b: ("and", a, b), links)
+
+    def operand(self) -> Expression:
+        if self.next.kind not in ("number", "name") and self.next.text not in ("(", "-", "+", "not"):
+            raise self.unexpected(operand_due=True)
+        kind, text, _ = self.tokens.pop()
+        if kind == "number":
+            return float(text)
+        if kind == "name":
+            return self.call(text) if self.next.text == "(" else {"pi": math.pi, "inf": math.inf}.get(text, text)
+        if text == "(":
+            inner = self.expression(0)
+            self.take(")")
+            return inner
+        if text == "not":
+            return ("not", self.expression(_NOT))
+        return self.expression(_SIGN) if text == "+" else ("negative", self.expression(_SIGN))
+
+    def call(self, name: str) -> Expression:
+        if name not in FUNCTIONS:
+            raise FormulaError(f"'{name}' is not a function. To multiply, write {name}*(…). {suggest(name, FUNCTIONS)}")
+        self.take("(")
+        arguments = [self.expression(0)]
+        while self.next.text == ",":
+            self.take(",")
+            arguments.append(self.expression(0))
+        self.take(")")
+        wanted = FUNCTIONS[name][0]
+        if wanted == 2 and len(arguments) >= 2:
+            return reduce(lambda a, b: (name, a, b), arguments)
+        if len(arguments) != wanted:
+            takes = {1: "one argument", 2: "two arguments or more", 3: "three arguments"}[wanted]
+            raise FormulaError(f"{name} takes {takes}, not {len(arguments)}. {_HINTS[',']}")
+        return (name, *arguments)

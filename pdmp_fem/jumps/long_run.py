@@ -1,0 +1,107 @@
+"""Where a chain ends up: its long-run law, and its quasi-stationary law if it is sure to end."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.jumps.chain import TooManyStates, Truncation
+from pdmp_fem.jumps.elimination import Sojourns, TooWide
+
+_ITERATIONS = 3000
+_GROWTH = 30
+
+
+class LongRun(NamedTuple):
+    """Over the chain's states. What is undefined is NaN, and `doubt` says why, if that is not the chain's nature."""
+
+    limit: Floats
+    quasi_stationary: Floats
+    lifetime: Floats  # The share of the time before the chain settles or ends that it spends in each state.
+    decay_rate: float = np.nan
+    mean_stop_time: float = np.nan
+    doubt: str = ""
+
+
+def long_run(chain: Truncation, tolerance: float) -> LongRun:
+    """Jumps out of the set of states are suppressed, and the set grows until those that could make one hardly count."""
+    most, depth = max(_GROWTH * len(chain.states), 20_000), 4
+    while True:
+        try:
+            with np.errstate(all="ignore"):
+                found = _solve(chain, tolerance)
+            if not np.isfinite(found.limit).all():
+                return _unknown(chain, "its times pass 1e308")
+            weights = np.fmax(np.fmax(found.limit, found.quasi_stationary), found.lifetime) * (chain.leaks > 0)
+            if weights.sum() <= tolerance / 100:
+                return found
+            if len(chain.states) > most:
+                return _unknown(chain, "the counts seem to grow without bound")
+            depth = 2 * depth if weights.sum() > 1e-2 else depth
+            chain.grow(np.flatnonzero(weights > tolerance / 400 / np.count_nonzero(weights)), depth)
+        except (TooManyStates, TooWide):
+            return _unknown(chain, "it has too many states")
+
+
+def _unknown(chain: Truncation, doubt: str) -> LongRun:
+    unknown = np.full(len(chain.states), np.nan)
+    return LongRun(unknown, unknown, unknown, doubt=doubt)
+
+
+def _sojourns(chain: Truncation, members: Integers) -> tuple[Sojourns, Any]:
+    """For the chain while it stays among these states; and their rates to all states."""
+    rows, outside = chain.inner[members], np.ones(len(chain.states))
+    outside[members] = 0
+    return Sojourns(rows[:, members], rows @ outside), rows
+
+
+def _solve(chain: Truncation, tolerance: float) -> LongRun:
+    size = len(chain.states)
+    count, classes = connected_components(chain.inner, connection="strong")
+    sources, targets = chain.inner.nonzero()
+    is_open = np.zeros(count, bool)
+    is_open[classes[sources[classes[sources] != classes[targets]]]] = True
+    # In the counts' own order, the generator's band is narrow.
+    order = np.lexsort(chain.states.T)
+    passing, sizes = order[is_open[classes[order]]], np.bincount(classes)
+    arrivals, lifetime, quasi_stationary = np.eye(1, size)[0], np.zeros(size), np.full(size, np.nan)
+    decay_rate, mean_time = np.nan, np.nan if sizes[classes[0]] > 1 else 0.0
+    sure_to_end, doubt = (sizes[~is_open] == 1).all(), ""
+    if len(passing):
+        sojourns, rows = _sojourns(chain, passing)
+        times = sojourns(arrivals[passing])
+        lifetime[passing], arrivals = times / times.sum(), times @ rows
+        arrivals[passing], mean_time = 0, times.sum() if sure_to_end else np.nan
+        if sure_to_end:
+            law, decay_rate = _quasi_stationary(sojourns, lifetime[passing], tolerance)
+            quasi_stationary = np.bincount(passing, law, size) + 0 * decay_rate
+            doubt = "" if np.isfinite(decay_rate) else "two groups of states decay at nearly the same rate"
+    limit = arrivals / arrivals.sum()
+    for closed in np.flatnonzero(~is_open & (sizes > 1)):
+        members = order[classes[order] == closed]
+        limit[members] = limit[members].sum() * _stationary(chain, members, members[arrivals[members].argmax()])
+    return LongRun(limit, quasi_stationary, lifetime, float(decay_rate), float(mean_time), doubt)
+
+
+def _stationary(chain: Truncation, members: Integers, home: int) -> Floats:
+    """The times in each state between two visits home. If they overflow, home is too rare, and moves."""
+    for _ in range(8):
+        away = members != home
+        times = np.ones(len(members))
+        times[away] = _sojourns(chain, members[away])[0](chain.inner[[home]].toarray()[0, members[away]])
+        if np.isfinite(times.sum()):
+            break
+        drift = chain.rates[members] @ chain.moves
+        home = members[(np.abs(drift).sum(axis=1) / chain.rates[members].sum(axis=1)).argmin()]
+    return times / times.sum()
+
+
+def _quasi_stationary(sojourns: Sojourns, law: Floats, tolerance: float) -> tuple[Floats, float]:
+    """By inverse iteration, which from this start gives the limit of the law given survival."""
+    for _ in range(_ITERATIONS):
+        times, previous = sojourns(law), law
+        law = times / times.sum()
+        if not np.abs(law - previous).sum() > max(tolerance / 1000, 1e-14):
+            return law, 1 / times.sum()
+    return law, np.nan

@@ -1,0 +1,101 @@
+"""The first time at which a condition holds, between two jumps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.compiled.kernels import entry, kernel
+from pdmp_fem.flows.interface import observe
+from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.intervals import Program, enclose, translate
+
+FOREVER = 1e100
+_STEPS = 10_000_000
+
+
+class Watch(NamedTuple):
+    """A condition on the time, the counts and a flow's observables, in that order."""
+
+    program: Program
+    on_time: bool
+    on_flow: bool
+    pace: float  # A time in which the flow changes little, just after a jump.
+    low: Floats
+    high: Floats
+    samples: Floats
+
+
+def make_watch(condition: Expression | None, counts: list[str], observables: list[str], pace: float) -> Watch:
+    used, order = frozenset() if condition is None else names(condition), ["t", *counts, *observables]
+    (low, high), samples = np.zeros((2, len(order))), np.zeros((3, len(observables)))
+    return Watch(translate(condition, order), "t" in used, bool(used & set(observables)), pace, low, high, samples)
+
+
+@kernel
+def _sample(flow: Any, watch: Watch, wait: float, row: int) -> None:
+    observe(flow, wait, watch.samples[row], watch.low[:0])
+
+
+@kernel
+def _possible(watch: Watch, since: float, left: float, right: float, exactly_at_right: bool) -> bool:
+    """Whether the condition can hold in a stretch. The flow lies within its three samples, give or take their bend."""
+    watch.low[0], watch.high[0] = since + left, since + right
+    first = len(watch.low) - watch.samples.shape[1]
+    for k in range(watch.samples.shape[1] if watch.on_flow else 0):
+        a, b, c = watch.samples[0, k], watch.samples[1, k], watch.samples[2, k]
+        bend = abs(a - 2 * b + c)
+        watch.low[first + k] = c if exactly_at_right else min(a, b, c) - bend
+        watch.high[first + k] = c if exactly_at_right else max(a, b, c) + bend
+    return enclose(watch.program, watch.low, watch.high)[1] > 0
+
+
+@kernel
+def first_time(flow: Any, watch: Watch, counts: Integers, since: float, start: float, end: float) -> float:
+    """The least wait in [start, end], after the jump at time `since`, at which the condition holds; or infinity."""
+    for i in range(len(counts)):
+        watch.low[1 + i] = watch.high[1 + i] = counts[i]
+    if watch.on_flow:
+        _sample(flow, watch, start, 2)
+    if _possible(watch, since, start, start, True):
+        return start
+    left, end = start, min(end, FOREVER) if watch.on_time or watch.on_flow else start
+    step, moved = end - left, True
+    for _ in range(_STEPS):
+        if left >= end:
+            break
+        # A sum of exponentials varies no faster than the time since it began.
+        reach = max(watch.pace, left / 2) if watch.on_flow else np.inf
+        right = min(end, left + min(step, reach))
+        if watch.on_flow:
+            for k in range(watch.samples.shape[1] if moved else 0):
+                watch.samples[0, k] = watch.samples[2, k]
+            _sample(flow, watch, (left + right) / 2, 1)
+            _sample(flow, watch, right, 2)
+        # Bounds can never tell two equal series apart, so short stretches are judged at their end.
+        moved = not _possible(watch, since, left, right, right - left < reach / 1024)
+        if moved:
+            left, step = right, 2 * (right - left)
+        elif right - left <= 1e-14 * (since + right) + 1e-300:
+            return right
+        else:
+            step = (right - left) / 2
+    return np.inf
+
+
+@entry
+def search(flow: Any, watch: Watch, since: float, length: float) -> float:
+    """`first_time`, from Python, for a flow whose observables include the counts."""
+    return first_time(flow, watch, np.zeros(0, np.int64), since, 0.0, length)
+
+
+@entry
+def holds(watch: Watch, states: Floats) -> NDArray[np.bool_]:
+    """Whether the condition holds for each row of counts and observables."""
+    met = np.zeros(len(states), np.bool_)
+    for row in range(len(states)):
+        for k in range(states.shape[1]):
+            watch.low[1 + k] = states[row, k]
+        met[row] = enclose(watch.program, watch.low, watch.low)[1] > 0
+    return met

@@ -1,0 +1,41 @@
+"""The models: their parameters, their checks, and what each method means."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from pdmp_fem.models.job import Job
+    from pdmp_fem.models.settings import Settings
+    from pdmp_fem.models.table import Table
+
+MODELS = ("community",)
+
+
+class Method(NamedTuple):
+    random: bool
+    timed: bool = True
+
+
+class Model(Protocol):
+    """What the package of each model holds."""
+
+    DESCRIPTION: type
+    METHODS: Mapping[str, Method]
+
+    def read(self, study: "Table", settings: "Settings") -> Any:
+        """One point of the sweep, in numbers. Mistakes are noted in the table."""
+
+    def make_job(self, points: Sequence[Any]) -> "Job": ...
+
+    def restore(self, study: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+        """Put back into a stored study what its job's `inputs` kept."""
+
+    def draw(self, result: "xr.Dataset", figure: "Figure") -> None: ...
+
+
+def model_named(name: str) -> Model:
+    return cast(Model, importlib.import_module(f"pdmp_fem.models.{name}"))

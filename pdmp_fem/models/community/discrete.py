@@ -1,0 +1,116 @@
+"""A point of the sweep on a mesh: its load vectors, its flow's problem, and the series of its result."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.rough import rough_load
+from pdmp_fem.elements.space import Space
+from pdmp_fem.flows.problem import Problem
+from pdmp_fem.formulas.expression import Expression, evaluate, substitute
+from pdmp_fem.formulas.field import Field
+from pdmp_fem.models.community.reading import Point
+from pdmp_fem.results.piece import POINT, Note, Variable
+
+# A mesh that the user fixed is warned about past this relative error.
+COARSE = 1e-2
+
+
+class Discrete:
+    """What the points on one mesh share."""
+
+    def __init__(self, space: Space, engine: str, comm: Any = None) -> None:
+        self.space, self.assembly = space, Assembly(space, engine, comm)
+        # Moments are taken about the middle, so that a variance is no difference of large numbers.
+        self.middle = [float(y) for y in (space.nodes.min(axis=1) + space.nodes.max(axis=1)) / 2]
+        self._smooth_loads = lru_cache(maxsize=4)(lambda fields: space.loads(fields, comm))
+        self.rough_load = lru_cache(maxsize=32)(lambda field, tolerance: rough_load(space, field, tolerance))
+
+    def loads(self, point: Point) -> Floats:
+        """Of C, 1, each B_i, each trait, its square, and each integral."""
+        traits = point.domain.traits
+        offsets = [("-", y, middle) for y, middle in zip(traits, self.middle, strict=True)]
+        moments = [Field(source, traits) for source in (*offsets, *(("*", y, y) for y in offsets))]
+        smooth = point.competition, Field(1.0, traits), *(prey.predation for prey in point.prey), *moments
+        integrals = [self.rough_load(field, point.settings.tolerance)[0] for field in point.integrals.values()]
+        return np.vstack([self._smooth_loads(smooth), *integrals]) if integrals else self._smooth_loads(smooth)
+
+    def problem(self, point: Point) -> Problem:
+        start = (
+            self.rough_load(point.initial, point.settings.tolerance)[0] if point.initial else np.zeros(self.space.size)
+        )
+        return Problem(self.assembly, point.parts, self.loads(point), start, point.settings.until / point.epsilon)
+
+    def quadrature_notes(self, number: int, point: Point) -> list[Note]:
+        fields = [*point.integrals.values(), *([point.initial] if point.initial else [])]
+        errors = {field.key: self.rough_load(field, point.settings.tolerance)[1] for field in fields}
+        return [
+            Note(
+                number, key, f"{key} is too rough for the mesh: its integral may be off by {error:.1%}. Use more cells."
+            )
+            for key, error in errors.items()
+            if error > COARSE
+        ]
+
+    def mesh_variables(self, traits: Sequence[str]) -> dict[str, Variable]:
+        space = self.space
+        return {
+            **{y: Variable(("node",), at, role="coordinate") for y, at in zip(traits, space.nodes, strict=True)},
+            "cells": Variable(("cell", "vertex"), space.cell_vertices, "The nodes at each cell's vertices"),
+            "cell_nodes": Variable(("cell", "cell_node"), space.cell_nodes, "All the nodes of each cell"),
+        }
+
+
+class Series:
+    """The result's series, as expressions in the counts and in a flow's observables."""
+
+    def __init__(self, point: Point, middle: Sequence[float]) -> None:
+        traits, prey = point.domain.traits, point.names
+        count = 1 + len(prey) + 2 * len(traits) + len(point.integrals)
+        self.counts, self.observables = prey, [f"#{k}" for k in range(count)]
+        mass, *averages = self.observables
+        firsts, seconds = averages[len(prey) :], averages[len(prey) + len(traits) :]
+        series: dict[str, tuple[Expression, str]] = {name: (name, "Prey of this type") for name in prey}
+        series["mass"] = mass, "All the predators: the integral of their density"
+        for name, average in zip(prey, averages, strict=False):
+            series[f"pressure_{name}"] = ("*", mass, ("max", average, 0.0)), f"Death rate by predation of one {name}"
+        for y, centre, first, second in zip(traits, middle, firsts, seconds, strict=False):
+            variance = "max", ("-", second, ("*", first, first)), 0.0
+            series[f"mean_{y}"] = ("where", mass, ("+", first, centre), np.nan), f"The predators' mean {y}"
+            series[f"sd_{y}"] = ("where", mass, ("sqrt", variance), np.nan), f"The standard deviation of their {y}"
+        for name, average in zip(point.integrals, seconds[len(traits) :], strict=True):
+            series[name] = ("*", mass, average), "An integral against the predators' density"
+        self._series = series
+        self.stop = None if point.stop is None else self._expanded(point.stop)
+
+    def _expanded(self, part: Expression) -> Expression:
+        if isinstance(part, tuple):
+            return (part[0], *map(self._expanded, part[1:]))
+        return self._series[part][0] if isinstance(part, str) and part != "t" else part
+
+    def stop_given(self, counts: Floats) -> Expression | None:
+        """The stopping condition, with the prey held at these counts."""
+        return (
+            None if self.stop is None else substitute(self.stop, dict(zip(self.counts, counts.tolist(), strict=True)))
+        )
+
+    def named(self, raw: Floats) -> dict[str, Floats]:
+        """`raw` has the counts, then the observables, along its last axis."""
+        return dict(zip([*self.counts, *self.observables], np.moveaxis(raw, -1, 0), strict=True))
+
+    def variables(self, raw: Floats, dims: tuple[str, ...]) -> dict[str, Variable]:
+        values = self.named(raw)
+        return {
+            name: Variable((POINT, *dims), np.ascontiguousarray(evaluate(expression, values)), about, "series")
+            for name, (expression, about) in self._series.items()
+        }
+
+
+def observables(loads: Floats, shapes: Floats, factors: Floats) -> Floats:
+    """As a flow gives them, for the densities factor × shape, in the coordinates of these loads."""
+    moments = shapes @ loads[1:].T
+    return np.concatenate([(factors * moments[..., 0])[..., None], moments[..., 1:] / moments[..., :1]], axis=-1)

@@ -1,0 +1,184 @@
+"""A community's sweep as a job: which points share a mesh, and which method solves them."""
+
+import hashlib
+import threading
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdmp_fem.elements.mesh import Mesh
+from pdmp_fem.elements.space import Space
+from pdmp_fem.formulas.field import Call
+from pdmp_fem.models.community import stationary
+from pdmp_fem.models.community.checks import check_fields, given_mesh
+from pdmp_fem.models.community.discrete import Discrete
+from pdmp_fem.models.community.meshing import SPREAD_NODES, adapted_mesh
+from pdmp_fem.models.community.reading import Point
+from pdmp_fem.models.job import Extent, Halt
+from pdmp_fem.results.piece import POINT, Piece, Variable
+from pdmp_fem.results.sums import Sums
+
+if TYPE_CHECKING:
+    from pdmp_fem.models.community.ensemble import Ensemble
+
+# Past this many nodes a reduced basis for a sweep takes more memory than it is worth.
+_REDUCED_NODES = 400_000
+
+
+def _digest(*arrays: Any) -> str:
+    return hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()[:12]
+
+
+class CommunityJob:
+    def __init__(self, points: Sequence[Point]) -> None:
+        self.points, self.first = points, points[0]
+        self.method, self.paths = self.first.settings.method, self.first.settings.paths
+        self.spreads = self.method == "stationary" and self.first.engine == "fenicsx"
+        by_domain: dict[object, list[int]] = {}
+        for number, point in enumerate(points):
+            by_domain.setdefault(point.domain, []).append(number)
+        self._sharing = list(by_domain.values())
+        self._mesh_of = {number: k for k, numbers in enumerate(self._sharing) for number in numbers}
+        self._meshes: list[Mesh] = []
+        self._nodes: list[int] = []
+        self._lock = threading.RLock()
+        self._ensembles: dict[int, Ensemble] = {}
+        self._given = lru_cache(maxsize=2)(lambda k: given_mesh(points[self._sharing[k][0]]))
+        self._space = lru_cache(maxsize=4)(Space)
+        self._discrete = lru_cache(maxsize=4)(lambda k: Discrete(self._adopted(k), self.first.engine))
+        self._group = lru_cache(maxsize=4)(lambda k: stationary.Group(points, self._kin[k]))
+
+    def _adopted(self, k: int) -> Space:
+        return self._space(self._meshes[k], self.points[self._sharing[k][0]].domain.degree)
+
+    @cached_property
+    def _kin(self) -> list[list[int]]:
+        return [group for numbers in self._sharing for group in stationary.kin(self.points, numbers)]
+
+    @cached_property
+    def _kin_of(self) -> dict[int, int]:
+        return {number: k for k, group in enumerate(self._kin) for number in group}
+
+    @property
+    def blocks(self) -> list[list[int]]:
+        if self.method != "stationary" or not self._meshes:
+            return [[number] for number in range(len(self.points))]
+        nodes = [self._nodes[self._mesh_of[group[0]]] for group in self._kin]
+        return [
+            block
+            for group, size in zip(self._kin, nodes, strict=True)
+            for block in stationary.blocks(group, size, _reduces(size))
+        ]
+
+    def check(self) -> Extent:
+        if not self._meshes:
+            self._nodes = []
+            for k, numbers in enumerate(self._sharing):
+                space = self._space(self._given(k)[1], self.points[numbers[0]].domain.degree)
+                check_fields((self.points[number] for number in numbers), space)
+                self._nodes.append(space.size)
+        nodes, times, point = max(self._nodes), len(self.first.settings.times), self.first
+        series = 1 + 2 * len(point.prey) + 2 * len(point.domain.traits) + len(point.integrals)
+        numbers_a_point: float = 2 * nodes if self.method == "stationary" else times * (series + nodes)
+        if self.paths:
+            numbers_a_point = self.paths * (times * series + 6) + (1 + point.densities) * times * nodes
+        elif self.method == "law":
+            from pdmp_fem.models.community import law
+
+            for each in self.points:
+                law.check(each)
+            numbers_a_point = law.expected_states(point) * (times + series)
+        fixed = bool(self._meshes) or point.domain.refine is not None
+        mesh = f"{nodes:,} nodes of degree {point.domain.degree}" + " before refinement" * (not fixed)
+        description = f"community, {self.method}; {len(point.prey)} prey types; {mesh}, on {point.engine}"
+        size = 8 * (len(self.points) * numbers_a_point + 6 * nodes)
+        seconds = (
+            nodes * (1.5e-5 if self.method == "stationary" else 2e-4) * (3 if len(point.domain.traits) == 3 else 1)
+        )
+        return Extent(description, size, fixed and self.method != "law", seconds)
+
+    def inputs(self) -> Piece:
+        mesh, piece = self._given(0)[0], Piece("study")
+        if self.first.domain.box is None:
+            piece.arrays, piece.facts["domain.mesh"] = mesh.arrays(), f"the mesh {_digest(*mesh.arrays().values())}"
+        functions = [
+            field for point in (self.first, self.points[-1]) for field in point.fields if isinstance(field.source, Call)
+        ]
+        for field in functions:
+            # Single precision: the last bits of a function may differ from one machine to the next.
+            values = field(self._space(mesh, 1).nodes).astype(np.float32)
+            piece.facts[field.key] = f"the function {_digest(values, piece.facts.get(field.key, '').encode() or b' ')}"
+        return piece
+
+    def share(self, comm: Any) -> Piece:
+        piece = Piece(
+            "shared",
+            facts={
+                "engine": self.first.engine,
+                "prey": " ".join(self.first.names),
+                "traits": " ".join(self.first.domain.traits),
+            },
+        )
+        for k, numbers in enumerate(self._sharing):
+            mesh, points = self._given(k)[1], [self.points[number] for number in numbers]
+            if points[0].domain.refine is None:
+                mesh, notes = adapted_mesh(points, mesh, comm)
+                piece.notes += [note._replace(point=numbers[0] if len(self._sharing) > 1 else -1) for note in notes]
+            self._meshes[k:] = [mesh]
+            piece.arrays |= {f"{k}/{name}": array for name, array in mesh.arrays().items()}
+            piece.arrays[f"{k}/nodes"] = np.array(self._adopted(k).size)
+        if len(self._sharing) == 1:
+            piece.variables = self._discrete(0).mesh_variables(self.first.domain.traits)
+        if self.method != "stationary":
+            piece.variables["time"] = Variable(("time",), np.array(self.first.settings.times), role="coordinate")
+        return piece
+
+    def adopt(self, shared: Piece) -> bool:
+        arrays, count = shared.arrays, len(self._sharing)
+        self._meshes = self._meshes or [
+            Mesh(arrays[f"{k}/points"], arrays[f"{k}/cells"], arrays.get(f"{k}/curved")) for k in range(count)
+        ]
+        self._nodes = [int(arrays[f"{k}/nodes"]) for k in range(count)]
+        nodes = max(self._nodes)
+        return self.spreads and nodes > SPREAD_NODES and (len(self.points) == 1 or not _reduces(nodes))
+
+    def solve(self, points: Sequence[int], comm: Any) -> Piece:
+        number = points[0]
+        with self._lock:
+            k = self._mesh_of[number]
+            discrete = self._discrete(k) if comm is None else Discrete(self._adopted(k), self.first.engine, comm)
+            group = self._group(self._kin_of[number]) if self.method == "stationary" else None
+        if group:
+            piece = stationary.solve(discrete, group, self.points, points, _reduces(discrete.space.size))
+        else:
+            from pdmp_fem.models.community import carriers, deterministic, ensemble, law
+
+            method = ensemble.set_up if self.paths else law.solve if self.method == "law" else deterministic.solve
+            piece = method(carriers.Process(discrete, self.points[number]), number)
+        if len(self._sharing) > 1:
+            for name, variable in discrete.mesh_variables(self.first.domain.traits).items():
+                values = np.repeat(variable.values[None], len(points), axis=0)
+                piece.variables[name] = variable._replace(dims=(POINT, *variable.dims), values=values)
+        return piece
+
+    def _ensemble(self, setup: Piece) -> "Ensemble":
+        from pdmp_fem.models.community import carriers, ensemble
+
+        number = setup.points[0]
+        with self._lock:
+            if number not in self._ensembles:
+                process = carriers.Process(self._discrete(self._mesh_of[number]), self.points[number])
+                self._ensembles = dict(list(self._ensembles.items())[-1:]) | {number: ensemble.Ensemble(process, setup)}
+            return self._ensembles[number]
+
+    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt) -> Piece:
+        return self._ensemble(setup).sample(seed, paths, halt)
+
+    def conclude(self, setup: Piece, sums: Sums) -> Piece:
+        return self._ensemble(setup).conclude(sums)
+
+
+def _reduces(nodes: int) -> bool:
+    return nodes <= _REDUCED_NODES

@@ -1,0 +1,84 @@
+"""Error estimates of the methods that follow time, as a piece's facts and warnings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.accuracy import Estimate, ModeErrors, source_error
+from pdmp_fem.elements.spectra import leading_modes
+from pdmp_fem.elements.subspace import spread
+from pdmp_fem.flows.basis import Basis
+from pdmp_fem.flows.problem import Problem
+from pdmp_fem.models.community.discrete import COARSE, Discrete
+from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, mixing
+from pdmp_fem.models.community.reading import Point
+from pdmp_fem.results.piece import Note, Piece
+
+FAINT_TAIL = (
+    "the predators grew from a tail of their density too faint for the reduced basis, as happens when mutation is "
+    "rare. The time at which they move, and all that follows, may be wrong."
+)
+# A mesh chosen for the averaged process holds its pressures to this many times the tolerance.
+PRESSURES = 10
+
+
+def not_viable(share: float) -> str:
+    return (
+        f"The chain spends {100 * share:.2g}% of its time in states where the predators are not viable. It is then "
+        "not the limit of the exact process, whose predators are slow to come back. Compare with method = 'exact'."
+    )
+
+
+def judge_basis(piece: Piece, basis: Basis, point: Point) -> None:
+    piece.facts |= {"error_flow": float(basis.error), "basis_size": len(basis.vectors)}
+    if not basis.error <= point.settings.tolerance:
+        text = (
+            f"The reduced basis did not meet run.tolerance = {point.settings.tolerance:g}: with {len(basis.vectors)} "
+            f"vectors its estimated error is {basis.error:.1g}."
+        )
+        piece.notes.append(Note(piece.points[0], "basis", text))
+
+
+def start_error(discrete: Discrete, point: Point, problem: Problem) -> Estimate:
+    """What the mesh loses of the initial density, once the flow has had a moment to smooth it."""
+    if point.initial is None or point.initial.constant is not None or not problem.initial_load.any():
+        return Estimate(0.0, np.zeros(len(discrete.space.mesh.cells)))
+    pace = problem.pace(np.array(point.counts))
+    return source_error(discrete.assembly, point.parts[0], pace, point.initial, problem.initial_load)
+
+
+def judge_mesh(piece: Piece, discrete: Discrete, point: Point, problem: Problem, states: Floats) -> None:
+    """On the first of the states, and two far from it."""
+    family = problem.family(states[sorted({0, *spread(states, 3)[1:]})])
+    errors = ModeErrors(discrete.space, family, leading_modes(discrete.assembly, family, 1e-4))
+    eigenvalue = float((errors.eigenvalue() / eigenvalue_scales(discrete.space, errors, 0.1)).max())
+    start, number, adapted = start_error(discrete, point, problem).error, piece.points[0], point.domain.refine is None
+    piece.facts["error_mesh"] = float(max(eigenvalue, start))
+    piece.notes += mesh_notes(number, eigenvalue, adapted) or mesh_notes(number, start, adapted, "the initial density")
+    piece.notes += discrete.quadrature_notes(number, point)
+
+
+def judge_pressures(piece: Piece, discrete: Discrete, point: Point, states: Floats, laws: Sequence[Floats]) -> None:
+    """The profiles' errors, weighted by the time in each state under each of these laws."""
+    rows, weights = weighty_states(laws)
+    family = discrete.problem(point).family(states[rows])
+    errors = ModeErrors(discrete.space, family, leading_modes(discrete.assembly, family, point.settings.tolerance))
+    eigenvalue = float((weights @ (errors.eigenvalue() / eigenvalue_scales(discrete.space, errors, 0.1))).max())
+    pressures, number, adapted = float((weights @ mixing(errors)).max()), piece.points[0], point.domain.refine is None
+    piece.facts |= {"error_mesh": eigenvalue, "error_pressures": eigenvalue + pressures}
+    piece.notes += [*mesh_notes(number, eigenvalue, adapted), *discrete.quadrature_notes(number, point)]
+    if pressures > (min(COARSE, 10 * PRESSURES * point.settings.tolerance) if adapted else COARSE):
+        text = (
+            f"The chain spends time in states whose gap is so small that the pressures may be off by {pressures:.1g}, "
+            "relatively and on average. Use a finer mesh, or one with the symmetry of the growth rate."
+        )
+        piece.notes.append(Note(number, "gap", text))
+
+
+def weighty_states(laws: Sequence[Floats], most: int = 1500) -> tuple[np.ndarray, Floats]:
+    """A sample of the states that keeps each law's sums, and the laws on it. Heavy states are all kept."""
+    weights = np.nan_to_num(np.array(laws))
+    chances = np.minimum(1, most * weights.max(axis=0) / weights.max(axis=0).sum())
+    rows = np.flatnonzero(np.random.default_rng(4).random(len(chances)) < chances)
+    return rows, weights[:, rows] / chances[rows]

@@ -1,0 +1,140 @@
+"""`law`: the master equation of the averaged process."""
+
+import math
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.spectra import EigenBasis
+from pdmp_fem.errors import StudyError
+from pdmp_fem.formulas.expression import names
+from pdmp_fem.jumps.chain import TooManyStates, Truncation
+from pdmp_fem.jumps.long_run import LongRun, long_run
+from pdmp_fem.jumps.master import Law, transient_law
+from pdmp_fem.jumps.stopping import holds, make_watch
+from pdmp_fem.machine import usable_memory
+from pdmp_fem.models.community import judging
+from pdmp_fem.models.community.carriers import Process, box_sample
+from pdmp_fem.models.community.profiles import profiles
+from pdmp_fem.models.community.reading import Point
+from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+
+_MOST_STATES = 4e6
+
+
+def room(point: Point) -> float:
+    """The most states that the result's box of counts can have."""
+    return min(_MOST_STATES, usable_memory() / 8 / (8 * (len(point.settings.times) + 4 * len(point.prey) + 20)))
+
+
+def expected_states(point: Point) -> float:
+    """A low guess: the counts spread at least as a Poisson law does, where they have time to."""
+    events = [(p.immigration + (p.birth + p.death) * p.count) * point.settings.times[-1] for p in point.prey]
+    return math.prod(1 + 8 * math.sqrt(min(max(p.count, 1), n)) for p, n in zip(point.prey, events, strict=True))
+
+
+def too_large(point: Point, states: float) -> StudyError:
+    return StudyError(
+        f"run.method: 'law' would need more than {states:.2g} states of the prey, and there is room for "
+        f"{room(point):.2g}. Sample the same process with run.method = 'averaged'."
+    )
+
+
+def check(point: Point) -> None:
+    if point.stop is not None and "t" in names(point.stop):
+        raise StudyError(
+            "run.stop: 'law' stops on states, not on the time t. Use run.until, or run.method = 'averaged'."
+        )
+    if expected_states(point) > room(point):
+        raise too_large(point, expected_states(point))
+
+
+class _Chain:
+    """The averaged process's rates. Each state's profile is computed once, when the chain first reaches it."""
+
+    def __init__(self, process: Process) -> None:
+        self.process, self.problem = process, process.discrete.problem(process.point)
+        counts, point = process.counts, process.point
+        box = np.array([np.maximum(counts - 6 * np.sqrt(counts) - 6, 0), counts + 6 * np.sqrt(counts) + 6])
+        self.basis = EigenBasis(
+            self.problem.assembly, self.problem.family(box_sample(box, 256)), point.settings.tolerance / 10
+        )
+        self.watch = make_watch(process.series.stop, process.series.counts, process.series.observables, math.inf)
+        self.series: list[Floats] = []
+        moves = np.vstack([np.eye(len(counts), dtype=np.int64), -np.eye(len(counts), dtype=np.int64)])
+        self.truncation = Truncation(counts.astype(np.int64), moves, self._rates, room(point))
+
+    def _rates(self, states: Integers) -> Floats:
+        process, types = self.process, states.shape[1]
+        modes = self.basis.modes(self.problem.family(states.astype(float)).weights)
+        observed = profiles(modes, self.problem.loads @ modes.basis).observables
+        self.series.append(np.hstack([states, observed]))
+        rates = np.hstack(process.chain.rates(states, observed[:, :1] * np.maximum(observed[:, 1 : 1 + types], 0)))
+        if process.series.stop is not None:
+            rates[holds(self.watch, self.series[-1])] = 0
+        return rates
+
+
+def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun, list[Floats]]:
+    """Also, as laws on the states: where the time is spent up to the last saved time, and in the long run."""
+    chain = _Chain(process)
+    try:
+        law = transient_law(chain.truncation, process.point.settings.times, tolerance)
+    except TooManyStates as error:
+        raise too_large(process.point, error.args[0]) from None
+    early = law.occupation / law.occupation.sum() if law.occupation.any() else law.probability[0]
+    late = long_run(chain.truncation, tolerance)
+    return chain, law, late, [np.pad(early, (0, len(late.limit) - len(early))), late.limit, late.lifetime]
+
+
+def solve(process: Process, number: int) -> Piece:
+    point, tolerance = process.point, process.point.settings.tolerance
+    chain, law, late, shares = find_laws(process, tolerance)
+    # If the search for a long-run law failed, the states that it added are of no use.
+    size = len(law.occupation) if np.isnan(late.limit).all() else len(late.limit)
+    states, series = chain.truncation.states[:size], np.vstack(chain.series)[:size]
+    low, dims = states.min(axis=0), (POINT, *point.names)
+
+    def boxed(values: Floats, elsewhere: float) -> Floats:
+        """From the states, along the last axis, to the box around them."""
+        box = np.full(
+            (1, *values.shape[:-1], *(np.ptp(states, axis=0) + 1)), np.nan if np.isnan(values).all() else elsewhere
+        )
+        box[0][(..., *(states - low)[: values.shape[-1]].T)] = values[..., :size]
+        return box
+
+    by_state = process.series.variables(series, ())
+    variables = {
+        name: v._replace(dims=dims, values=boxed(v.values, np.nan)) for name, v in by_state.items() if name not in dims
+    }
+    variables |= {
+        "probability": Variable(
+            (POINT, "time", *point.names), boxed(law.probability, 0), "The law of the prey", "probability"
+        ),
+        "limit": Variable(dims, boxed(late.limit, 0), "Their long-run law, from this start", "probability"),
+        "quasi_stationary": Variable(
+            dims, boxed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
+        ),
+        "decay_rate": Variable(
+            (POINT,), np.array([late.decay_rate]), "The rate of ending, from the quasi-stationary law"
+        ),
+        "mean_stop_time": Variable(
+            (POINT,), np.array([late.mean_stop_time]), "The mean time to the end, from this start"
+        ),
+    }
+    piece = Piece("solved", [number], variables, dict(zip(point.names, low.tolist(), strict=True)))
+    piece.facts |= {"error_probability": law.lost, "states": size, "basis_size": chain.basis.space.size}
+    shares = [np.nan_to_num(share[:size]) for share in shares]
+    judging.judge_pressures(piece, process.discrete, point, states.astype(float), shares)
+    # A state with no way out does no harm, as nothing can come back from it.
+    barren = (by_state["mass"].values == 0) & chain.truncation.rates[:size].any(axis=1)
+    for share, when in zip(shares, ("", "In the long run: ", "Before it settles or ends: "), strict=True):
+        if share @ barren > tolerance:
+            piece.notes.append(Note(number, "viable", when + judging.not_viable(share @ barren)))
+            break
+    if late.doubt:
+        what = "long-run" if np.isnan(late.limit).all() else "quasi-stationary"
+        piece.notes.append(
+            Note(number, "limit", f"The {what} law is NaN: {late.doubt}. The law at each time is not affected.")
+        )
+    return piece

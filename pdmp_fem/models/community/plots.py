@@ -1,0 +1,157 @@
+"""The community's pictures."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.nodal import NodalMesh
+from pdmp_fem.results import panels
+from pdmp_fem.results.summary import count_names, expectation, swept
+
+_COLOURS = "magma_r"
+_ROW = 2.9
+
+
+def draw(result: xr.Dataset, figure: Figure) -> None:
+    sweep = swept(result)
+    if result.attrs["method"] == "stationary":
+        _stationary(result, figure)
+        return
+    first, prey = result.isel(dict.fromkeys(sweep, 0)), result.attrs["prey"].split()
+    count = (1 if "probability" in result else 2) + bool(sweep)
+    figure.set_size_inches(11, _ROW * count + 0.3)
+    rows = list(figure.subfigures(count, 1, squeeze=False)[:, 0])
+    if "probability" in result:
+        _law(first, rows[0])
+    else:
+        _density_in_time(first, rows[0])
+        _series(first, prey, rows[1])
+    if sweep:
+        rows[0].suptitle(f"At {panels.point_label(first, sweep)}")
+        rows[-1].suptitle(f"Over the sweep, at time {float(result['time'][-1]):g}")
+        names = [*prey[:3], "mass"]
+        for axes, name in zip(rows[-1].subplots(1, len(names)), names, strict=True):
+            panels.against_sweep(axes, result, name, "")
+
+
+def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> Any:
+    """Rasterised, or a fine mesh would make a PDF too heavy to open."""
+    values = np.nan_to_num(values[: len(mesh.nodes)])
+    image = axes.tripcolor(
+        *mesh.nodes.T, mesh.simplices, values, shading="gouraud", cmap=_COLOURS, vmin=0, vmax=top or 1, rasterized=True
+    )
+    axes.margins(0)
+    if 1 / 2 < np.divide(*np.ptp(mesh.nodes, axis=0)) < 2:
+        axes.set_aspect("equal")
+    panels.finish(axes, title, *mesh.traits)
+    return image
+
+
+def _density_in_time(point: xr.Dataset, row: Any) -> None:
+    mesh, whose = NodalMesh(point), ", first path" * ("path" in point.dims)
+    if "density" in point:
+        density = point["density"].isel(kept_path=0, missing_dims="ignore")
+    else:
+        density, whose = point["density_mean"], ", mean over the paths"
+    times = point["time"].values
+    if mesh.dimension == 2:
+        chosen = panels.evenly(len(times), 5)[len(times) > 4 :]
+        values, grid = density.isel(time=chosen).values, row.subplots(1, len(chosen), sharey=True, squeeze=False)[0]
+        for axes, time, snapshot in zip(grid, times[chosen], values, strict=True):
+            image = _map(axes, mesh, snapshot, np.nanmax(values, initial=0), f"t = {time:g}")
+            axes.label_outer()
+        row.colorbar(image, ax=grid, label=f"predators{whose}")
+        return
+    for axis, axes in enumerate(row.subplots(1, mesh.dimension, squeeze=False)[0]):
+        positions, values = mesh.marginal(density.values, axis)
+        title = ("Predators' density" if mesh.dimension == 1 else "Marginal density") + whose
+        if len(times) < 8:
+            for time, profile in zip(times, values, strict=True):
+                axes.plot(positions, profile, label=f"t = {time:g}")
+            panels.finish(axes, title, mesh.traits[axis], "predators")
+        else:
+            top = np.nanmax(values[1:], initial=0) or 1
+            image = axes.pcolormesh(times, positions, values.T, cmap=_COLOURS, vmin=0, vmax=top, rasterized=True)
+            row.colorbar(image, ax=axes, label="predators", pad=0.01)
+            panels.finish(axes, title, "time", mesh.traits[axis])
+
+
+def _series(point: xr.Dataset, prey: list[str], row: Any) -> None:
+    left, middle, right = row.subplots(1, 3)
+    first, random = point.isel(path=0, missing_dims="ignore"), "path" in point.dims
+    panels.curves(left, first, prey, "Prey, first path" if random else "Prey", "count", steps=random)
+    if point.sizes.get("path", 1) > 1:
+        middle.sharey(left)
+        panels.bands(middle, point, prey, "count")
+        panels.bands(right, point, ["mass"], "predators' mass")
+    else:
+        panels.curves(middle, first, [f"pressure_{name}" for name in prey], "Predation", "pressure")
+        panels.curves(right, first, ["mass"], "Predators", "mass")
+
+
+def _law(point: xr.Dataset, row: Any) -> None:
+    left, middle, right = row.subplots(1, 3)
+    counts, law = count_names(point), point["probability"].load()
+    panels.curves(
+        left, xr.Dataset({n: expectation(law, point[n], counts) for n in counts}), counts, "Mean of the prey", "count"
+    )
+    panels.law_of_counts(middle, law.isel(time=-1), f"Law at time {float(point['time'][-1]):g}")
+    if point["quasi_stationary"].sum() > 0:
+        panels.law_of_counts(right, point["quasi_stationary"], "Quasi-stationary law")
+    elif point["limit"].sum() > 0:
+        panels.law_of_counts(right, point["limit"], "Long-run law")
+    else:
+        right.set_axis_off()
+
+
+def _profile(axes: Any, point: xr.Dataset, title: str) -> None:
+    mesh, density = NodalMesh(point), point["density"].values
+    if mesh.dimension == 2:
+        axes.figure.colorbar(_map(axes, mesh, density, np.nanmax(density), title), ax=axes, label="predators")
+        return
+    for axis, trait in enumerate(mesh.traits):
+        axes.plot(*mesh.marginal(density, axis), label=trait if mesh.dimension == 3 else None)
+    axes.set_ylim(bottom=0)
+    if mesh.dimension == 3:
+        panels.finish(axes, title, "trait", "marginal density")
+        return
+    panels.finish(axes, title, mesh.traits[0], "predators")
+    axes.yaxis.label.set_color("C0")
+    behind = axes.twinx()
+    behind.plot(*mesh.marginal(point["growth_rate"].values, 0), color="0.45", linestyle="--", linewidth=1)
+    behind.set_ylabel("growth rate R (dashed)", color="0.35")
+    behind.set_ylim(bottom=min(0, float(point["growth_rate"].min())))
+    behind.spines["top"].set_visible(False)
+
+
+def _stationary(result: xr.Dataset, figure: Figure) -> None:
+    sweep, traits = swept(result), result.attrs["traits"].split()
+    if not sweep:
+        figure.set_size_inches(6.4, 4.2)
+        _profile(figure.subplots(), result, f"Stationary profile, λ₁ = {float(result['eigenvalue']):.6g}")
+        return
+    along, lines = panels.main_parameter(result), panels.sweep_lines(result)
+    columns, shown = panels.evenly(result.sizes[along], 4), [lines[k][1] for k in panels.evenly(len(lines), 4)]
+    figure.set_size_inches(max(10, 3.3 * len(columns)), 2.5 * len(shown) + _ROW)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[2.5 * len(shown), _ROW], squeeze=False)[:, 0]
+    for row, line in zip(top.subplots(len(shown), len(columns), squeeze=False), shown, strict=True):
+        for axes, point in zip(row, (line.isel({along: k}) for k in columns), strict=True):
+            _profile(axes, point, panels.point_label(point, sweep))
+    first, *others = bottom.subplots(1, 1 + len(traits))
+    panels.against_sweep(first, result, "eigenvalue", "Principal eigenvalue")
+    for number, (_, line) in enumerate(lines):
+        points = [line.isel({along: k}) for k in panels.evenly(line.sizes[along], 200)]
+        peaks = [(float(p[along]), *peak) for p in points for peak in NodalMesh(p).peaks(p["density"].values)]
+        values, *positions = np.array(peaks).reshape(-1, 1 + len(traits)).T
+        for axes, position in zip(others, positions, strict=True):
+            size = 3 + 2 * (len(lines) - 1 - number)  # Rings, so that peaks at one place all show.
+            axes.plot(
+                values, position, "o", markersize=size, fillstyle="none" if size > 3 else "full", color=f"C{number}"
+            )
+    for axes, trait in zip(others, traits, strict=True):
+        low, high = float(result[trait].min()), float(result[trait].max())
+        axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+        panels.sweep_axis(axes, result, "Peaks of the profile", trait)

@@ -1,0 +1,63 @@
+"""Stationary profiles from their modes, and what the mesh's error does to them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.accuracy import ModeErrors
+from pdmp_fem.elements.space import Space
+from pdmp_fem.elements.spectra import ROUNDING, Modes
+from pdmp_fem.models.community.checks import sample_points
+from pdmp_fem.models.community.discrete import COARSE, observables
+from pdmp_fem.results.piece import Note
+
+
+class Profiles(NamedTuple):
+    coordinates: Floats  # Of λ₁ u / ∫ C u, in the modes' basis.
+    observables: Floats
+
+
+def profiles(modes: Modes, loads: Floats, resolution: Floats | float = 0.0) -> Profiles:
+    """`loads` are in the modes' basis.
+
+    Where the gap is under the `resolution`, the two modes may be any mixtures of the true ones, of any sign. The
+    mixture nearest to a constant is then taken: it is positive, and has the problem's symmetries.
+    """
+    first, second = modes.values.T
+    weights = modes.coordinates @ loads[1]
+    weights[:, 1] *= first - second <= np.maximum(resolution, ROUNDING * np.abs(first))
+    shapes = np.einsum("mj,mjk->mk", weights, modes.coordinates)
+    factors = np.where(first > ROUNDING * np.abs(second), first, 0) / (shapes @ loads[0])
+    return Profiles(shapes * factors[:, None], observables(loads, shapes, factors))
+
+
+def eigenvalue_scales(space: Space, errors: ModeErrors, floor: float) -> Floats:
+    """What an eigenvalue's error is relative to: itself; or, near 0, the fraction `floor` of the rates that make it."""
+    at, first = sample_points(space, 4000), errors.modes.values[:, 0]
+    rates = np.array([part.growth(at) for part in errors.family.parts])
+    highest = np.concatenate(
+        [(w @ rates).max(axis=1) for w in np.array_split(errors.family.weights, 1 + len(first) // 256)]
+    )
+    return np.maximum(np.abs(first), floor * np.maximum(highest - first, first - errors.modes.values[:, 1]))
+
+
+def mixing(errors: ModeErrors) -> Floats:
+    """How much of the second mode the mesh, the basis and rounding may have put in each profile."""
+    first, second = errors.modes.values.T
+    coupling = errors.coupling() + ROUNDING / 100 * np.abs(first)
+    return np.minimum(1, coupling / np.maximum(first - second, 1e-300) + errors.modes.errors) * (first > 0)
+
+
+def mesh_notes(number: int, error: float, adapted: bool, what: str = "the principal eigenvalue") -> Sequence[Note]:
+    if adapted or error <= COARSE:
+        return []
+    return [
+        Note(
+            number,
+            f"mesh, {what}",
+            f"The mesh is too coarse: its estimated error in {what} is {error:.1%}. "
+            "Use more cells, or set domain.refine = 'auto'.",
+        )
+    ]

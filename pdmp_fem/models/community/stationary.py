@@ -1,0 +1,112 @@
+"""`stationary`: where the predators settle, with the prey held fixed."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdmp_fem.elements.accuracy import ModeErrors
+from pdmp_fem.elements.operator import Family, family
+from pdmp_fem.elements.spectra import FEW, ROUNDING, EigenBasis, Modes, solved_modes
+from pdmp_fem.models.community.discrete import COARSE, Discrete, Series
+from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, profiles
+from pdmp_fem.models.community.reading import Point
+from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+
+_BLOCK = 640
+_BLOCK_BYTES = 2**26
+
+
+def kin(points: Sequence[Point], numbers: Sequence[int]) -> list[list[int]]:
+    """The points grouped by their operators' terms: within a group, the sweep enters linearly."""
+    groups: dict[object, list[int]] = {}
+    for number in numbers:
+        point = points[number]
+        groups.setdefault((tuple(term for term, _ in point.operator.terms), point.settings.tolerance), []).append(
+            number
+        )
+    return list(groups.values())
+
+
+def blocks(group: list[int], nodes: int, reduced: bool) -> list[list[int]]:
+    size = max(1, min(_BLOCK, _BLOCK_BYTES // (8 * nodes))) if reduced and len(group) > FEW else 1
+    return [group[start : start + size] for start in range(0, len(group), size)]
+
+
+class Group:
+    """Points that share a reduced basis. It is built from them all, so a block's answer is the same on any worker."""
+
+    def __init__(self, points: Sequence[Point], numbers: list[int]) -> None:
+        self.rows, self.tolerance = (
+            {number: row for row, number in enumerate(numbers)},
+            points[numbers[0]].settings.tolerance,
+        )
+        self.family = family([points[number].operator for number in numbers])
+        self._basis: EigenBasis | None = None
+        self._lock = threading.Lock()
+
+    def modes(self, discrete: Discrete, numbers: Sequence[int], reduced: bool) -> tuple[Family, Modes]:
+        members = self.family.select([self.rows[number] for number in numbers])
+        if len(self.rows) <= FEW or not reduced:
+            return members, solved_modes(discrete.assembly, members, self.tolerance)
+        with self._lock:
+            self._basis = self._basis or EigenBasis(discrete.assembly, self.family, self.tolerance)
+        return members, self._basis.copy().modes(members.weights)
+
+
+def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Sequence[int], reduced: bool) -> Piece:
+    space, own = discrete.space, [points[number] for number in numbers]
+    members, modes = group.modes(discrete, numbers, reduced)
+    if len(numbers) == 1:
+        members = family([own[0].operator])
+    errors = ModeErrors(space, members, modes, discrete.assembly.comm)
+    eigenvalues, gaps = modes.values[:, 0], modes.values[:, 0] - modes.values[:, 1]
+    absolute = errors.eigenvalue()
+    relative = absolute / eigenvalue_scales(space, errors, 1e-6)
+
+    alike: dict[object, list[int]] = {}
+    for row, point in enumerate(own):
+        alike.setdefault(
+            (point.competition, *(prey.predation for prey in point.prey), *point.integrals.values()), []
+        ).append(row)
+    series = Series(own[0], discrete.middle)
+    coordinates, raw = np.empty((len(own), modes.basis.shape[1])), np.empty((len(own), len(series.observables)))
+    notes = []
+    for rows in alike.values():
+        loads, part = discrete.loads(own[rows[0]]) @ modes.basis, modes.select(rows)
+        # A mode with a node has less mass than the next one. Only the mesh's error can have put it first.
+        masses = np.abs(part.coordinates @ loads[1])
+        swapped = masses[:, 0] < masses[:, 1] / 100
+        doubtful = np.flatnonzero(swapped)
+        swapped[doubtful] = [_changes_sign(modes.basis @ part.coordinates[row, 0]) for row in doubtful]
+        coordinates[rows], raw[rows] = profiles(part, loads, np.where(swapped, np.inf, 0))
+        notes += discrete.quadrature_notes(numbers[rows[0]], own[rows[0]])
+
+    adapted = own[0].domain.refine is None
+    # The profile's error is the eigenvalue's over the gap. With no predators there is no profile to doubt.
+    doubt = (absolute + max(ROUNDING, group.tolerance * COARSE) * np.abs(eigenvalues)) / np.maximum(gaps, 1e-300)
+    for row, number in enumerate(numbers):
+        notes += mesh_notes(number, relative[row], adapted)
+        if eigenvalues[row] > 0 and doubt[row] > COARSE:
+            text = (
+                f"The gap is {gaps[row]:.2g}, and the eigenvalue's error {absolute[row]:.1g}, so the profile is "
+                "ill-determined: a slight asymmetry, even the mesh's, could move it far."
+            )
+            notes.append(Note(number, "gap", text))
+        if modes.errors[row] > group.tolerance and doubt[row] <= COARSE:
+            text = f"The reduced basis has an error of {modes.errors[row]:.1g}. Sweep a narrower range."
+            notes.append(Note(number, "basis", text))
+    variables = series.variables(np.hstack([[point.counts for point in own], raw]), ()) | {
+        "eigenvalue": Variable((POINT,), eigenvalues, "The principal eigenvalue of L"),
+        "gap": Variable((POINT,), gaps, "Its distance to the next"),
+        "eigenvalue_error": Variable((POINT,), absolute, "The mesh's estimated error in the eigenvalue"),
+        "density": Variable((POINT, "node"), coordinates @ modes.basis.T, "The predators' stationary profile"),
+        "growth_rate": Variable(
+            (POINT, "node"), members.weights @ [part.growth(space.nodes) for part in members.parts], "R"
+        ),
+    }
+    return Piece("solved", list(numbers), variables, notes=notes, facts={"error_mesh": float(relative.max())})
+
+
+def _changes_sign(mode: np.ndarray) -> bool:
+    return bool(min(mode.max(), -mode.min()) > 0.1 * np.abs(mode).max())

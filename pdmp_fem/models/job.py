@@ -1,0 +1,59 @@
+"""What a model gives the batch to do."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.results.piece import Piece
+
+# A worker's flag, which compiled loops watch.
+Halt = Integers
+GO_ON, WRAP_UP, STOP_NOW = range(3)
+
+
+class Extent(NamedTuple):
+    """What a run will need, as far as is known before it starts."""
+
+    description: str
+    result_bytes: float
+    exact: bool  # Else the size is a lower bound.
+    rough_seconds: float  # For one solve, from their size alone.
+
+    @property
+    def trial_is_cheap(self) -> bool:
+        return self.rough_seconds < 10
+
+
+class Job(Protocol):
+    """The stages, in order: `check`, `share`, `solve` for each block, then `sample` and `conclude` for each point.
+
+    Whatever a stage returns may depend on its arguments and on the study, but not on the worker or on what ran before.
+    """
+
+    paths: int  # For each sweep point. 0 if the method is deterministic.
+    spreads: bool  # Whether `share` can use all the ranks at once.
+
+    @property
+    def blocks(self) -> Sequence[Sequence[int]]:
+        """Sweep points that are solved together: one each, if there are paths. `adopt` may regroup them."""
+
+    def check(self) -> Extent:
+        """Refuse what can be refused before any long work."""
+
+    def inputs(self) -> Piece:
+        """What the study's text does not hold: arrays by key, and in `facts` a digest by key."""
+
+    def share(self, comm: Any) -> Piece:
+        """What all the points have in common."""
+
+    def adopt(self, shared: Piece) -> bool:
+        """Take that in, on each rank; and say whether a block is so large that all the ranks should solve it."""
+
+    def solve(self, points: Sequence[int], comm: Any) -> Piece:
+        """The points' results; or, if there are paths, their set-up."""
+
+    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt) -> Piece:
+        """These paths, or the first of them if `halt` is raised, with their sums as a `PairwiseSum`'s arrays."""
+
+    def conclude(self, setup: Piece, sums: dict[str, Floats]) -> Piece:
+        """What follows from the sums over all of a point's paths."""

@@ -1,0 +1,97 @@
+"""The `[run]` table."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.models import Method
+from pdmp_fem.models.table import Table
+
+Number = float | str
+MAX_PATHS = 10**9
+MAX_TIMES = 10**6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """How a model is run. The arguments are the keys of a study's `[run]` table."""
+
+    method: str = "exact"
+    until: Number | None = None
+    save: Number | Sequence[Number] | None = None
+    paths: int | str = 1
+    seed: int | None = None
+    epsilon: Number = 1
+    tolerance: Number = 1e-6
+    max_jumps: Number = 10**10
+    stop: str | None = None
+    engine: str | None = None
+    flow: str = "auto"
+    densities: int | str = 1
+
+
+class Settings(NamedTuple):
+    """What every model's methods share. A key that the method has no use for is not read."""
+
+    method: str
+    tolerance: float
+    until: float = 0.0
+    times: tuple[float, ...] = ()
+    paths: int = 0
+    seed: int | None = None
+    max_jumps: int = 0
+
+
+def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:
+    method = run.word("method", methods)
+    settings = Settings(method, run.number("tolerance", sign="positive"))
+    if not run.mistakes and not 1e-12 <= settings.tolerance <= 0.1:
+        run.refuse("tolerance", f"is {settings.tolerance:g}, and must be between 1e-12 and 0.1.")
+    if run.values.get("method") != method:
+        return settings
+    if methods[method].timed:
+        until, times = _read_times(run)
+        settings = settings._replace(until=until, times=times)
+    if methods[method].random:
+        unlimited = run.number("max_jumps", sign="positive", infinite=True) > 2**62
+        settings = settings._replace(
+            paths=run.whole("paths", least=1, most=MAX_PATHS),
+            seed=run.whole("seed", most=2**63 - 1) if "seed" in run.values else None,
+            max_jumps=2**62 if unlimited else run.whole("max_jumps", least=1, most=2**62),
+        )
+    return settings
+
+
+def _read_times(run: Table) -> tuple[float, tuple[float, ...]]:
+    if "until" not in run.values:
+        run.refuse("until", "is missing. Give the time at which the run ends, as in until = 50.")
+        return 1.0, (1.0,)
+    noted = len(run.mistakes)
+    until, save = run.number("until", infinite=True), run.values.get("save")
+    if math.isinf(until) and not (isinstance(save, list) and "stop" in run.values):
+        run.refuse("until", "can be inf only with a run.stop, and with a list of times in run.save.")
+    if len(run.mistakes) > noted:
+        return 1.0, (1.0,)
+    if isinstance(save, list):
+        times = tuple(sorted({run.number("save", time) for time in save}))
+        if not 0 < len(times) <= MAX_TIMES:
+            run.refuse("save", f"lists {len(times)} times. List from 1 to {MAX_TIMES:,}, or give a step.")
+        elif times[-1] > until:
+            run.refuse("save", f"{times[-1]:g} is after run.until = {until:g}. Drop it, or run for longer.")
+        return until, times
+    step = until / 200 if save is None else run.number("save", sign="positive")
+    if until > step * MAX_TIMES:
+        run.refuse("save", f"a step of {step:g} gives more than {MAX_TIMES:,} times. Make it longer.")
+        return until, (until,)
+    return until, _steps(step, until)
+
+
+@lru_cache(maxsize=8)
+def _steps(step: float, until: float) -> tuple[float, ...]:
+    """Rounded to twelve digits, so that 3 × 0.1 is 0.3."""
+    count = math.ceil(until / step * (1 - 1e-10)) if until else 0
+    return (*(float(f"{time:.12g}") for time in np.arange(count) * step), until)

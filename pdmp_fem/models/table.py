@@ -1,0 +1,137 @@
+"""Reading a study's values, and noting every mistake with its key."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.formulas.expression import Expression, names, substitute
+from pdmp_fem.formulas.field import Call, Field, Sign
+from pdmp_fem.formulas.parser import NAME, WORDS, FormulaError, parse
+
+RESERVED = ("t", "time", "path", *WORDS)
+
+
+class Table:
+    """A table of a study, at one point of its sweep. After a mistake, a reader returns a harmless stand-in."""
+
+    def __init__(self, values: Mapping[str, Any], parameters: Mapping[str, float], prefix: str = "") -> None:
+        self.values, self.parameters, self.prefix = values, parameters, prefix
+        self.mistakes: list[str] = []
+
+    def inner(self, label: str, values: Any = None) -> "Table":
+        table = Table(
+            self.values.get(label, {}) if values is None else values, self.parameters, f"{self.prefix}{label}."
+        )
+        table.mistakes = self.mistakes
+        return table
+
+    def refuse(self, key: str, problem: str) -> None:
+        self.mistakes.append(f"{self.prefix}{key}: {problem}")
+
+    def finish(self) -> None:
+        if self.mistakes:
+            raise StudyError("\n".join(dict.fromkeys(self.mistakes)))
+
+    def _given(self, key: str, value: Any) -> Any:
+        return self.values.get(key) if value is None else value
+
+    def formula(self, key: str, value: Any = None, variables: Collection[str] = ()) -> Expression | None:
+        """With the parameters filled in. `value` is an entry of the key's list, if it has one."""
+        value = self._given(key, value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return math.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value)
+        if not isinstance(value, str):
+            self.refuse(key, f"must be a number, or a formula in quotes, not {_shown(value)}.")
+            return None
+        try:
+            expression = substitute(parse(value), self.parameters)
+        except FormulaError as error:
+            self.refuse(key, str(error))
+            return None
+        for name in sorted(unknown := names(expression).difference(variables)):
+            hint = suggest(name, [*variables, *self.parameters]) or "Only numbers can be used here."
+            self.refuse(key, f"unknown name '{name}'. {hint}")
+        return None if unknown else expression
+
+    def number(self, key: str, value: Any = None, sign: Sign = "nonnegative", infinite: bool = False) -> float:
+        number = self.formula(key, value)
+        if not isinstance(number, float):
+            return 1.0
+        if math.isnan(number) or (math.isinf(number) and not infinite):
+            self.refuse(key, f"is {number}, and must be a finite number.")
+        elif (sign != "any" and number < 0) or (sign == "positive" and number == 0):
+            self.refuse(key, f"is {number:.10g}, and must be {'positive' if sign == 'positive' else '0 or more'}.")
+        else:
+            return number
+        return 1.0
+
+    def whole(self, key: str, value: Any = None, least: int = 0, most: int = 2**53) -> int:
+        value = self._given(key, value)
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+            number: float = int(value)
+        else:
+            noted = len(self.mistakes)
+            number = self.number(key, value, "any")
+            if len(self.mistakes) > noted:
+                return least
+        if abs(number - round(number)) > 1e-9 or not least <= round(number) <= most:
+            limits = f"from {least} to {most:,}" if most < 2**53 or number > most else f"of {least} or more"
+            self.refuse(key, f"is {number}, and must be a whole number {limits}.")
+            return least
+        return round(number)
+
+    def word(self, key: str, choices: Collection[str]) -> str:
+        value = self.values.get(key)
+        if isinstance(value, str) and value in choices:
+            return value
+        self.refuse(key, f"{_shown(value)} is not known. {suggest(str(value), choices)}")
+        return next(iter(choices))
+
+    def listed(self, key: str, length: int, what: str, value: Any = None) -> Sequence[Any] | None:
+        value = self._given(key, value)
+        if isinstance(value, list) and len(value) == length:
+            return value
+        self.refuse(key, f"must be a list of {length}, {what}, not {_shown(value)}.")
+        return None
+
+    def field(self, key: str, traits: tuple[str, ...], sign: Sign, value: Any = None) -> Field:
+        """A function of the traits. Unless it is constant, its values are checked later, on the mesh."""
+        value = self._given(key, value)
+        source = self._call(value, traits) if callable(value) else self.formula(key, value, traits)
+        if source is None or isinstance(source, float):
+            source = self.number(key, 1.0 if source is None else source, sign)
+        return Field(source, traits, self.prefix + key, sign)
+
+    def _call(self, function: Callable[..., Any], traits: tuple[str, ...]) -> Call:
+        """By name if its arguments are all traits and parameters, so that a sweep reaches it; else in order."""
+        try:
+            signature = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError):
+            return Call(function, id(function), None, ())
+        needed = [argument for argument in signature if argument.default is argument.empty]
+        named = all(argument.kind in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY) for argument in needed)
+        arguments = tuple(argument.name for argument in needed)
+        if not named or not set(arguments) <= {*traits, *self.parameters} or not set(arguments) & set(traits):
+            return Call(function, id(function), None, ())
+        return Call(
+            function,
+            id(function),
+            arguments,
+            tuple((name, self.parameters[name]) for name in arguments if name not in traits),
+        )
+
+    def name(self, key: str, value: Any, taken: Mapping[str, str]) -> str:
+        """A name that the user brings in. `taken` says what each of the others already is."""
+        if not isinstance(value, str) or not NAME.fullmatch(value) or value.startswith("_") or len(value) > 60:
+            self.refuse(key, f"{_shown(value)} cannot be a name. Use up to 60 letters, digits and _, a letter first.")
+        elif value in taken or value in RESERVED:
+            self.refuse(key, f"the name '{value}' is {taken.get(value, 'reserved')}. Choose another.")
+        return str(value)
+
+
+def _shown(value: Any) -> str:
+    text = "nothing" if value is None else repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,151 @@
+"""The NetCDF-4 file, and the same as a dataset in memory."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdmp_fem.errors import StudyError
+from pdmp_fem.hdf5 import h5py
+from pdmp_fem.results.layout import Layout, Slot, label
+from pdmp_fem.results.piece import FORMAT_VERSION, Note, Piece, Saved, read_records
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# What it takes to run the study again or to extend it, in a group that xarray passes over.
+_PRIVATE = "pdmp_fem"
+_SMALL = 2**20
+
+
+def attributes(layout: Layout, pieces: Sequence[Saved]) -> dict[str, Any]:
+    facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    topics: dict[str, list[Note]] = {}
+    for piece, _ in pieces:
+        for name, value in piece.facts.items():
+            if name in facts and not isinstance(value, str):
+                value = facts[name] + value if name.startswith("seconds") else max(facts[name], value)
+            facts[name] = value
+        for note in piece.notes:
+            topics.setdefault(note.topic, []).append(note)
+    lines = []
+    for notes in topics.values():
+        first, others = min(notes), len({note.point for note in notes}) - 1
+        place = f"At {label(layout.sweep, first.point)}" + f" (and {others} more of the sweep's points)" * (others > 0)
+        lines.append(f"{place}: {first.text}" if layout.sweep and first.point >= 0 else first.text)
+    series = [name for name, slot in layout.slots.items() if slot.example.role == "series"]
+    return facts | {"warnings": "\n".join(sorted(lines)), "series": " ".join(series), "sweep": " ".join(layout.sweep)}
+
+
+def _described(slot: Slot) -> dict[str, str]:
+    return {"description": slot.example.about} if slot.example.about else {}
+
+
+def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
+    import xarray as xr
+
+    arrays = {name: slot.blank() for name, slot in layout.slots.items()}
+    for saved in pieces:
+        piece = saved.load()
+        for name in piece.variables:
+            layout.place(piece, name, arrays[name])
+    variables: dict[str, Any] = {}
+    for name, slot in layout.slots.items():
+        values = arrays[name]
+        if slot.dtype.kind == "S":
+            values = values.astype(str).astype(object)
+        elif slot.padding == -1:
+            values = np.where(values < 0, np.nan, values)
+        variables[name] = (slot.dims, values, _described(slot))
+    coordinates = {
+        name: variables.pop(name) for name, slot in layout.slots.items() if slot.example.role == "coordinate"
+    }
+    return xr.Dataset(variables, layout.indexes() | coordinates, attributes(layout, pieces))
+
+
+def write(file: Path, layout: Layout, pieces: Sequence[Saved], private: Sequence[Saved]) -> None:
+    """One piece is in memory at a time."""
+    import h5netcdf
+
+    with h5netcdf.File(file, "w") as result:
+        _define(result, layout)
+        result.attrs.update(attributes(layout, pieces))
+        group = result.create_group(_PRIVATE)
+        group.dimensions["byte"] = sum(saved.outline.record_size() for saved in private)
+        group.create_variable("records", ("byte",), np.uint8)
+    # h5py writes a slab ten times faster than h5netcdf, and many small slabs are faster still as one.
+    with h5py.File(file, "r+") as result:
+        buffers = {name: slot.blank() for name, slot in layout.slots.items() if slot.size < _SMALL}
+        targets = {name: result[name] for name in layout.slots} | buffers
+        for saved in pieces:
+            piece = saved.load() if saved.outline.variables else saved.outline
+            for name in piece.variables:
+                layout.place(piece, name, targets[name])
+        for name, values in buffers.items():
+            result[name][...] = values[..., None].view("S1") if values.dtype.kind == "S" else values
+        start, target = 0, result[_PRIVATE]["records"]
+        for part in (part for saved in private for part in saved.load().record() if len(part)):
+            target[start : start + len(part)] = np.frombuffer(part, np.uint8)
+            start += len(part)
+
+
+def _define(result: Any, layout: Layout) -> None:
+    result.dimensions = {dim: len(span) for dim, span in (dict(layout.sweep) | layout.ranges).items()}
+    for name, values in layout.indexes().items():
+        result.create_variable(name, (name,), data=values)
+    coordinates = {n: s.dims for n, s in layout.slots.items() if s.example.role == "coordinate" and s.dims != (n,)}
+    for name, slot in layout.slots.items():
+        if slot.dtype.kind == "S":
+            letters = f"string{slot.dtype.itemsize}"
+            if letters not in result.dimensions:
+                result.dimensions[letters] = slot.dtype.itemsize
+            variable = result.create_variable(name, (*slot.dims, letters), "S1")
+            variable.attrs["_Encoding"] = "utf-8"
+        else:
+            variable = result.create_variable(name, slot.dims, slot.dtype, fillvalue=slot.padding)
+        variable.attrs.update(_described(slot))
+        own = [other for other, dims in coordinates.items() if set(dims) <= set(slot.dims)]
+        if own and name not in coordinates:
+            variable.attrs["coordinates"] = " ".join(own)
+
+
+def _not_a_result(file: Path) -> StudyError:
+    if not file.exists():
+        return StudyError(f"There is no result {file}. Check the name, or make it with 'pdmp-fem run'.")
+    return StudyError(
+        f"{file} is not a result of pdmp-fem, or is damaged. Give the .nc file that 'pdmp-fem run' wrote."
+    )
+
+
+def require_format(version: int, source: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise StudyError(
+            f"{source} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade pdmp-fem."
+        )
+
+
+def open_result(file: Path) -> "xr.Dataset":
+    import xarray as xr
+
+    try:
+        result = xr.open_dataset(file, engine="h5netcdf", cache=False)
+    except (OSError, ValueError) as error:
+        raise _not_a_result(file) from error
+    if not {"format_version", "study"} <= set(result.attrs):
+        raise _not_a_result(file)
+    require_format(result.attrs["format_version"], file)
+    return result
+
+
+def private_pieces(file: Path) -> list[Piece]:
+    try:
+        with h5py.File(file, "r") as result:
+            require_format(result.attrs["format_version"], file)
+            pieces = list(read_records(io.BytesIO(result[_PRIVATE]["records"][...].tobytes())))
+    except (OSError, KeyError) as error:
+        raise _not_a_result(file) from error
+    if not pieces:
+        raise _not_a_result(file)
+    return pieces

@@ -1,0 +1,107 @@
+"""Panels that any model's picture may use."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdmp_fem.results.summary import count_names, expectation, swept
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BAND_PATHS = 20_000
+_LEGEND = 8
+
+
+def finish(axes: Any, title: str, across: str, up: str) -> None:
+    axes.set(xlabel=across, ylabel=up)
+    axes.set_title(title, fontsize="medium")
+    axes.spines[["top", "right"]].set_visible(False)
+    if 1 < (entries := len(axes.get_legend_handles_labels()[1])) <= _LEGEND:
+        axes.legend(frameon=False, fontsize="small", ncols=1 + entries // 4)
+
+
+def point_label(point: "xr.Dataset", names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {float(point[name]):.4g}" for name in names)
+
+
+def curves(axes: Any, point: "xr.Dataset", names: Sequence[str], title: str, up: str, steps: bool = False) -> None:
+    marker = "o" if point.sizes["time"] < 15 else None
+    for name in names:
+        style = "steps-post" if steps and not marker else "default"
+        axes.plot(point["time"], point[name], label=name, drawstyle=style, marker=marker, markersize=3, linewidth=1.2)
+    finish(axes, title, "time", up)
+
+
+def bands(axes: Any, point: "xr.Dataset", names: Sequence[str], up: str) -> None:
+    """The mean, and the range that holds nine paths in ten. A large ensemble gives its first paths."""
+    count, times = min(point.sizes["path"], _BAND_PATHS), point["time"].values
+    for name in names:
+        values = point[name].isel(path=slice(count)).values
+        (line,) = axes.plot(
+            times, values.mean(axis=0), label=name, marker="o" if len(times) < 15 else None, markersize=3
+        )
+        low, high = np.quantile(values, [0.05, 0.95], axis=0)
+        axes.fill_between(times, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+        if len(times) == 1:
+            axes.vlines(times, low, high, color=line.get_color())
+    finish(axes, f"Mean and 90% band of {count:,} paths", "time", up)
+
+
+def main_parameter(result: "xr.Dataset") -> str:
+    """The swept parameter with the most values."""
+    return max(swept(result), key=lambda name: result.sizes[name])
+
+
+def sweep_lines(result: "xr.Dataset") -> list[tuple[str, "xr.Dataset"]]:
+    """The result along its main parameter, at a few of the others' combinations."""
+    along = main_parameter(result)
+    others = [name for name in swept(result) if name != along]
+    combinations = list(np.ndindex(*(result.sizes[name] for name in others)))
+    chosen = (combinations[k] for k in evenly(len(combinations), 6))
+    lines = [result.isel(dict(zip(others, index, strict=True))) for index in chosen]
+    return [(point_label(line, others), line) for line in lines]
+
+
+def evenly(count: int, most: int) -> list[int]:
+    return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
+
+
+def sweep_axis(axes: Any, result: "xr.Dataset", title: str, up: str) -> None:
+    along = main_parameter(result)
+    values = np.sort(result[along].values)
+    if len(values) > 2 and values[0] > 0 and np.median(values) < (values[0] + values[-1]) / 4:
+        axes.set_xscale("log")
+    finish(axes, title, along, up)
+
+
+def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> None:
+    """At the last time, if there is one. Means over paths have bars of two standard errors."""
+    along = main_parameter(result)
+    for label, line in sweep_lines(result.isel(time=-1, missing_dims="ignore")):
+        values, bars, order = line[name], None, np.argsort(line[along].values)
+        if "probability" in line:
+            values = expectation(line["probability"], values, count_names(line))
+        elif "path" in values.dims:
+            bars = 2 * values.std("path", skipna=False).values[order] / np.sqrt(max(1, values.sizes["path"] - 1))
+            values = values.mean("path", skipna=False)
+        axes.errorbar(
+            line[along].values[order], values.values[order], bars, marker="o", markersize=3, label=label or None
+        )
+    sweep_axis(axes, result, title, name)
+
+
+def law_of_counts(axes: Any, law: "xr.DataArray", title: str) -> None:
+    """Of one count, or of the first two."""
+    law = law.sum(law.dims[2:])
+    for dim in law.dims:
+        likely = np.flatnonzero(law.sum([other for other in law.dims if other != dim]).values > 1e-5)
+        law = law.isel({dim: slice(max(likely[0] - 1, 0), likely[-1] + 2)}) if len(likely) else law
+    if law.ndim == 1:
+        axes.bar(law[law.dims[0]], law, width=0.85)
+        finish(axes, title, str(law.dims[0]), "probability")
+    else:
+        image = axes.pcolormesh(*(law[dim] for dim in law.dims), law.T, cmap="Blues", rasterized=True)
+        axes.figure.colorbar(image, ax=axes, label="probability")
+        finish(axes, title, *map(str, law.dims))

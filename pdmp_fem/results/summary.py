@@ -1,0 +1,107 @@
+"""A result in a few lines."""
+
+import math
+from itertools import islice, product
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_POINTS_SHOWN = 24
+_SCALARS = ("eigenvalue", "gap", "eigenvalue_error", "decay_rate", "mean_stop_time")
+
+
+def swept(result: "xr.Dataset") -> list[str]:
+    """The swept parameters that the result, or this selection from it, still has."""
+    return [name for name in result.attrs["sweep"].split() if name in result.dims]
+
+
+def series_names(result: "xr.Dataset") -> list[str]:
+    return [name for name in result.attrs["series"].split() if name in result]
+
+
+def count_names(result: "xr.Dataset") -> list[str]:
+    """The dimensions of a law's states."""
+    return [str(dim) for dim in result["probability"].dims if dim != "time" and dim not in swept(result)]
+
+
+def expectation(law: "xr.DataArray", values: "xr.DataArray", counts: list[str]) -> "xr.DataArray":
+    """Given that the value is defined: a mean trait is not, where there are no predators."""
+    return (law * values).sum(counts) / (law * values.notnull()).sum(counts)
+
+
+def mean_with_error(values: Floats) -> str:
+    known = values[np.isfinite(values)]
+    missing = f" ({len(values) - len(known):,} paths have no value)" * (len(known) < len(values))
+    if len(known) < 2:
+        return (f"{known[0]:.6g}" if len(known) else "nan") + missing
+    mean, error = known.mean(), known.std(ddof=1) / math.sqrt(len(known))
+    if error <= 1e-12 * abs(mean):
+        return f"{mean:.6g} ± 0{missing}"
+    digits = max(2, math.floor(math.log10(max(abs(mean), error))) - math.floor(math.log10(error)) + 2)
+    return f"{mean:#.{digits}g}".rstrip(".") + f" ± {error:.2g}{missing}"
+
+
+def _values(point: "xr.Dataset") -> dict[str, str]:
+    """One sweep point's figures, at the last time."""
+    last = point.isel(time=-1) if "time" in point.dims else point
+    if "probability" in point:
+        counts, law = count_names(point), last["probability"].load()
+        shown = {name: f"{float(expectation(law, last[name], counts)):.7g}" for name in [*counts, *series_names(point)]}
+    elif "path" in point.dims:
+        shown = {name: mean_with_error(last[name].values) for name in series_names(point)}
+    else:
+        shown = {name: f"{float(last[name]):.7g}" for name in series_names(point)}
+    scalars = [name for name in _SCALARS if name in point and name not in shown and not point[name].dims]
+    shown = {name: f"{float(point[name]):.{2 if 'error' in name else 9}g}" for name in scalars} | shown
+    if "stop_time" in point and np.isfinite(stops := np.atleast_1d(point["stop_time"].values)).any():
+        stopped = stops[np.isfinite(stops)]
+        among = f" (of the {len(stopped):,} paths in {len(stops):,} that stopped)" * (len(stopped) < len(stops))
+        shown["stop_time"] = mean_with_error(stopped) + among
+    return shown
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  " + "   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    ]
+
+
+def summary(result: "xr.Dataset") -> str:
+    facts, sweep = result.attrs, swept(result)
+    title = [f"{facts['model']}, {facts['method']}"]
+    if "path" in result.dims:
+        title.append(f"{result.sizes['path']:,} path{'s' * (result.sizes['path'] > 1)}, seed {facts['seed']}")
+    if "node" in result.dims:
+        title.append(f"{result.sizes['node']:,} nodes on {facts['engine']}")
+    lines = ["; ".join(title)]
+    if "time" in result.dims:
+        kind = " (mean ± standard error)" * (result.sizes.get("path", 1) > 1) + " (means)" * ("probability" in result)
+        lines.append(f"At time {float(result['time'][-1]):g}{kind}:")
+    if sweep:
+        points = list(islice(product(*(result[name].values for name in sweep)), _POINTS_SHOWN))
+        values = [_values(result.sel(dict(zip(sweep, point, strict=True)))) for point in points]
+        names = list(dict.fromkeys(name for row in values for name in row))
+        rows = [
+            [*(f"{x:g}" for x in point), *(row.get(name, "") for name in names)]
+            for point, row in zip(points, values, strict=True)
+        ]
+        lines += _aligned([[*sweep, *names], *rows])
+        if more := math.prod(result.sizes[name] for name in sweep) - len(points):
+            lines.append(f"  … and {more:,} more points: 'pdmp-fem export' writes them all.")
+    else:
+        lines += _aligned([list(pair) for pair in _values(result).items()])
+    errors = [
+        f"{name.removeprefix('error_')} {value:.1g}" for name, value in facts.items() if name.startswith("error_")
+    ]
+    if errors:
+        lines.append(f"Estimated relative errors: {', '.join(errors)}")
+    timing = f"Took {facts['seconds_elapsed']:.1f} s"
+    if "seconds_paths" in facts and (jumps := int(result["jumps"].sum())):
+        timing += f"; {jumps:,} jumps, at {1e6 * facts['seconds_paths'] / jumps:.2f} µs each on one core"
+    return "\n".join([*lines, timing])

@@ -1,0 +1,66 @@
+"""`--set`: changing one value of a study."""
+
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.study.tables import flattened, label_of
+
+# Setting one of these drops those that say the same thing another way.
+_RIVALS = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
+
+
+def split_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE, with the value read as TOML, and failing that as text."""
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise StudyError(f"--set {setting}: write KEY=VALUE, as in --set run.paths=100.")
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        value = text.strip()
+    return key.strip(), value
+
+
+def override(study: dict[str, Any], key: str, value: Any, top_keys: Collection[str]) -> None:
+    parameters = [name for part in ("parameters", "sweep") if isinstance(study.get(part), dict) for name in study[part]]
+    path = key.split(".")
+    if len(path) == 1 and key in parameters:
+        if key in top_keys:
+            raise StudyError(f"--set {key}: is both a parameter and a key. Write parameters.{key} or study.{key}.")
+        path = ["parameters", key]
+    elif path[0] == "study" and len(path) > 1:
+        path = path[1:]
+    elif path[0] not in top_keys:
+        inner = [full for full in (*flattened(study), *top_keys) if full.endswith(f".{key}")]
+        hint = f"Did you mean '{inner[0]}'?" if inner else suggest(path[0], [*parameters, *top_keys])
+        raise StudyError(f"--set {key}: is neither a parameter nor a key of the study. {hint}")
+    if path[0] == "parameters" and len(path) == 2 and isinstance(study.get("sweep"), dict):
+        study["sweep"].pop(path[1], None)
+    if path == ["domain", "mesh"] and isinstance(value, str) and Path(value).is_file():
+        value = str(Path(value).resolve())
+
+    table: Any = study
+    for depth, part in enumerate(path):
+        place: Any = part
+        if isinstance(table, list) and all(isinstance(entry, dict) for entry in table):
+            labels = [label_of(entry, k) for k, entry in enumerate(table)]
+            if part not in labels:
+                raise StudyError(f"--set {key}: {path[depth - 1]} has no entry '{part}'. {suggest(part, labels)}")
+            place = labels.index(part)
+        elif not isinstance(table, dict):
+            raise StudyError(f"--set {key}: {'.'.join(path[:depth])} is a value, with no keys. Set it whole.")
+        if depth < len(path) - 1:
+            table = table[place] if isinstance(table, list) else table.setdefault(place, {})
+    table[place] = value
+    for rival in _RIVALS.get(".".join(path), ()):
+        table.pop(rival, None)
+
+
+def unused(study: dict[str, Any], names: Collection[str]) -> list[str]:
+    """Those of these parameters that no formula mentions."""
+    words = {word for value in flattened(study).values() for word in re.findall(r"\w+", str(value))}
+    return [name for name in names if name not in words]
