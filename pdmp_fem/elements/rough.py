@@ -29,7 +29,7 @@ def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, 
         """Each piece's ∫ |f|, and the error to fear. A misfit small beside the spread is of higher order."""
         missed, spread = np.abs(values @ misfit).max(axis=1), np.ptp(values, axis=1)
         feared = missed * np.minimum(1, 10 * missed / np.maximum(spread, 1e-300)) ** 2
-        return (np.abs(values[:, :-size]) * weights).sum(axis=1), feared * weights.sum(axis=1) / 4
+        return (np.abs(values[:, :-size]) * weights).sum(axis=1), feared * weights.sum(axis=1)
 
     measures = [measure(weight(space.mesh.locate(samples, batch.cells)), batch.weights) for batch in space.batches()]
     amounts, errors = map(np.concatenate, zip(*measures, strict=True))

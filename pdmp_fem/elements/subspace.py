@@ -100,7 +100,7 @@ class Subspace:
 
 def spread(points: Floats, count: int) -> list[int]:
     """Rows far from each other: the most central first, then each as far as can be from those before."""
-    scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    scaled = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
     chosen = [int(np.square(scaled - scaled.mean(axis=0)).sum(axis=1).argmin())]
     distances = np.full(len(points), np.inf)
     while len(chosen) < count:

@@ -125,7 +125,7 @@ class Surplus:
                 self._scatter(image, cells, np.einsum("cab,cb->ca", block, direction[self.cell_bubbles[cells]]))
             image = summed(image, self.comm)
             step = size / (direction @ image)
-            gains.append(step * size)
+            gains.append(float(step * size))
             residual = residual - step * image
             previous, size = size, residual @ (residual / diagonal)
             direction = residual / diagonal + size / previous * direction

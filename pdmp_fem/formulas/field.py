@@ -87,7 +87,8 @@ class Field:
         if np.all(holds):
             return
         index = np.argmin(np.broadcast_to(holds, values.shape))
+        place = self.place(points.reshape(len(points), -1)[:, index])
         raise StudyError(
-            f"{self.key}: is {values.flat[index]:.6g} at {self.place(points.reshape(len(points), -1)[:, index])}, and must be {wanted} "
-            "over the whole domain. Change the formula, or the domain."
+            f"{self.key}: is {values.flat[index]:.6g} at {place}, and must be {wanted} over the whole domain. "
+            "Change the formula, or the domain."
         )

@@ -33,8 +33,9 @@ def attributes(layout: Layout, pieces: Sequence[Saved]) -> dict[str, Any]:
     lines = []
     for notes in topics.values():
         first, others = min(notes), len({note.point for note in notes}) - 1
-        place = f"At {label(layout.sweep, first.point)}" + f" (and {others} more of the sweep's points)" * (others > 0)
-        lines.append(f"{place}: {first.text}" if layout.sweep and first.point >= 0 else first.text)
+        more = f" (and {others} more of the sweep's points)" if others else ""
+        place = f"At {label(layout.sweep, first.point)}{more}: " if layout.sweep and first.point >= 0 else ""
+        lines.append(place + first.text)
     series = [name for name, slot in layout.slots.items() if slot.example.role == "series"]
     return facts | {"warnings": "\n".join(sorted(lines)), "series": " ".join(series), "sweep": " ".join(layout.sweep)}
 

@@ -36,8 +36,9 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         override(table, key, value, top_keys)
 
     mistakes = [
-        f"parameters.{name}: is new, and no formula uses it. {suggest(name, known)}"
-        for name in unused(table, [name for name in _names(table, "parameters") if name not in known])
+        f"{part}.{name}: is new, and no formula uses it. {suggest(name, known)}"
+        for part, spared in (("parameters", known), ("sweep", _names(table, "parameters")))
+        for name in unused(table, [name for name in _names(table, part) if name not in spared and name.isidentifier()])
     ]
     mistakes += [
         f"{key}: was a Python object, which a result cannot hold. Run the script again, or give the key with --set."

@@ -98,7 +98,8 @@ def solve(process: Process, number: int) -> Piece:
     def boxed(values: Floats, elsewhere: float) -> Floats:
         """From the states, along the last axis, to the box around them."""
         box = np.full(
-            (1, *values.shape[:-1], *(np.ptp(states, axis=0) + 1)), np.nan if np.isnan(values).all() else elsewhere
+            (1, *values.shape[:-1], *(np.ptp(states, axis=0) + 1)),
+            np.nan if np.isnan(values).all() else float(elsewhere),
         )
         box[0][(..., *(states - low)[: values.shape[-1]].T)] = values[..., :size]
         return box

@@ -63,6 +63,7 @@ def _density_in_time(point: xr.Dataset, row: Any) -> None:
         for axes, time, snapshot in zip(grid, times[chosen], values, strict=True):
             image = _map(axes, mesh, snapshot, np.nanmax(values, initial=0), f"t = {time:g}")
             axes.label_outer()
+            axes.locator_params(axis="x", nbins=3)
         row.colorbar(image, ax=grid, label=f"predators{whose}")
         return
     for axis, axes in enumerate(row.subplots(1, mesh.dimension, squeeze=False)[0]):

@@ -105,7 +105,9 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
             (POINT, "node"), members.weights @ [part.growth(space.nodes) for part in members.parts], "R"
         ),
     }
-    return Piece("solved", list(numbers), variables, notes=notes, facts={"error_mesh": float(relative.max())})
+    comm = discrete.assembly.comm
+    facts = {"error_mesh": float(relative.max()), "ranks_in_one_solve": 1 if comm is None else comm.size}
+    return Piece("solved", list(numbers), variables, notes=notes, facts=facts)
 
 
 def _changes_sign(mode: np.ndarray) -> bool:

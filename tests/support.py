@@ -1,0 +1,73 @@
+"""Small studies, and ways to run them."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from pdmp_fem import Community, Domain, Predators, Prey, Run, Study
+
+ROOT = Path(__file__).parents[1]
+STARTERS = ROOT / "pdmp_fem/study/starters"
+COMMUNITY = STARTERS / "community.toml"
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+def line(cells=40, degree=2, **keys):
+    return Domain(traits=["x"], box=[[0, 1]], cells=cells and [cells], degree=degree, **keys)
+
+
+def bell(centre, g=0.008):
+    return f"exp(-(x - {centre})^2 / (2*{g})) / (10*sqrt({g}))"
+
+
+def two_prey(counts=(20, 25), g=0.008, **keys):
+    rows = [[0.009, 0.005], [0.005, 0.009]]
+    return [
+        Prey(**{"birth": 0.4, "competition": rows[i]} | keys, name=f"N{i + 1}", count=counts[i], predation=bell(at, g))
+        for i, at in enumerate((0.3, 0.7))
+    ]
+
+
+def study(prey=None, domain=None, predators=None, floor=1, integrals=None, sweep=None, parameters=None, **run):
+    model = Community(
+        domain=domain or line(),
+        predators=Predators(**{"mutation": 0.01, "competition": 100, "initial": 0.1} | (predators or {})),
+        prey=prey or two_prey(),
+        floor=floor,
+        integrals=integrals or {},
+    )
+    return Study(model, Run(**{"engine": "scipy", "seed": 1} | run), sweep=sweep, parameters=parameters)
+
+
+def solve(*arguments, **keys):
+    return study(*arguments, **keys).run()
+
+
+def command(*arguments, ranks=None):
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, "-m", "pdmp_fem", *map(str, arguments)]
+
+
+def cli(*arguments, ranks=None, **keys):
+    return subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=240, **keys)
+
+
+def settings(**values):
+    """Arguments for --set, with __ for the dots."""
+    return [word for key, value in values.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+
+
+def assert_same_data(first, second):
+    first, second = (xr.load_dataset(r) if isinstance(r, str | Path) else r for r in (first, second))
+    xr.testing.assert_equal(first, second)
+    assert first.attrs["warnings"] == second.attrs["warnings"]
+
+
+def assert_mean(samples, expected, errors=4):
+    samples = np.asarray(samples)
+    assert abs(samples.mean() - expected) < errors * samples.std(ddof=1) / np.sqrt(len(samples))

@@ -1,0 +1,84 @@
+"""The examples, the installed package, and the direction of imports."""
+
+import ast
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from support import MPIEXEC, ROOT
+
+LAYERS = ["cli", "study", "batch", "models", "jumps", "flows", "elements", "results", "formulas", "compiled"]
+PRINTED = {
+    "thesis_profiles": "g = 0.08: the peak is at rho = 0.560\nFigure 4.3, g = 0.03: the peak is at rho = 0.61",
+    "thesis_specialists": "eigenvalue 11.344",
+    "thesis_path": "the predators changed prey",
+    "averaging": "averaged 3.",
+    "domains": "ball: eigenvalue",
+}
+
+
+@pytest.mark.filterwarnings("ignore::pdmp_fem.StudyWarning")
+@pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"cluster"}))
+def test_examples(name, capsys):
+    runpy.run_path(str(ROOT / f"examples/{name}.py"))
+    assert PRINTED[name] in capsys.readouterr().out
+    assert list(Path().glob(f"{name}*.png"))
+
+
+def test_the_cluster_example(mpi):
+    subprocess.run([MPIEXEC, "-n", "2", sys.executable, ROOT / "examples/cluster.py"], check=True, timeout=200)
+    assert xr.load_dataset("cluster.nc").N1.shape == (3, 2000, 11)
+
+
+def test_the_readme_script():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    Path("readme.py").write_text(code)
+    assert runpy.run_path("readme.py")["result"].sizes["path"] > 1
+
+
+def test_imports_point_down():
+    for path in (ROOT / "pdmp_fem").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for module in [node.module] if isinstance(node, ast.ImportFrom) else modules:
+                top, *rest = module.split(".")
+                if top == "pdmp_fem" and rest and rest[0] in LAYERS:
+                    assert LAYERS.index(rest[0]) >= LAYERS.index(layer), f"{path} imports {module}"
+                if top in ("dolfinx", "petsc4py", "slepc4py", "skfem"):
+                    assert layer == "elements", f"{path} imports {module}"
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(source):
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        Path("source").mkdir(exist_ok=True)
+        shutil.copy(ROOT / name, "source")
+    shutil.copytree(ROOT / "pdmp_fem", "source/pdmp_fem", ignore=shutil.ignore_patterns("__pycache__"))
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "./source"], check=True)
+        target = next(Path().glob("*.whl"))
+    else:
+        for step in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "all"],
+        ):
+            subprocess.run(["git", "-C", "source", *step], check=True, capture_output=True)
+        target = f"git+{Path('source').resolve().as_uri()}"
+    subprocess.run([*pip, "install", "--no-deps", "--target", "site", target], check=True)
+    environment = os.environ | {"PYTHONPATH": str(Path("site").resolve())}
+    where = subprocess.check_output(
+        [sys.executable, "-c", "import pdmp_fem; print(pdmp_fem.__file__)"], env=environment
+    )
+    assert b"/site/pdmp_fem" in where
+    for arguments in (["new", "extinction"], ["run", "extinction.toml", "--set", "run.method=stationary"]):
+        subprocess.run(["site/bin/pdmp-fem", *arguments], check=True, env=environment)
+    assert xr.load_dataset("extinction.nc").eigenvalue > 0
