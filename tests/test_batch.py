@@ -1,12 +1,10 @@
 """Checkpoints, with processes that are really killed."""
 
 import contextlib
-import os
 import resource
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 

@@ -11,7 +11,7 @@ from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.compiled.lanes import decay, load, store
 from pdmp_fem.flows.envelope import MARGIN
 from pdmp_fem.jumps.streams import next_word
-from pdmp_fem.models.community import carriers
+from pdmp_fem.models.community import process
 
 
 @entry
@@ -153,7 +153,7 @@ def test_a_path_with_nothing_left_to_happen_ends(death):
 def test_series_and_modes_give_the_same_paths(epsilon, monkeypatch):
     results = []
     for series in (False, True):
-        monkeypatch.setattr(carriers, "is_cheaper", lambda *_, series=series: series)
+        monkeypatch.setattr(process, "is_cheaper", lambda *_, series=series: series)
         results.append(solve(until=4, save=0.5, paths=6, epsilon=epsilon, tolerance=1e-8))
     np.testing.assert_array_equal(results[0].N1, results[1].N1)
     np.testing.assert_allclose(results[0].pressure_N1, results[1].pressure_N1, atol=1e-7)
@@ -162,8 +162,8 @@ def test_series_and_modes_give_the_same_paths(epsilon, monkeypatch):
 def test_paths_that_leave_the_pilots_range_are_carried_on_a_wider_basis(monkeypatch):
     keys = {"prey": two_prey((1, 1), birth=1.5), "until": 4, "save": 1, "paths": 8, "densities": 8, "floor": 2}
     wide = solve(**keys)
-    monkeypatch.setattr(carriers, "_PILOT_JUMPS", 1)
-    monkeypatch.setattr(carriers, "_LONG_PILOT_JUMPS", 1)
+    monkeypatch.setattr(process, "PILOT_JUMPS", 1)
+    monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
     narrow = solve(**keys)
     assert narrow.N1.max() > 30
     np.testing.assert_array_equal(narrow.N1, wide.N1)

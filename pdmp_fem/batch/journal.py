@@ -6,6 +6,7 @@ has a checksum, so a kill at any moment loses at most the record being written.
 
 import contextlib
 import errno
+import itertools
 import os
 import shutil
 import threading
@@ -169,12 +170,12 @@ def publish(draft: Path, final: Path) -> None:
 def claimed(result: Path) -> Iterator[Journal]:
     """The result's folder, for this run alone. The system drops the lock however the process ends."""
     folder = folder_of(result)
-    while True:
+    for attempt in itertools.count():
         try:
             folder.mkdir(exist_ok=True)
             lock = (folder / "lock").open("a")
         except OSError as error:
-            if isinstance(error, FileNotFoundError) and result.parent.is_dir():
+            if isinstance(error, FileNotFoundError) and attempt < 3:
                 continue  # Another run has just finished, and removed the folder.
             raise StudyError(
                 f"-o: cannot write in {result.parent}: {error.strerror}. Choose another folder."

@@ -56,6 +56,7 @@ def _interrupt(*_: Any) -> None:
 
 def run(order: Order, options: Options, team: Team) -> "xr.Dataset | None":
     """The result on every rank; or None, if it is written to a file."""
+    order.job.join(team.given)
     with contextlib.ExitStack() as stack:
         # One BLAS thread a worker: more would fight for the cores, and change the last bits.
         stack.enter_context(threadpool_limits(1))

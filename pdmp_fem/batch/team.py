@@ -36,6 +36,7 @@ def _world() -> Any:
 class Team:
     def __init__(self, comm: Any = None) -> None:
         comm = _world() if comm is None else comm
+        self.given = comm
         self.comm: Any = None
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size

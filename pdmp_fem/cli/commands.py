@@ -57,9 +57,16 @@ def run(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     from pdmp_fem.batch.forecast import forecast
+    from pdmp_fem.batch.team import Team
 
-    for line in forecast(_order(options), options.threads):
-        print(line, flush=True)
+    def report() -> None:
+        for line in forecast(order, options.threads):
+            print(line, flush=True)
+
+    with contextlib.closing(Team()) as team:
+        order = _order(options)
+        order.job.join(team.given)
+        team.lead(report)
 
 
 def new(options: Namespace) -> None:

@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         from pdmp_fem.cli import commands
 
-        if speaks or options.command == "run":
+        if speaks or options.command in ("run", "check"):
             getattr(commands, options.command)(options)
         sys.stdout.flush()
     except StudyError as error:

@@ -62,7 +62,7 @@ def implements(operation: Callable[..., Any], owner: type) -> Callable[[Function
         def choose(*arguments: Any) -> Function | None:
             return function if getattr(arguments[0], "instance_class", None) is owner else None
 
-        overload(operation, strict=False, jit_options={**_INNER, "forceinline": True})(choose)
+        overload(operation, strict=False, jit_options={**_INNER, "no_cfunc_wrapper": True})(choose)
         return function
 
     return register

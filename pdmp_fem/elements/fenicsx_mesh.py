@@ -1,23 +1,18 @@
 """Our meshes and nodal values as DOLFINx's, and back."""
 
-import contextlib
-import os
 from typing import Any
 
 import numpy as np
 
-from pdmp_fem import hdf5  # noqa: F401
 from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.fenicsx_start import start_fenicsx
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.reference import nearest_nodes
 from pdmp_fem.elements.space import Space
-from pdmp_fem.machine import launched
 
-if not launched():
-    os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # A lone process needs no fabric, and probing one can fail.
-with contextlib.suppress(ImportError):
-    import dolfinx_solver  # noqa: F401
+start_fenicsx()
 
+# ruff: noqa: E402
 import basix
 import basix.ufl
 import dolfinx

@@ -106,7 +106,7 @@ def _fill(flow: ReducedFlow, counts: Integers, row: Floats) -> None:
         multiply(row, start, flow.loads[k], row[at : at + size])
 
 
-@inline
+@kernel
 def _evolve(flow: ReducedFlow, wait: float) -> tuple[float, float, float]:
     """Set `evolved` to a_k exp((λ_k − λ₁) s). The density is that times top / bottom; the third is log(top)."""
     rows, s = flow.cache.rows, wait * flow.speed
@@ -129,7 +129,7 @@ def _evolve(flow: ReducedFlow, wait: float) -> tuple[float, float, float]:
     return top, one + total(crowding), min(growth, 0.0)
 
 
-@inline
+@kernel
 def change_modes(flow: ReducedFlow, counts: Integers) -> None:
     """Express `shape` in the modes of these counts."""
     row, new = find(flow.cache, counts)
@@ -201,7 +201,7 @@ def _pressures(flow: ReducedFlow, wait: float, out: Floats) -> None:
         out[i] = top / bottom * dot(flow.cache.rows, _at(flow, _PRESSURES + i), flow.evolved)
 
 
-@inline
+@kernel
 def describe(loads: Floats, shape: Floats, factor: float, out: Floats, state: Floats) -> None:
     """The observables and the coordinates of the density factor × shape."""
     mass = dot(loads, len(shape), shape)

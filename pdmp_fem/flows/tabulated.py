@@ -24,6 +24,11 @@ def tabulated_flow(observables: Callable[[Floats], Floats], start: float, end: f
     return TabulatedFlow(_FIT @ observables(start + (end - start) * (_NODES + 1) / 2), max(end - start, 1e-300))
 
 
+def parabolic_flow(first: Floats, middle: Floats, last: Floats, length: float) -> TabulatedFlow:
+    bend = (first - 2 * middle + last) / 4
+    return TabulatedFlow(np.array([middle + bend, (last - first) / 2, bend]), max(length, 1e-300))
+
+
 @implements(interface.observe, TabulatedFlow)
 def _observe(flow: TabulatedFlow, wait: float, out: Floats, state: Floats) -> None:
     """Clenshaw's recurrence."""

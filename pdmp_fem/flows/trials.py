@@ -12,7 +12,7 @@ _STATES, _JOURNEYS, _LEGS, _LOOKS = 12, 16, 4, 12
 # too far from to show, without which a basis could not see its own error growing there.
 _FLAT_START = 1e-3
 # Moments and a user's integrals may err by this many times the tolerance.
-_OTHER_SERIES = 10
+OTHER_SERIES = 10
 
 
 class Journeys(NamedTuple):
@@ -32,6 +32,7 @@ def plan_journeys(covered: Floats, typical: Floats, pace: float, horizon: float,
     route = rng.integers(len(states), size=(_JOURNEYS, legs))
     route[::2, 0] = 0
     longest = min(horizon if frozen else horizon / 2, 1e9 / pace if frozen else 1e4 / pace)
+    longest = max(longest, 1e-6 / pace)
     dwell = longest * np.minimum(1, 0.5 / pace / longest) ** (rng.random(route.shape) ** 2 * (not frozen))
     earliest = np.minimum(1e-2, np.where(np.arange(legs) == 0, 1e-3, 3e-2) / pace / dwell)
     steps = (np.arange(_LOOKS)[::-1] - rng.random((*route.shape, 1))).clip(0) / (_LOOKS - 1)
@@ -120,4 +121,4 @@ def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats
     pressures, others = averages[..., :types].max(axis=3), averages[..., types:].max(axis=3)
     # Galerkin's integrals err like the square of its density.
     densities = np.square(lifted - reference.shapes).sum(axis=3)
-    return float((emphasis * np.maximum(masses + pressures, np.maximum(others / _OTHER_SERIES, densities))).max())
+    return float((emphasis * np.maximum(masses + pressures, np.maximum(others / OTHER_SERIES, densities))).max())

@@ -12,7 +12,7 @@ from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import Program, enclose, translate
 
 FOREVER = 1e100
-_STEPS = 10_000_000
+_STEPS, _CRAWL = 10_000_000, 1000
 
 
 class Watch(NamedTuple):
@@ -61,7 +61,7 @@ def first_time(flow: Any, watch: Watch, counts: Integers, since: float, start: f
     if _possible(watch, since, start, start, True):
         return start
     left, end = start, min(end, FOREVER) if watch.on_time or watch.on_flow else start
-    step, moved = end - left, True
+    step, moved, crawled = end - left, True, 0
     for _ in range(_STEPS):
         if left >= end:
             break
@@ -73,8 +73,10 @@ def first_time(flow: Any, watch: Watch, counts: Integers, since: float, start: f
                 watch.samples[0, k] = watch.samples[2, k]
             _sample(flow, watch, (left + right) / 2, 1)
             _sample(flow, watch, right, 2)
-        # Bounds can never tell two equal series apart, so short stretches are judged at their end.
-        moved = not _possible(watch, since, left, right, right - left < reach / 1024)
+        # Bounds can never tell two equal series apart. If the search only crawls, it judges short stretches by their end.
+        short = right - left < reach / 1024
+        crawled += short
+        moved = not _possible(watch, since, left, right, short and (crawled > _CRAWL or right - left < 1e-9 * reach))
         if moved:
             left, step = right, 2 * (right - left)
         elif right - left <= 1e-14 * (since + right) + 1e-300:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import entry, inline, kernel
+from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.interface import advance, begin, enter, observe, predation_bound, pressures, tally, trusted
 from pdmp_fem.jumps.birth_death import BirthDeath, pick, steady_rates
 from pdmp_fem.jumps.stopping import FOREVER, Watch, first_time
@@ -89,10 +90,14 @@ def _finish(flow: Any, work: _Work, schedule: Schedule, paths: Paths, row: int, 
     return UNTRUSTED if schedule.strict and not trusted(flow) else status
 
 
-@inline
+@kernel
 def _path(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, work: _Work, paths: Paths, row: int) -> int:
     counts, times, types = work.counts, schedule.times, len(work.counts)
     time, saved, status = 0.0, 0, -1
+    open_stream(work.stream, work.request.seed, work.request.first + row)
+    for i in range(types):
+        counts[i] = schedule.initial[i]
+    paths.jumps[row] = paths.excesses[row] = 0
     begin(flow, counts)
     while status < 0:
         if work.request.halt[0] > (work.request.shown + row == 0):
@@ -137,12 +142,19 @@ def sample(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, reque
     """Fill `paths`, and return how many were finished. It returns early at a path that its flow cannot carry."""
     types = len(schedule.initial)
     work = _Work(np.zeros(4, np.uint64), schedule.initial.copy(), np.zeros(2 * types), np.zeros(types), request)
-    for row in range(len(paths.jumps)):
-        open_stream(work.stream, request.seed, request.first + row)
-        for i in range(types):
-            work.counts[i] = schedule.initial[i]
-        paths.jumps[row] = paths.excesses[row] = 0
-        paths.status[row] = _path(flow, chain, schedule, watch, work, paths, row)
-        if paths.status[row] >= UNTRUSTED:
-            return row
-    return len(paths.jumps)
+    done = 0
+    while done < len(paths.jumps):
+        paths.status[done] = _path(
+            by_address(flow),
+            by_address(chain),
+            by_address(schedule),
+            by_address(watch),
+            by_address(work),
+            by_address(paths),
+            done,
+        )
+        if paths.status[done] >= UNTRUSTED:
+            break
+        done += 1
+    keep_alive((flow, chain, schedule, watch, work, paths))
+    return done

@@ -25,7 +25,7 @@ class Extent(NamedTuple):
 
 
 class Job(Protocol):
-    """The stages, in order: `check`, `share`, `solve` for each block, then `sample` and `conclude` for each point.
+    """The stages, in order: `join`, `check`, `share`, `solve` for each block, then `sample` and `conclude` for each point.
 
     Whatever a stage returns may depend on its arguments and on the study, but not on the worker or on what ran before.
     """
@@ -36,6 +36,9 @@ class Job(Protocol):
     @property
     def blocks(self) -> Sequence[Sequence[int]]:
         """Sweep points that are solved together: one each, if there are paths. `adopt` may regroup them."""
+
+    def join(self, comm: Any) -> None:
+        """Whatever all the ranks must do together before any works alone. `comm` is None without MPI."""
 
     def check(self) -> Extent:
         """Refuse what can be refused before any long work."""

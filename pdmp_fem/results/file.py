@@ -110,6 +110,8 @@ def _define(result: Any, layout: Layout) -> None:
         own = [other for other, dims in coordinates.items() if set(dims) <= set(slot.dims)]
         if own and name not in coordinates:
             variable.attrs["coordinates"] = " ".join(own)
+    if coordinates:  # Even if no variable lies on them.
+        result.attrs["coordinates"] = " ".join(coordinates)
 
 
 def _not_a_result(file: Path) -> StudyError:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pdmp_fem.elements.fenicsx_start import start_fenicsx
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.field import Call
@@ -71,6 +72,12 @@ class CommunityJob:
             for group, size in zip(self._kin, nodes, strict=True)
             for block in stationary.blocks(group, size, _reduces(size))
         ]
+
+    def join(self, comm: Any) -> None:
+        if self.first.engine == "fenicsx":
+            start_fenicsx(comm)
+        if hasattr(self.first.domain.mesh, "topology"):  # A DOLFINx mesh, of which each rank has a part.
+            self._given(0)
 
     def check(self) -> Extent:
         if not self._meshes:
@@ -153,10 +160,10 @@ class CommunityJob:
         if group:
             piece = stationary.solve(discrete, group, self.points, points, _reduces(discrete.space.size))
         else:
-            from pdmp_fem.models.community import carriers, deterministic, ensemble, law
+            from pdmp_fem.models.community import deterministic, ensemble, law, process
 
             method = ensemble.set_up if self.paths else law.solve if self.method == "law" else deterministic.solve
-            piece = method(carriers.Process(discrete, self.points[number]), number)
+            piece = method(process.Process(discrete, self.points[number]), number)
         if len(self._sharing) > 1:
             for name, variable in discrete.mesh_variables(self.first.domain.traits).items():
                 values = np.repeat(variable.values[None], len(points), axis=0)
@@ -164,13 +171,13 @@ class CommunityJob:
         return piece
 
     def _ensemble(self, setup: Piece) -> "Ensemble":
-        from pdmp_fem.models.community import carriers, ensemble
+        from pdmp_fem.models.community import ensemble, process
 
         number = setup.points[0]
         with self._lock:
             if number not in self._ensembles:
-                process = carriers.Process(self._discrete(self._mesh_of[number]), self.points[number])
-                self._ensembles = dict(list(self._ensembles.items())[-1:]) | {number: ensemble.Ensemble(process, setup)}
+                own = process.Process(self._discrete(self._mesh_of[number]), self.points[number])
+                self._ensembles = dict(list(self._ensembles.items())[-1:]) | {number: ensemble.Ensemble(own, setup)}
             return self._ensembles[number]
 
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt) -> Piece:

@@ -8,17 +8,26 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, source_error
 from pdmp_fem.elements.spectra import leading_modes
 from pdmp_fem.elements.subspace import spread
-from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.problem import Problem
+from pdmp_fem.models.community.carriers import Carrier, Positive
 from pdmp_fem.models.community.discrete import COARSE, Discrete
 from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, mixing
 from pdmp_fem.models.community.reading import Point
+from pdmp_fem.models.community.tails import AIM, NODES, tail_error
 from pdmp_fem.results.piece import Note, Piece
 
-FAINT_TAIL = (
-    "the predators grew from a tail of their density too faint for the reduced basis, as happens when mutation is "
-    "rare. The time at which they move, and all that follows, may be wrong."
-)
+FAINT_TAIL = {
+    "reduced": (
+        "the predators grew from a tail of their density too faint for the reduced basis, or the prey left its range. "
+        "What follows from there may be wrong. Leave run.flow at 'auto', or set it to 'positive'."
+    ),
+    "positive": (
+        "a tail of the density fell under 1e-290 of its peak, where floating point ends, and may then have grown. "
+        "The time at which the predators move may be too early. Raise predators.mutation."
+    ),
+}
+# Past this amplification, a tail decides what happens.
+TAILS_MATTER = 1e3
 # A mesh chosen for the averaged process holds its pressures to this many times the tolerance.
 PRESSURES = 10
 
@@ -30,14 +39,46 @@ def not_viable(share: float) -> str:
     )
 
 
-def judge_basis(piece: Piece, basis: Basis, point: Point) -> None:
-    piece.facts |= {"error_flow": float(basis.error), "basis_size": len(basis.vectors)}
-    if not basis.error <= point.settings.tolerance:
+def judge_carrier(piece: Piece, carrier: Carrier, point: Point) -> None:
+    number, tolerance = piece.points[0], point.settings.tolerance
+    if isinstance(carrier, Positive):
+        piece.facts |= {"error_positive": carrier.error + carrier.added, "positive_nodes": len(carrier.problem.initial)}
+        piece.notes += positive_notes(number, point, carrier.error, carrier.added)
+        return
+    piece.facts |= {"error_flow": float(carrier.basis.error), "basis_size": carrier.width}
+    if not carrier.basis.error <= tolerance:
         text = (
-            f"The reduced basis did not meet run.tolerance = {point.settings.tolerance:g}: with {len(basis.vectors)} "
-            f"vectors its estimated error is {basis.error:.1g}."
+            f"The reduced basis did not meet run.tolerance = {tolerance:g}: with {carrier.width} vectors its "
+            f"estimated error is {carrier.basis.error:.1g}."
         )
-        piece.notes.append(Note(piece.points[0], "basis", text))
+        piece.notes.append(Note(number, "basis", text))
+
+
+def positive_notes(number: int, point: Point, error: float, added: float) -> list[Note]:
+    texts = {}
+    if error > (1.5 * AIM if point.domain.refine is None else COARSE):
+        texts["positive mesh"] = (
+            f"The positive flow's mesh reached its cap of {NODES[len(point.domain.traits)]:,} nodes, and is too coarse "
+            f"for the density's tails: times may be off by {error:.1%}. Shrink the domain, or raise predators.mutation."
+        )
+    if added > COARSE:
+        texts["positivity"] = (
+            f"The mesh has angles too wide to keep the density positive, so the positive flow has {added:.0%} more "
+            "mutation than the study. Use a box whose axes follow the mutation matrix, or a mesh with no obtuse angle."
+        )
+    return [Note(number, topic, text) for topic, text in texts.items()]
+
+
+def judge_tails(piece: Piece, discrete: Discrete, point: Point, counts: Floats, amplification: float) -> None:
+    """For the reduced flow, whose tails are those of the study's mesh."""
+    if amplification > TAILS_MATTER:
+        error = piece.facts["error_tails"] = tail_error(discrete.space, point, counts).error
+        if error > COARSE:
+            text = (
+                f"The predators grow from a tail of their density, and the mesh is too coarse for it: times may be off "
+                f"by {min(error, 1):.0%}. Use more cells, or set run.flow = 'positive'."
+            )
+            piece.notes.append(Note(piece.points[0], "tails", text))
 
 
 def start_error(discrete: Discrete, point: Point, problem: Problem) -> Estimate:

@@ -14,7 +14,7 @@ from pdmp_fem.jumps.master import Law, transient_law
 from pdmp_fem.jumps.stopping import holds, make_watch
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.community import judging
-from pdmp_fem.models.community.carriers import Process, box_sample
+from pdmp_fem.models.community.process import Process, box_sample
 from pdmp_fem.models.community.profiles import profiles
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable

@@ -19,6 +19,7 @@ from pdmp_fem.models.community.discrete import Discrete
 from pdmp_fem.models.community.profiles import eigenvalue_scales, mixing
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.models.community.stationary import kin
+from pdmp_fem.models.community.tails import AIM, tail_error
 from pdmp_fem.results.piece import Note
 
 # The most nodes, by dimension. A method that follows time keeps a basis, and a density at each time, on the mesh.
@@ -33,6 +34,7 @@ class _Demand(NamedTuple):
     point: Point
     family: Family
     laws: Floats | None = None
+    tails: Floats | None = None  # Typical counts, if the density's tails matter.
 
 
 def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, list[Note]]:
@@ -71,22 +73,22 @@ def _distinct(members: Family) -> Family:
 
 
 def _visited(discrete: Discrete, point: Point) -> _Demand:
-    from pdmp_fem.models.community import carriers, deterministic, law
+    from pdmp_fem.models.community import deterministic, law
+    from pdmp_fem.models.community.process import ROUGH, Process
 
-    process, method = carriers.Process(discrete, point), point.settings.method
-    problem, shares = discrete.problem(point), None
-    if method == "flow":
-        states = process.counts[None]
-    elif method == "mean-field":
-        states = deterministic.follow(process, problem, carriers.ROUGH)[1].visited
+    process, method = Process(discrete, point), point.settings.method
+    problem, shares, amplification = discrete.problem(point), None, 1.0
+    if method in ("flow", "mean-field"):
+        *_, amplification, states = deterministic.follow(process, problem, ROUGH)[1]
     elif method == "law":
-        chain, *_, shares = law.find_laws(process, carriers.ROUGH)
-        states = chain.truncation.states
+        chain, *_, shares = law.find_laws(process, ROUGH)
+        states = chain.truncation.states.astype(float)
     else:
-        visit = process.prepare(problem, carriers.ROUGH)[1]
-        states, shares = visit.states, [visit.shares] if method == "averaged" else None
+        visit = process.prepare(problem, ROUGH)[1]
+        states, shares, amplification = visit.states, [visit.shares] if process.averaged else None, visit.amplification
     if shares is None:
-        return _Demand(point, _distinct(problem.family(np.vstack([process.counts, states[spread(states, 3)]]))))
+        members = _distinct(problem.family(np.vstack([process.counts, states[spread(states, 3)]])))
+        return _Demand(point, members, tails=states.mean(axis=0) if amplification > judging.TAILS_MATTER / 10 else None)
     rows, laws = judging.weighty_states(shares, 400)
     return _Demand(point, problem.family(states[rows]), laws)
 
@@ -117,6 +119,12 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float) -> Iterator[Est
         )
     yield Estimate(excess, cells)
     yield _peaks(space, members, modes.values[:, 0])
+    if demand.tails is not None:
+        error, cells = tail_error(space, point, demand.tails)
+        # Tails that would take the whole mesh are left to the positive flow, which has its own.
+        nodes = space.size * np.mean(np.maximum(cells / AIM, 1) ** (space.dimension / (2 * space.degree)))
+        if nodes < _CAPS["timed"][space.dimension] / 4:
+            yield Estimate(error / AIM, (cells > AIM).astype(float))
     if point.initial is not None:
         start = judging.start_error(discrete, point, discrete.problem(point))
         yield Estimate(start.error / (10 * tolerance), start.cells)

@@ -1,0 +1,98 @@
+"""Linear elements with a lumped mass, whose flow keeps a density positive if no link between nodes is negative."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
+from pdmp_fem.elements.operator import Operator
+
+_FLIP_ROUNDS = 100
+
+
+class Links(NamedTuple):
+    """Mutation as exchanges between nodes. Negative links are dropped, which adds the share `added` of diffusion."""
+
+    weights: Any
+    added: float
+
+
+def links(assembly: Assembly, mutation: Operator) -> Links:
+    """On a space of degree 1."""
+    entries = assembly.matrix(mutation).tocoo()
+    rows, columns, weights = entries.row, entries.col, entries.data
+    real = (rows != columns) & (np.abs(weights) > 1e-9 * np.abs(entries.diagonal())[rows])
+    rows, columns, weights = rows[real], columns[real], weights[real]
+    # A link carries the diffusion weight × step ⊗ step. The worst direction counts.
+    steps = assembly.space.nodes[:, rows] - assembly.space.nodes[:, columns]
+    whole, dropped = (steps * part @ steps.T for part in (weights, np.maximum(-weights, 0)))
+    added = np.linalg.eigvals(np.linalg.solve(whole, dropped)).real.max()
+    kept = weights > 0
+    return Links(sparse.csr_array((weights[kept], (rows[kept], columns[kept])), shape=entries.shape), float(added))
+
+
+def delaunay(mesh: Mesh, mutation: Operator) -> Mesh:
+    """Flip each inner edge of a plane mesh whose link is negative (Lawson). Cells become straight."""
+    cells = mesh.cells.copy()
+    for _ in range(_FLIP_ROUNDS if mesh.dimension == 2 else 0):
+        corners = mesh.points[cells]
+        adjugates, determinants = cofactors((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+        slopes = np.concatenate([-adjugates.sum(axis=1, keepdims=True), adjugates], axis=1)
+        products = slopes @ mutation.mutation(corners.mean(axis=1).T) @ slopes.swapaxes(1, 2)
+        # Side k lies opposite vertex k.
+        weights = (-products[:, [1, 0, 0], [2, 2, 1]] / np.abs(determinants)[:, None]).ravel()
+        edges, count = number_rows(cells[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2))
+        negative = np.bincount(edges, weights) < -1e-9 * np.bincount(edges, np.abs(weights)) - 1e-12 * weights.max()
+        sides = np.flatnonzero((negative & (np.bincount(edges, minlength=count) == 2))[edges])
+        pairs = sides[np.argsort(edges[sides], kind="stable")].reshape(-1, 2)
+        pairs = pairs[_convex(mesh.points, cells, pairs)]
+        # No cell may be in two flips at once.
+        claims = np.full(len(cells), -1)
+        np.maximum.at(claims, pairs // 3, np.arange(len(pairs))[:, None])
+        pairs = pairs[(claims[pairs // 3] == np.arange(len(pairs))[:, None]).all(axis=1)]
+        if not len(pairs):
+            break
+        tips, ends = _quadrilaterals(cells, pairs)
+        for k in range(2):
+            cells[pairs[:, k] // 3] = np.sort(np.column_stack([tips, ends[:, k]]), axis=1)
+    return Mesh(mesh.points, cells)
+
+
+def _quadrilaterals(cells: Integers, pairs: Integers) -> tuple[Integers, Integers]:
+    """For pairs of sides that are one edge: the two vertices across it, and its own two."""
+    return cells.ravel()[pairs], cells[pairs[:, :1] // 3, (pairs[:, :1] + np.array([1, 2])) % 3]
+
+
+def _convex(points: Floats, cells: Integers, pairs: Integers) -> Any:
+    tips, ends = (points[part] for part in _quadrilaterals(cells, pairs))
+    across, arms = tips[:, 1:] - tips[:, :1], ends - tips[:, :1]
+    areas = across[..., 0] * arms[..., 1] - across[..., 1] * arms[..., 0]
+    return areas.prod(axis=1) < -1e-6 * np.square(areas).sum(axis=1)
+
+
+def interpolation(mesh: Mesh, cell_nodes: Integers, at: Floats) -> Any:
+    """From a linear function's nodal values to its values at points (trait, point), with no negative weight."""
+    corners = mesh.points[mesh.cells]
+    adjugates, determinants = cofactors((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+    inverses = adjugates / determinants[:, None, None]
+    steps = np.concatenate([corners[:, a] - corners[:, b] for a, b in combinations(range(mesh.dimension + 1), 2)])
+    unit = np.abs(steps).mean(axis=0)
+    tree, best = KDTree(corners.mean(axis=1) / unit), np.full((at.shape[1], mesh.dimension + 1), -np.inf)
+    owners, lost, tried = np.zeros(at.shape[1], int), np.arange(at.shape[1]), 0
+    for count in (4, 16, 64):  # The nearest centre need not be the right cell's. Past a curved side, no cell is.
+        nearest = tree.query(at.T[lost] / unit, range(tried + 1, count + 1))[1].clip(max=len(corners) - 1)
+        for cells in nearest.T:
+            inner = np.einsum("pij,pj->pi", inverses[cells], at.T[lost] - corners[cells, 0])
+            weights = np.column_stack([1 - inner.sum(axis=1), inner])
+            better = weights.min(axis=1) > best[lost].min(axis=1)
+            best[lost[better]], owners[lost[better]] = weights[better], cells[better]
+        lost, tried = lost[best[lost].min(axis=1) < -1e-9], count
+    best = np.where(best > 1e-9, best, 0)
+    rows = np.repeat(np.arange(len(best)), mesh.dimension + 1)
+    entries = (best / best.sum(axis=1, keepdims=True)).ravel(), (rows, cell_nodes[owners].ravel())
+    return sparse.csr_array(entries, shape=(len(best), len(mesh.points)))

@@ -1,0 +1,107 @@
+"""The head of a reduced basis that is enough for ordinary paths.
+
+A basis is tested on journeys far harsher than most paths, and a jump costs the square of its size. So its vectors are
+put in the order of their use by the pilots, and most paths run on the first few. The rest start again on them all.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.lanes import WIDTH
+from pdmp_fem.flows.basis import Basis
+from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
+from pdmp_fem.flows.trials import OTHER_SERIES
+from pdmp_fem.jumps.thinning import TOO_MANY_JUMPS, Paths
+from pdmp_fem.models.community.carriers import Reduced
+from pdmp_fem.models.community.process import PILOT_JUMPS, PILOTS, Process
+
+# The pilots must be this much within the tolerance: other paths go a little further, and are amplified a little more.
+_SAFETY = 8
+_AMPLIFICATION, _MARGIN = 3, 0.15
+
+
+def rotated(basis: Basis, directions: Floats) -> Basis:
+    return basis._replace(
+        vectors=directions @ basis.vectors,
+        parts=directions @ basis.parts @ directions.T,
+        loads=basis.loads @ directions.T,
+        initial=directions @ basis.initial,
+    )
+
+
+def head(carrier: Reduced, core: Floats) -> Reduced:
+    """`core` holds the size, the amplification and the error, then the box."""
+    basis, (size, amplification, error) = carrier.basis, core[:3]
+    first = slice(int(size))
+    parts, loads, box = basis.parts[:, first, first], basis.loads[:, first], core[3:].reshape(2, -1)
+    return carrier._replace(
+        basis=Basis(
+            basis.vectors[first],
+            parts,
+            loads,
+            basis.initial[first],
+            basis.log_size,
+            box,
+            amplification,
+            error,
+            basis.pace,
+        )
+    )
+
+
+def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced, Floats | None]:
+    """The carrier, reordered; and its core, if it has one. The pilots last for about `span`."""
+    if carrier.width <= 2 * WIDTH or not span > 0:
+        return carrier, None
+    early = min(1e-3 * process.point.epsilon / carrier.pace, span / 1e3)
+    times = np.unique([*np.geomspace(early, span, 32), *np.linspace(0, span, 64)])
+    whole = process.run_pilots(carrier, carrier.flow(process.point.epsilon), PILOTS, PILOT_JUMPS, times, carrier.width)
+    alive = times < whole.end_time[:, None]
+    # Pilots that were cut short say nothing of how far the paths go.
+    if (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4:
+        return carrier, None
+    # Half of the pilots choose the order, so that the others test it. The initial density stays first.
+    shapes = _shapes(whole.states[::2][alive[::2]])
+    directions = np.eye(carrier.width)
+    directions[1:, 1:] = np.linalg.svd(np.linalg.qr(shapes[:, 1:], mode="r"))[2]
+    carrier = carrier._replace(basis=rotated(carrier.basis, directions))
+    whole = whole._replace(states=whole.states @ directions.T)
+
+    least, greatest = np.split(whole.tallies[:, TALLIES:], 2, axis=1)
+    margin, covered = np.ceil(_MARGIN * (greatest.max(axis=0) - least.min(axis=0))), carrier.basis.covered
+    box = np.clip([least.min(axis=0) - margin, greatest.max(axis=0) + margin], covered[0], covered[1])
+    amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), carrier.basis.amplification)
+    shapes, tolerance = _shapes(whole.states[alive]), process.point.settings.tolerance
+    for size in range(WIDTH, carrier.width - WIDTH + 1, WIDTH):
+        if _SAFETY * np.square(shapes[:, size:]).sum(axis=1).max(initial=0) > tolerance:
+            continue
+        core = np.array([size, amplification, 0, *box.ravel()])
+        small = head(carrier, core)
+        trial = process.run_pilots(small, small.flow(process.point.epsilon), PILOTS, PILOT_JUMPS, times, size)
+        error = _SAFETY * _error(trial, whole, alive, len(process.counts))
+        if error <= tolerance:
+            core[2] = error
+            return carrier, core
+    return carrier, None
+
+
+def _shapes(states: Floats) -> Floats:
+    return states / np.maximum(np.linalg.norm(states, axis=1, keepdims=True), 1e-300)
+
+
+def _error(trial: Paths, whole: Paths, alive: Any, types: int) -> float:
+    """The largest relative difference, while the two have the same counts; which must be nearly always."""
+    same = (trial.series[..., :types] == whole.series[..., :types]).all(axis=2) | ~alive
+    agreed = np.minimum.accumulate(same, axis=1)
+    if agreed[:, -1].mean() < 0.9:
+        return np.inf
+    ours, theirs = (paths.series[alive & agreed, types:] for paths in (trial, whole))
+    scales = np.abs(theirs).max(axis=0)
+    scales[1 : 1 + types] = scales[1 : 1 + types].max()
+    errors = np.abs(ours - theirs).max(axis=0) / np.maximum(scales, 1e-300)
+    shapes = _shapes(whole.states[alive & agreed])
+    shapes[:, : trial.states.shape[2]] -= _shapes(trial.states[alive & agreed])
+    others = max(errors[1 + types :].max() / OTHER_SERIES, np.square(shapes).sum(axis=1).max())
+    return float(max(errors[0] + errors[1 : 1 + types].max(), others))

@@ -1,0 +1,208 @@
+"""Prey that follow the mean of their jumps, with the predators on either flow."""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import LSODA
+from scipy.special import exprel
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import RunError
+from pdmp_fem.flows.basis import Basis
+from pdmp_fem.flows.positive import Cursor, drive, new_state
+from pdmp_fem.flows.tabulated import parabolic_flow, tabulated_flow
+from pdmp_fem.jumps.stopping import make_watch, search
+from pdmp_fem.jumps.thinning import ABSORBED, FINISHED, STOPPED
+from pdmp_fem.models.community.carriers import Positive
+from pdmp_fem.models.community.discrete import observables
+from pdmp_fem.models.community.process import Process
+
+# With until = inf, the steps after the last saved time in which `stop` may yet be met.
+_PATIENCE = 200_000
+# The least local error asked of a splitting step: the positive flow's mesh errs far more.
+_SPLITTING = 1e-6
+
+
+class Solution(NamedTuple):
+    series: Floats  # (time, counts and observables)
+    states: Floats
+    status: int
+    end_time: float
+    amplification: float
+    visited: Floats  # Some of the prey states on the way, the first among them.
+
+
+class _MeanField:
+    """Unknowns: the counts, as logarithms where they start above 0; the log of the mass; the density over its mass.
+
+    So a population that falls to 1e-100 and comes back keeps its relative accuracy.
+    """
+
+    def __init__(self, process: Process, basis: Basis) -> None:
+        self.chain, self.basis, self.speed = process.chain, basis, 1 / process.point.epsilon
+        self.types, self.logged = len(process.counts), process.counts > 0
+        self.present = float(np.isfinite(basis.log_size))
+        self.loads = basis.loads / np.linalg.norm(basis.loads[1])  # So that the unknown shape is of order 1.
+        self.unit, mass = np.linalg.norm(basis.loads[1]), self.loads[1] @ basis.initial
+        log_mass = (basis.log_size if self.present else 0) + np.log(mass)
+        self.start = np.concatenate([np.log(process.counts + ~self.logged), [log_mass], basis.initial / mass])
+
+    def split(self, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """The counts; and a factor and a shape, whose product is the density."""
+        counts, log_mass = y[..., : self.types], y[..., self.types]
+        counts = np.where(self.logged, np.exp(np.minimum(counts, 700)), np.maximum(counts, 0))
+        return counts, self.present * np.exp(np.minimum(log_mass, 700)), y[..., self.types + 1 :]
+
+    def operator(self, counts: Floats) -> Floats:
+        return np.asarray(self.basis.parts[0] + np.tensordot(counts, self.basis.parts[1:], 1))
+
+    def slope(self, _: float, y: Floats) -> Floats:
+        counts, factor, shape = self.split(y)
+        images, moments, chain = self.basis.parts @ shape, factor * (self.basis.loads @ shape), self.chain
+        image = images[0] + counts @ images[1:]
+        growth = self.loads[1] @ image / (self.loads[1] @ shape)
+        net = chain.birth - chain.death - chain.competition @ counts - moments[2 : 2 + self.types]
+        prey = np.where(
+            self.logged, net + chain.immigration / np.maximum(counts, 1e-300), net * counts + chain.immigration
+        )
+        return np.concatenate([prey, [self.speed * (growth - moments[0])], self.speed * (image - growth * shape)])
+
+    def series(self, y: Floats) -> Floats:
+        counts, factors, shapes = self.split(y)
+        return np.concatenate([counts, observables(self.basis.loads, shapes, factors)], axis=-1)
+
+    def amplification(self, steps: Floats) -> float:
+        """As the reduced flow watches it: how far the leading mode's weight rises from its least."""
+        counts, _, shapes = self.split(steps)
+        leading = np.array([np.linalg.eigh(self.operator(state))[1][:, -1] for state in counts])
+        weights = (
+            np.einsum("sk,sk->s", leading, shapes) * np.sign(leading @ self.loads[1]) / np.linalg.norm(shapes, axis=1)
+        )
+        least = np.minimum.accumulate(np.where(weights > -1e-7, np.maximum(np.abs(weights), 1e-17), 1e-17))
+        return float((np.abs(weights) / least).max())
+
+
+def _constant(state: Floats, times: Floats) -> Floats:
+    return np.tile(state[:, None], len(times))
+
+
+def on_basis(process: Process, basis: Basis, tolerance: float) -> Solution:
+    system, settings = _MeanField(process, basis), process.point.settings
+    accuracy = max(tolerance / max(1e3, basis.amplification / 10), 1e-12)
+    solver = LSODA(system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=accuracy)
+    watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
+    times, steps, end_time = np.array(settings.times), [system.start], 0.0
+    saved: list[Floats] = []
+    status, patience = -1, _PATIENCE
+    dense: Callable[[Floats], Floats] = partial(_constant, system.start)
+    while status < 0:
+        start = end_time
+        if start < settings.until:
+            failure = solver.step()
+            if failure or not (solver.y[: system.types + 1][[*system.logged, True]] < 600).all():
+                raise RunError(
+                    f"The mean field cannot be followed past t = {start:.6g}: {failure or 'it grows without bound.'}"
+                )
+            dense, end_time = solver.dense_output(), solver.t
+        patience -= end_time > times[-1]
+        if end_time >= min(settings.until, 1e30) or (patience < 0 and math.isinf(settings.until)):
+            status = FINISHED if settings.until < math.inf else ABSORBED
+        if process.series.stop is not None:
+            flow = tabulated_flow(lambda at: system.series(dense(at).T), start, end_time)  # noqa: B023
+            if (wait := search(flow, watch._replace(pace=flow.length / 2), start, end_time - start)) < math.inf:
+                status, end_time = STOPPED, start + wait
+        due = times[len(saved) :] if status >= 0 else times[len(saved) : np.searchsorted(times, end_time)]
+        saved += list(dense(np.minimum(due, end_time)).T) if len(due) else []
+        steps.append(dense(np.array([end_time]))[:, 0])
+    counts = system.split(np.array(steps))[0]
+    sampled = np.unique(
+        [*np.linspace(0, len(steps) - 1, 96).astype(int), *counts.argmin(axis=0), *counts.argmax(axis=0)]
+    )
+    _, factors, shapes = system.split(np.array(saved))
+    amplification = system.amplification(np.array(steps)[sampled])
+    return Solution(
+        system.series(np.array(saved)), factors[:, None] * shapes, status, end_time, amplification, counts[sampled]
+    )
+
+
+class _Splitting:
+    """Strang's splitting: the prey for half a step, the predators for a whole one, the prey again.
+
+    The predators' part is the positive flow itself, so tails keep their accuracy. Steps are judged by halving them.
+    """
+
+    def __init__(self, process: Process, carrier: Positive) -> None:
+        self.chain, self.types, self.flow = process.chain, len(process.counts), carrier.flow(process.point.epsilon)
+        self.state, self.series = (
+            new_state(self.flow),
+            np.concatenate([process.counts, np.zeros(len(process.series.observables))]),
+        )
+        self.density = np.zeros(carrier.width)
+        self.trusted = drive(self.flow, self.state, process.counts, 0.0, self.series[self.types :], self.density)
+
+    def _prey(self, series: Floats, wait: float) -> Floats:
+        """N′ = net × N + immigration, with the net rate taken at the middle."""
+        chain, counts = self.chain, series[: self.types]
+        steady, moved = (
+            chain.birth - chain.death - series[self.types] * series[self.types + 1 : 2 * self.types + 1],
+            counts,
+        )
+        for span in (wait / 2, wait):
+            exponents = (steady - chain.competition @ moved) * span
+            moved = counts * np.exp(exponents) + chain.immigration * span * exprel(exponents)
+        return moved
+
+    def stepped(self, wait: float) -> "_Splitting":
+        after = copy.copy(self)
+        after.state, after.series, after.density = (
+            Cursor(*map(np.copy, self.state)),
+            self.series.copy(),
+            self.density.copy(),
+        )
+        after.series[: self.types] = counts = self._prey(self.series, wait / 2)
+        after.trusted = drive(self.flow, after.state, counts, wait, after.series[self.types :], after.density)
+        after.series[: self.types] = self._prey(after.series, wait / 2)
+        return after
+
+    def distance(self, other: "_Splitting") -> float:
+        """In the counts and the mass, each relatively; and in the pressures, relative to the largest."""
+        ours, theirs = (each.series[: 2 * self.types + 1] for each in (self, other))
+        scales = np.concatenate([ours[: self.types + 1], np.full(self.types, ours[self.types + 1 :].max())])
+        return float((np.abs(ours - theirs) / np.maximum(scales, 1e-290)).max())
+
+
+def on_positive(process: Process, carrier: Positive) -> Solution:
+    settings, now = process.point.settings, _Splitting(process, carrier)
+    accuracy, step = max(settings.tolerance, _SPLITTING), 0.1 * process.point.epsilon / carrier.pace
+    watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
+    time, status, patience = 0.0, -1, _PATIENCE // 10
+    saved: list[_Splitting] = []
+    while status < 0:
+        while len(saved) < len(settings.times) and settings.times[len(saved)] <= time:
+            saved.append(now)
+        target = settings.times[len(saved)] if len(saved) < len(settings.times) else min(settings.until, 1e30)
+        wait = min(step, target - time)
+        middle = now.stepped(wait / 2)
+        after = middle.stepped(wait / 2)
+        error = after.distance(now.stepped(wait)) / 3
+        if not error < math.inf or not after.series[: now.types].max() < 1e200:
+            raise RunError(f"The mean field cannot be followed past t = {time:.6g}: it grows without bound.")
+        if error > accuracy or wait == step:
+            step = wait * min(3.0, max(0.2, 0.9 * (accuracy / max(error, 1e-300)) ** (1 / 3)))
+        if error > accuracy:
+            continue
+        if process.series.stop is not None:
+            flow = parabolic_flow(now.series, middle.series, after.series, wait)
+            if (met := search(flow, watch._replace(pace=flow.length / 2), time, wait)) < math.inf:
+                status, wait, after = STOPPED, met, now.stepped(met / 2).stepped(met / 2)
+        now, time = after, target if wait == target - time else time + wait
+        patience -= len(saved) == len(settings.times) and math.isinf(settings.until)
+        if status < 0 and (time >= min(settings.until, 1e30) or patience < 0):
+            status = FINISHED if settings.until < math.inf else ABSORBED
+    saved += [now] * (len(settings.times) - len(saved))
+    series, densities = np.array([each.series for each in saved]), np.array([each.density for each in saved])
+    return Solution(series, densities, status, time, 1.0 if now.trusted else math.inf, series[:, : now.types])

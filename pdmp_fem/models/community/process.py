@@ -1,0 +1,192 @@
+"""One point's process, and the pilot paths from which its flows are built."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.spectra import EigenBasis
+from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
+from pdmp_fem.flows.envelope import Envelope, make_envelope
+from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
+from pdmp_fem.flows.problem import Problem
+from pdmp_fem.flows.series import is_cheaper
+from pdmp_fem.jumps.birth_death import BirthDeath
+from pdmp_fem.jumps.stopping import Watch, make_watch
+from pdmp_fem.jumps.thinning import TOO_MANY_JUMPS, Paths, Request, Schedule, sample
+from pdmp_fem.models.community.carriers import Carrier, Positive, Reduced
+from pdmp_fem.models.community.checks import sample_points
+from pdmp_fem.models.community.discrete import Discrete, Series
+from pdmp_fem.models.community.reading import Point
+from pdmp_fem.models.community.tails import AIM, positive_problem
+
+ROUGH = 1e-3
+# Pilots have their own seed, so that the set-up depends on neither `seed` nor `paths`.
+_PILOT_SEED = 20151130
+PILOTS, PILOT_JUMPS, _LONG_PILOT_JUMPS, _PILOT_LOOKS = 32, 3000, 100_000, 64
+
+
+def most_amplification(tolerance: float) -> float:
+    """Past this, rounding alone would pass the tolerance."""
+    return min(max(tolerance * 1e14, 1e6), 1e9)
+
+
+def birth_death(point: Point) -> BirthDeath:
+    birth, immigration, death = (
+        np.array([getattr(p, key) for p in point.prey]) for key in ("birth", "immigration", "death")
+    )
+    return BirthDeath(
+        birth, immigration, death, np.array([prey.competition for prey in point.prey]), float(point.floor)
+    )
+
+
+def envelope_of(discrete: Discrete, point: Point) -> Envelope:
+    at = np.hstack([discrete.space.nodes, sample_points(discrete.space, 200_000)])
+    return make_envelope(
+        np.array([p.predation(at) for p in point.prey]), point.conversion, point.death(at), point.competition(at)
+    )
+
+
+class Visit(NamedTuple):
+    """Where some paths went: their states with the share of time in each, and the extremes that they reached."""
+
+    states: Floats
+    shares: Floats
+    box: Floats
+    amplification: float
+    span: float  # How long the first pilots lasted.
+
+
+class Process:
+    """One point's process, with what it takes to build flows for it and to run paths on them."""
+
+    def __init__(self, discrete: Discrete, point: Point) -> None:
+        self.discrete, self.point = discrete, point
+        self.chain, self.series, self.counts = (
+            birth_death(point),
+            Series(point, discrete.middle),
+            np.array(point.counts, float),
+        )
+        self.averaged = point.settings.method in ("averaged", "law")
+
+    def watch(self, carrier: Carrier) -> Watch:
+        pace = math.inf if self.averaged else 0.1 * self.point.epsilon / carrier.pace
+        return make_watch(self.series.stop, self.series.counts, self.series.observables, pace)
+
+    def schedule(self, times: Any, max_jumps: int, strict: bool) -> Schedule:
+        return Schedule(
+            self.counts.astype(np.int64), np.array(times, float), self.point.settings.until, max_jumps, strict
+        )
+
+    def room(self, count: int, times: int, coordinates: int) -> Paths:
+        types = len(self.counts)
+        series, states = (
+            np.empty((count, times, types + len(self.series.observables))),
+            np.empty((count, times, coordinates)),
+        )
+        jumps, excesses, status = np.zeros((3, count), np.int64)
+        return Paths(series, states, np.zeros((count, TALLIES + 2 * types)), jumps, excesses, status, np.zeros(count))
+
+    def builder(self, problem: Problem) -> Callable[[Cover, float], Reduced]:
+        envelope = envelope_of(self.discrete, self.point)
+        if self.averaged:
+            return partial(_settled_carrier, problem, envelope)
+        bases = BasisBuilder(problem, self.counts)
+
+        def build(cover: Cover, tolerance: float) -> Reduced:
+            basis, typical = bases.build(cover, tolerance), np.median(cover.typical, axis=0)
+            rate = sum(map(np.sum, self.chain.rates(typical, 0 * typical)))
+            series = is_cheaper(basis, typical, 1 / max(rate, 1e-300) / self.point.epsilon)
+            return Reduced(basis, envelope, "series" if series else "modes")
+
+        return build
+
+    def prepare(self, problem: Problem, tolerance: float) -> tuple[Reduced, Visit]:
+        """A carrier for where the pilots go, with a wide margin. They find their way on a rough one first."""
+        build, reach = self.builder(problem), 3 * np.sqrt(self.counts) + 3
+        cover = Cover(np.array([np.maximum(self.counts - reach, 0), self.counts + reach]), self.counts[None], 1e3)
+        accuracy, ceiling = max(tolerance, ROUGH), most_amplification(tolerance)
+        for attempt in range(6):
+            carrier = build(cover, accuracy)
+            visit = self.pilot(carrier)
+            inside = (cover.box[0] <= visit.box[0]).all() and (visit.box[1] <= cover.box[1]).all()
+            if attempt and inside and min(10 * visit.amplification, ceiling) <= cover.amplification:
+                break
+            if attempt and self.wants_positive(carrier.basis, visit.amplification):
+                break
+            margin = np.ceil((visit.box[1] - visit.box[0]) * (0.4 if inside or not attempt else 1))
+            box = np.array([np.maximum(visit.box[0] - margin, 0), visit.box[1] + margin])
+            typical = np.repeat(visit.states, np.rint(visit.shares * PILOTS * _PILOT_LOOKS).astype(int), axis=0)
+            amplification = min(max(100 * visit.amplification, cover.amplification), ceiling)
+            cover, accuracy = Cover(box, np.vstack([self.counts, typical]), amplification), tolerance
+        return carrier, visit
+
+    def wants_positive(self, basis: Basis, amplification: float) -> bool:
+        """Given a reduced basis, and the amplification that was met on it."""
+        if self.point.flow != "auto" or self.averaged:
+            return self.point.flow == "positive"
+        tolerance = self.point.settings.tolerance
+        return not (amplification <= most_amplification(tolerance) and basis.error <= max(tolerance, AIM))
+
+    def positive(self, visited: Floats) -> Positive:
+        """For the initial counts, and for nearly the highest of those visited, which make the steepest tails."""
+        states = np.unique([self.counts, np.quantile(visited, 0.9, axis=0)], axis=0)
+        return positive_problem(self.discrete, self.point, envelope_of(self.discrete, self.point), states)
+
+    def run_pilots(self, carrier: Reduced, flow: Any, count: int, jumps: int, times: Floats, width: int = 0) -> Paths:
+        paths, request = self.room(count, len(times), width), Request(_PILOT_SEED, 0, 0, np.zeros(1, np.int64))
+        sample(flow, self.chain, self.schedule(times, jumps, False), self.watch(carrier), request, paths)
+        return paths
+
+    def pilot(self, carrier: Reduced) -> Visit:
+        flow, until = carrier.flow(self.point.epsilon), self.point.settings.until
+
+        def run(count: int, jumps: int, span: float) -> tuple[Floats, Paths]:
+            times = (np.arange(_PILOT_LOOKS) + 0.5) * span / _PILOT_LOOKS
+            return times, self.run_pilots(carrier, flow, count, jumps, times)
+
+        def survey(count: int, jumps: int) -> tuple[Floats, Paths]:
+            times, paths = run(count, jumps, until if until < math.inf else 0.0)
+            if paths.end_time.max() < until / 2:  # They ended early: look again, while they are alive.
+                times, paths = run(count, jumps, paths.end_time.max())
+            return paths.series[times < paths.end_time[:, None], : len(self.counts)], paths
+
+        states, paths = survey(PILOTS, PILOT_JUMPS)
+        tallies, span = paths.tallies, float(paths.end_time.max())
+        if (paths.status == TOO_MANY_JUMPS).any():
+            later, paths = survey(2, _LONG_PILOT_JUMPS)
+            states, tallies = np.vstack([states[::16], later]), np.vstack([tallies, paths.tallies])
+        states, visits = np.unique(states if len(states) else self.counts[None], axis=0, return_counts=True)
+        least, greatest = np.split(tallies[:, TALLIES:], 2, axis=1)
+        box = np.array([least.min(axis=0), greatest.max(axis=0)])
+        return Visit(states, visits / visits.sum(), box, float(tallies[:, AMPLIFICATION].max()), span)
+
+
+def box_sample(box: Floats, count: int) -> Floats:
+    """States inside a box and on its sides."""
+    fractions = np.clip(np.random.default_rng(3).uniform(-0.25, 1.25, (count, box.shape[1])), 0, 1)
+    return np.rint(box[0] + fractions * (box[1] - box[0]))
+
+
+def _settled_carrier(problem: Problem, envelope: Envelope, cover: Cover, tolerance: float) -> Reduced:
+    states = np.unique(np.vstack([cover.typical, box_sample(cover.box, 256)]), axis=0)
+    family = problem.family(states)
+    eigenbasis = EigenBasis(problem.assembly, family, tolerance)
+    modes = eigenbasis.modes(family.weights)
+    vectors = np.ascontiguousarray(modes.basis.T)
+    resolved = modes.errors[modes.values[:, 0] - modes.values[:, 1] > 1e-6 * eigenbasis.scale]
+    basis = Basis(
+        vectors,
+        eigenbasis.space.parts,
+        problem.loads @ vectors.T,
+        np.zeros(len(vectors)),
+        0.0,
+        cover.box,
+        math.inf,
+        float(resolved.max(initial=0)),
+        eigenbasis.scale,
+    )
+    return Reduced(basis, envelope, "settled")

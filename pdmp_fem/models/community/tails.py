@@ -1,0 +1,134 @@
+"""How well a mesh resolves the density's tails, and a mesh for the positive flow that does.
+
+Where R is under the growth rate λ, the density falls like exp(−κ × distance), with κ² = (λ − R) / m. Elements of
+degree p and size h get κ wrong by the fraction c_p (κ h)^2p, and with it the time that a tail takes to grow.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.accuracy import Estimate
+from pdmp_fem.elements.lumped import delaunay, interpolation, links
+from pdmp_fem.elements.mesh import Mesh, box_mesh
+from pdmp_fem.elements.operator import Operator
+from pdmp_fem.elements.refine import refine_all
+from pdmp_fem.elements.space import Space
+from pdmp_fem.flows.envelope import Envelope
+from pdmp_fem.flows.positive import Lumped, Sparse, drive, new_state, positive_flow
+from pdmp_fem.models.community.carriers import Positive
+from pdmp_fem.models.community.checks import check_fields
+from pdmp_fem.models.community.discrete import COARSE, Discrete
+from pdmp_fem.models.community.reading import Point
+
+AIM = 1e-3
+NODES = {1: 60_000, 2: 250_000, 3: 300_000}
+_DISPERSION = {1: 1 / 24, 2: 1 / 1440, 3: 1 / 201_600}
+
+
+def tail_error(space: Space, point: Point, counts: Floats) -> Estimate:
+    """In each cell, for the steepest tail that these counts could make there."""
+    corners, at = space.mesh.points[space.mesh.cells], space.mesh.locate(space.rule.points)
+    rates = sum(weight * part.growth(at) for weight, part in zip([1, *counts], point.parts, strict=True))
+    inverses = np.linalg.inv(point.parts[0].mutation(corners.mean(axis=1).T))
+    sides = corners[:, :, None] - corners[:, None]
+    lengths = np.einsum("cabi,cij,cabj->cab", sides, inverses, sides).max(axis=(1, 2)) / space.dimension
+    errors = _DISPERSION[space.degree] * ((np.max(rates) - np.min(rates, axis=1)) * lengths) ** space.degree
+    return Estimate(float(errors.max()), errors)
+
+
+class _Attempt:
+    def __init__(self, study: Discrete, point: Point, mesh: Mesh) -> None:
+        self.mutation = Operator(tuple(pair for pair in point.parts[0].terms if pair[0].entry is not None))
+        self.space = space = Space(delaunay(mesh, self.mutation), 1)
+        check_fields([point], space)
+        self.point, discrete = point, Discrete(space, point.engine)
+        discrete.middle = study.middle
+        self.links, loads = links(discrete.assembly, self.mutation), discrete.loads(point)
+        tolerance, masses = point.settings.tolerance, loads[1]
+        fields = point.death, *(prey.predation for prey in point.prey), point.initial
+        death, *predation, initial = (np.maximum(discrete.rough_load(field, tolerance)[0], 0) for field in fields)
+        loads = np.vstack([loads[:2], predation, loads[2 + len(predation) :]])
+        rates = np.array([-death, *point.conversion * np.array(predation)]) / masses
+        mixing, nowhere = sparse.diags_array(1 / masses) @ self.links.weights, sparse.csr_array((0, space.size))
+        self.problem = Lumped(Sparse.of(mixing), rates, loads, initial / masses, Sparse.of(nowhere))
+
+    def errors(self, states: Floats, envelope: Envelope) -> Floats:
+        """For the links along each trait: (κ h)² / 24, with κ as trial flows show it, and at most as R allows."""
+        entries, nodes, point = sparse.triu(self.links.weights).tocoo(), self.space.nodes, self.point
+        a, b = entries.row, entries.col
+        steps, middles = (nodes[:, a] - nodes[:, b]).T, (nodes[:, a] + nodes[:, b]) / 2
+        lengths = np.einsum(
+            "li,li->l", steps, np.linalg.solve(self.mutation.mutation(middles), steps[..., None])[..., 0]
+        )
+        flow, worst = positive_flow(self.problem, envelope, 1.0), np.zeros(len(a))
+        assert point.initial is not None
+        start = point.initial(nodes)
+        bend = np.abs(point.initial(middles) - (start[a] + start[b]) / 2) / max(start.max(), 1e-300)
+        for counts in states:
+            rates, halfway = (
+                np.array([1, *counts]) @ [part.growth(at) for part in point.parts] for at in (nodes, middles)
+            )
+            top = max(rates.max(), halfway.max())
+            pace = max(top - np.median(rates), abs(top), self.mutation.slowest_mixing(nodes))
+            seen, state = 12 * np.abs(halfway - (rates[a] + rates[b]) / 2) / pace, new_state(flow)
+            for _ in range(2):
+                wait = min(point.settings.until / point.epsilon, 40 / pace) / 2
+                drive(flow, state, np.array(counts), wait, np.zeros(1), np.zeros(0))
+                ratios = state.vector[a] / state.vector[b].clip(1e-290)
+                unseen = np.minimum(state.vector[a], state.vector[b]) < 1e-250
+                seen = np.maximum(seen, np.where(unseen, 0, ratios + 1 / ratios.clip(1e-290) - 2))
+            # Mutation alone smooths a rough start over the length √(m / pace), which must be resolved too.
+            allowed = np.maximum(
+                top - np.minimum(halfway, np.minimum(rates[a], rates[b])), pace * np.minimum(1, 100 * bend)
+            )
+            worst = np.maximum(worst, np.minimum(np.maximum(seen, 12 * bend), allowed * lengths) / 24)
+        along = np.abs(steps) > 1e-9 * np.ptp(nodes, axis=1)
+        return np.array([worst[links].max(initial=0) for links in along.T])
+
+
+def positive_problem(study: Discrete, point: Point, envelope: Envelope, states: Floats) -> Positive:
+    """A mesh of linear elements that the user fixed is kept if it will do. Any other is made finer, up to a cap."""
+    keys, mesh, cap = point.domain, study.space.mesh, NODES[study.space.dimension]
+    fixed = keys.degree == 1 and keys.refine is not None
+    if keys.box is not None:
+        cells = np.array(keys.cells or [{1: 128, 2: 32, 3: 12}[len(keys.box)]] * len(keys.box)) * 2 ** (
+            keys.refine or 0
+        )
+        mesh = box_mesh(keys.box, cells.tolist())
+    attempt = _Attempt(study, point, mesh)
+    errors = attempt.errors(states, envelope)
+    while errors.max() > (COARSE if fixed else AIM) or attempt.links.added > COARSE:
+        fixed, measure = False, errors.max() > 16 * AIM
+        if keys.box is not None:
+            factors = _finer(cells, np.sqrt(errors / AIM).clip(max=8), attempt, cap)
+            cells, predicted = cells * factors, errors / factors**2
+            if factors.max() == 1:
+                break
+            mesh = box_mesh(keys.box, cells.tolist())
+        else:
+            if attempt.space.size * 2**mesh.dimension > cap or (errors.max() <= AIM and mesh.dimension == 3):
+                break
+            mesh, predicted = refine_all(mesh).mesh, errors / 4
+        added, attempt = attempt.links.added, _Attempt(study, point, mesh)
+        errors = attempt.errors(states, envelope) if measure else predicted
+        if errors.max() <= AIM and attempt.links.added > 0.7 * added:
+            break
+    transfer = interpolation(attempt.space.mesh, attempt.space.cell_nodes, study.space.nodes)
+    problem, pace = attempt.problem._replace(transfer=Sparse.of(transfer)), study.problem(point).pace(states[-1])
+    return Positive(problem, envelope, pace, float(errors.max()), attempt.links.added)
+
+
+def _finer(cells: Any, wanted: Floats, attempt: _Attempt, cap: int) -> Any:
+    """Whole factors for a box's cells, so that the study's vertices stay nodes."""
+    if attempt.links.added > AIM:  # Correlated mutation needs cells that are square in its own metric.
+        nodes = attempt.space.nodes
+        sides = np.ptp(nodes, axis=1) / cells / np.sqrt(np.diag(attempt.mutation.mutation(nodes).mean(axis=0)))
+        wanted = np.rint(sides / (sides / np.maximum(wanted, 1)).min())
+    factors = np.ceil(np.maximum(wanted, 1)).astype(int)
+    while math.prod(cells * factors + 1) > cap and factors.max() > 1:
+        factors[factors.argmax()] -= 1
+    return factors
