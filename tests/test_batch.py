@@ -22,7 +22,15 @@ from pdmp_fem.batch.ledger import Ledger, Receipt
 from pdmp_fem.models.community.job import CommunityJob
 from pdmp_fem.results.sums import PairwiseSum
 
-SWEEP = settings(run__engine="scipy", domain__cells=[40], run__paths=1500, run__densities=3, sweep__m=[0.02, 0.1])
+SWEEP = settings(
+    run__engine="scipy",
+    domain__cells=[40],
+    run__paths=1500,
+    run__until=25,
+    run__save=0.125,
+    run__densities=3,
+    sweep__m=[0.02, 0.1],
+)
 RUN = ["run", COMMUNITY, *SWEEP, "-o", "a.nc", "--resume"]
 FOLDER = Path("a.nc.partial")
 

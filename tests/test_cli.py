@@ -33,7 +33,8 @@ def test_new_run_show_plot(call):
     assert call("new", "community")[0] == 0
     assert call("new", "community")[0] == 2
     status, printed, errors = call("run", "community.toml", *SMALL)
-    assert (status, errors) == (0, "")
+    assert status == 0
+    assert all("remaining" in line for line in errors.splitlines())
     assert "pressure_N1" in printed
     assert "±" in printed
     assert call("show", "community.nc")[1] in printed

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 # Without numba's runtime, passing a tuple of arrays costs no atomic reference count.
 _INNER = {**_OPTIONS, "_nrt": False}
+_CONFIGURING = threading.RLock()
 
 
 @cache
@@ -26,16 +28,26 @@ def _cache_folder() -> str:
     return str(Path(numba.config.CACHE_DIR or home / "pdmp-fem") / digest.hexdigest()[:16])
 
 
+def _kept(compile_with: Callable[..., Any]) -> Any:
+    folder = _cache_folder()
+    with _CONFIGURING:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        try:
+            return compile_with(cache=True)
+        except RuntimeError:  # No folder can be written to.
+            return compile_with(cache=False)
+        finally:
+            numba.config.CACHE_DIR = previous
+
+
 def entry(function: Function) -> Function:
     """A kernel that Python calls. It is compiled once, kept on disk, and releases the GIL."""
-    folder = _cache_folder()
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        return cast(Function, numba.njit(cache=True, _nrt=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder can be written to.
-        return cast(Function, numba.njit(_nrt=True, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+    return cast(Function, _kept(lambda cache: numba.njit(cache=cache, _nrt=True, **_OPTIONS)(function)))
+
+
+def pointer_to(function: Callable[..., Any], signature: Any) -> Any:
+    """A kernel that other kernels call by its `address`. It is kept on disk too."""
+    return _kept(lambda cache: numba.cfunc(signature, cache=cache, error_model="numpy", _nrt=True)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -62,7 +74,7 @@ def implements(operation: Callable[..., Any], owner: type) -> Callable[[Function
         def choose(*arguments: Any) -> Function | None:
             return function if getattr(arguments[0], "instance_class", None) is owner else None
 
-        overload(operation, strict=False, jit_options={**_INNER, "no_cfunc_wrapper": True})(choose)
+        overload(operation, strict=False, jit_options={**_INNER, "no_cfunc_wrapper": True, "forceinline": True})(choose)
         return function
 
     return register

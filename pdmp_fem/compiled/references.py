@@ -8,12 +8,11 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
 
-class _Reference(types.Type):
+class Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.target, self.instance_class = target, target.instance_class
         super().__init__(name=f"&{target.name}")
@@ -27,9 +26,9 @@ class _Reference(types.Type):
         return self.instance_class.__name__, ()
 
 
-@register_model(_Reference)
-class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Reference) -> None:
+@register_model(Reference)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
 
 
@@ -40,7 +39,18 @@ def by_address(_: Any, record: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.alloca_once_value(builder, values[0])
 
-    return _Reference(record)(record), emit
+    return Reference(record)(record), emit
+
+
+@intrinsic
+def store_record(_: Any, record: Any, memory: Any) -> Any:
+    """Lay a named tuple out in an array, which must be large enough, where a `Reference` can point to it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = context.make_array(memory)(context, builder, values[1]).data
+        builder.store(values[0], builder.bitcast(start, values[0].type.as_pointer()), align=8)
+
+    return types.void(record, memory), emit
 
 
 @intrinsic
@@ -49,21 +59,28 @@ def keep_alive(_: Any, owner: Any) -> Any:
     return types.void(owner), lambda context, *_: context.get_dummy_value()
 
 
-def _field_type(reference: _Reference, name: str) -> Any:
+def _field_type(reference: Reference, name: str) -> Any:
     kind = reference.target[reference.target.fields.index(name)]
-    return _Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
+    return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = _Reference
+    key = Reference
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+    def generic_resolve(self, reference: Reference, name: str) -> Any:
         return _field_type(reference, name) if name in reference.target.fields else None
 
 
-@lower_getattr_generic(_Reference)
-def _read_field(context: Any, builder: Any, reference: _Reference, address: Any, name: str) -> Any:
+@lower_getattr_generic(Reference)
+def _read_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
     kind = _field_type(reference, name)
     field = cgutils.gep_inbounds(builder, address, 0, reference.target.fields.index(name))
-    return field if isinstance(kind, _Reference) else impl_ret_borrowed(context, builder, kind, builder.load(field))
+    if isinstance(kind, Reference):
+        return field
+    if not isinstance(kind, types.Array):
+        return builder.load(field)
+    # Only lent: the owner's reference count is not ours to touch, and may be gone.
+    array = context.make_array(kind)(context, builder, builder.load(field))
+    array.meminfo = cgutils.get_null_value(array.meminfo.type)
+    return array._getvalue()

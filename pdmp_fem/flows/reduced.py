@@ -78,11 +78,12 @@ def _modes(flow: ReducedFlow) -> int:
 def leading_first(parts: Floats, counts: Integers, mass: Floats, values: Floats, modes: Floats) -> None:
     """Diagonalise L(N): falling eigenvalues, and one mode a row, the first with a positive mass."""
     size = parts.shape[1]
-    operator = parts[0].copy()
-    for i in range(len(counts)):
+    operator = np.zeros((size, size))
+    for i in range(len(parts)):
+        weight = counts[i - 1] if i else 1
         for j in range(size):
             for k in range(size):
-                operator[j, k] += counts[i] * parts[1 + i, j, k]
+                operator[j, k] += weight * parts[i, j, k]
     rising, columns = np.linalg.eigh(operator)
     leading_mass = 0.0
     for j in range(size):

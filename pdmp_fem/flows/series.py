@@ -1,4 +1,4 @@
-"""The reduced flow where prey states seldom repeat: the exponential is applied to the density, as a Taylor series.
+"""The reduced flow where prey states seldom repeat: the exponential is applied to the density, as a Chebyshev series.
 
 A wait too long for that falls back on the closed form. With no modes to watch, the growth of errors is measured
 by carrying a second vector along, which is fed a little flat noise all the time.
@@ -18,10 +18,13 @@ from pdmp_fem.flows.envelope import ceilings
 from pdmp_fem.flows.reduced import AMPLIFICATION, LEAST_WEIGHT, LOG_SIZE, PRESENT_MASS, STRAYED, ReducedFlow
 from pdmp_fem.flows.states import capacity, note_counts
 
-# In units of ‖L‖ s: one series, and the most that is cheaper than diagonalising.
-_STRIDE, _REACH = 8.0, 400.0
+# The most growth in one series, as an exponent: the sum cancels by that much.
+_STRIDE = 6.0
+# Past this much growth, or this much of the fastest decay, diagonalising is cheaper.
+_GROWTH_REACH, _DECAY_REACH = 60.0, 5000.0
+_TERMS = 512
 # The entries of `now`.
-_NORM, _PEAK, _CAPACITY, _DIAGONAL = range(4)
+_GAIN, _PEAK, _CAPACITY, _DIAGONAL = range(4)
 
 
 class SeriesFlow(NamedTuple):
@@ -36,8 +39,10 @@ class SeriesFlow(NamedTuple):
     flat: Floats
     noise: Floats
     evolved: Floats
-    term: Floats
+    current: Floats
+    previous: Floats
     image: Floats
+    coefficients: Floats
 
 
 def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:
@@ -53,7 +58,8 @@ def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:
         np.zeros(len(parts)),
         aligned(padded(size) ** 2),
         in_lanes(basis.loads[1] / np.linalg.norm(basis.loads[1])),
-        *(aligned(padded(size)) for _ in range(4)),
+        *(aligned(padded(size)) for _ in range(5)),
+        np.zeros(_TERMS),
     )
 
 
@@ -61,8 +67,9 @@ def is_cheaper(basis: Basis, typical: Floats, wait: float) -> bool:
     """Whether series beat cached modes, near these counts, with this mean wait between jumps in the flow's time."""
     low, high = basis.covered
     states = np.minimum(high - low + 1, 6 * np.sqrt(typical) + 1).prod()
-    norm = np.linalg.norm(basis.parts[0] + np.tensordot(typical, basis.parts[1:], 1), 2)
-    return bool(states > capacity(padded(len(basis.initial)) ** 2) and norm * wait < _REACH / 4)
+    decay, *gains = np.linalg.norm(basis.parts, 2, axis=(1, 2))
+    short = wait * decay < _DECAY_REACH / 3 and wait * (typical @ gains) < _GROWTH_REACH / 3
+    return bool(short and states > capacity(padded(len(basis.initial)) ** 2))
 
 
 @inline
@@ -77,22 +84,47 @@ def _scale(target: Floats, factor: float, source: Floats) -> None:
         store(target, k, splat(factor) * load(source, k))
 
 
+@inline
+def _bessel(coefficients: Floats, z: float, accuracy: float) -> int:
+    """exp(z (x − 1)) = Σ coefficients[k] T_k(x): scaled Bessel functions, by Miller's recurrence. Returns how many."""
+    digits, ratio = -np.log(accuracy), 0.0
+    count = int(np.sqrt(2 * z * digits) + digits / 3 + 3)
+    for k in range(count, 0, -1):
+        coefficients[k] = ratio = z / (2 * k + z * ratio)
+    coefficients[0], whole = 2.0, 1.0
+    for k in range(1, count + 1):
+        coefficients[k] *= coefficients[k - 1]
+        whole += coefficients[k]
+    coefficients[0] = 1.0
+    while count > 1 and coefficients[count] < accuracy * whole:
+        count -= 1
+    for k in range(count + 1):
+        coefficients[k] /= whole
+    return count + 1
+
+
 @kernel
 def _exponentiate(flow: SeriesFlow, vector: Floats, s: float, accuracy: float) -> float:
-    """vector ← exp(s L) vector, in place. Returns ∫₀ˢ ∫ C exp(s′ L) vector."""
-    strides = int(s * flow.now[_NORM] / _STRIDE) + 1
-    step, crowding = s / strides, 0.0
+    """vector ← exp(s L) vector, in place. Returns ∫₀ˢ ∫ C exp(s′ L) vector, which rides along as one more entry."""
+    # One part of L is negative and the others positive, so their norms enclose its spectrum.
+    gain, radius = flow.now[_GAIN], (flow.now[_GAIN] + flow.norms[0]) / 2 + 1e-300
+    strides, centre, crowding = int(s * gain / _STRIDE) + 1, gain - radius, 0.0
+    count, growth = _bessel(flow.coefficients, radius * s / strides, accuracy), np.exp(gain * s / strides)
     for _ in range(strides):
-        _scale(flow.term, 1.0, vector)
-        crowding += step * dot(flow.modal.loads, 0, vector)
-        least = accuracy**2 * dot(vector, 0, vector)
-        for order in range(1, 80):
-            combine(flow.operator, 0, flow.term, len(vector), flow.image)
-            _scale(flow.term, step / order, flow.image)
-            _add(vector, 1.0, flow.term, 0)
-            crowding += step / (order + 1) * dot(flow.modal.loads, 0, flow.term)
-            if order >= step * flow.now[_NORM] and dot(flow.term, 0, flow.term) <= least:
-                break
+        current, previous, integral, integral_before = flow.current, flow.previous, 0.0, 0.0
+        _scale(current, growth, vector)
+        _scale(previous, 0.0, vector)
+        _scale(vector, flow.coefficients[0], current)
+        for order in range(1, count):
+            factor, coefficient = (2 if order > 1 else 1) / radius, flow.coefficients[order]
+            combine(flow.operator, 0, current, len(vector), flow.image)
+            for k in range(0, len(vector), WIDTH):
+                term = fma(splat(-centre), load(current, k), load(flow.image, k)) * splat(factor) - load(previous, k)
+                store(previous, k, term)
+                store(vector, k, fma(splat(coefficient), term, load(vector, k)))
+            following = factor * (dot(flow.modal.loads, 0, current) - centre * integral) - integral_before
+            current, previous, integral, integral_before = previous, current, following, integral
+            crowding += coefficient * integral
     return crowding
 
 
@@ -106,7 +138,8 @@ def _diagonalise(flow: SeriesFlow) -> None:
 
 @inline
 def _too_long(flow: SeriesFlow, wait: float) -> bool:
-    return wait * flow.modal.speed * flow.now[_NORM] > _REACH
+    s = wait * flow.modal.speed
+    return s * flow.now[_GAIN] > _GROWTH_REACH or s * flow.norms[0] > _DECAY_REACH
 
 
 @inline
@@ -121,8 +154,9 @@ def _evolve(flow: SeriesFlow, wait: float) -> float:
 def _begin(flow: SeriesFlow, counts: Integers) -> None:
     reduced.restart(flow.modal)
     _scale(flow.operator, 1.0, flow.parts[0])
-    flow.counts[:] = 0
-    flow.noise[:] = 0
+    for i in range(len(counts)):
+        flow.counts[i] = 0
+    _scale(flow.noise, 0.0, flow.flat)
     interface.enter(flow, counts)
 
 
@@ -134,8 +168,7 @@ def _enter(flow: SeriesFlow, counts: Integers) -> None:
             _add(flow.operator, float(counts[i] - flow.counts[i]), flow.parts, (1 + i) * len(flow.operator))
             flow.counts[i] = counts[i]
         gain += counts[i] * flow.norms[1 + i]
-    # One part is negative and the others positive, so the norm is at most the greater side's.
-    flow.now[_NORM], flow.now[_DIAGONAL] = max(flow.norms[0], gain), 0.0
+    flow.now[_GAIN], flow.now[_DIAGONAL] = gain, 0.0
     flow.now[_PEAK], flow.now[_CAPACITY] = ceilings(flow.modal.envelope, counts)
     if not note_counts(flow.modal.span, counts):
         flow.modal.now[STRAYED] = 1
@@ -146,7 +179,7 @@ def _leap(flow: SeriesFlow, wait: float) -> None:
     _diagonalise(flow)
     interface.advance(flow.modal, wait)
     reduced.update_shape(flow.modal)
-    flow.noise[:] = 0
+    _scale(flow.noise, 0.0, flow.flat)
 
 
 @implements(interface.advance, SeriesFlow)
@@ -161,7 +194,7 @@ def _advance(flow: SeriesFlow, wait: float) -> None:
         modal.now[LOG_SIZE] = log_factor + np.log(norm)
         modal.now[PRESENT_MASS] = np.exp(modal.now[LOG_SIZE]) * dot(modal.loads, len(modal.shape), modal.shape)
         _add(flow.noise, min(1.0, flow.pace * s), flow.flat, 0)
-        _exponentiate(flow, flow.noise, s, 1e-2)
+        _exponentiate(flow, flow.noise, s, 1e-4)
         _scale(flow.noise, 1 / norm, flow.noise)
         # Noise along the density itself only rescales it.
         _add(flow.noise, -dot(flow.noise, 0, modal.shape), modal.shape, 0)

@@ -11,6 +11,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import entry, inline, kernel
 from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.flows.handle import Handle, handle_of
 from pdmp_fem.flows.interface import advance, begin, enter, observe, predation_bound, pressures, tally, trusted
 from pdmp_fem.jumps.birth_death import BirthDeath, pick, steady_rates
 from pdmp_fem.jumps.stopping import FOREVER, Watch, first_time
@@ -137,9 +138,13 @@ def _path(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, work: 
     return _finish(flow, work, schedule, paths, row, saved, status)
 
 
-@entry
 def sample(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, request: Request, paths: Paths) -> int:
     """Fill `paths`, and return how many were finished. It returns early at a path that its flow cannot carry."""
+    return _sample(handle_of(flow), chain, schedule, watch, request, paths)
+
+
+@entry
+def _sample(flow: Handle, chain: BirthDeath, schedule: Schedule, watch: Watch, request: Request, paths: Paths) -> int:
     types = len(schedule.initial)
     work = _Work(np.zeros(4, np.uint64), schedule.initial.copy(), np.zeros(2 * types), np.zeros(types), request)
     done = 0
