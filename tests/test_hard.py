@@ -65,7 +65,8 @@ def test_a_forced_reduced_flow_is_warned_about():
 
 def test_a_tail_past_the_smallest_float_is_warned_about():
     with pytest.warns(StudyWarning, match="1e-290"):
-        rare(1e-6, line(20_000, 1), until=200, save=[200])
+        predators = {"mutation": 2e-6, "initial": "abs(x - 0.3) < 0.02"}
+        solve(None, line(20_000, 1), predators, method="flow", flow="positive", until=200, save=[200], stop=TAKEOVER)
 
 
 def test_a_tail_of_1e_100_keeps_its_relative_accuracy():

@@ -35,7 +35,7 @@ class Start(NamedTuple):
 
 
 def fresh_start(identity: Identity) -> Start:
-    return Start(secrets.randbits(32) if identity.seed is None else identity.seed)
+    return Start(secrets.randbits(32) if identity.seed is None and identity.paths else identity.seed or 0)
 
 
 def _difference(study: Piece, identity: Identity) -> str | None:

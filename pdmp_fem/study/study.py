@@ -122,10 +122,12 @@ class Study:
     def _describe(self, seed: int) -> dict[str, Any]:
         from importlib.metadata import version
 
-        as_it_ran = self._table | {"run": self._table["run"] | ({"seed": seed} if self._settings.paths else {})}
+        run = self._table["run"]
+        if self._settings.paths:
+            run = {key: value for key, value in run.items() if key != "seed"} | {"seed": seed}
         libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
         return {
-            "study": to_toml(as_it_ran),
+            "study": to_toml(self._table | {"run": run}),
             "model": self._table["model"],
             "method": self._settings.method,
             "version": __version__,
