@@ -54,7 +54,7 @@ def command(*arguments, ranks=None):
 
 
 def cli(*arguments, ranks=None, **keys):
-    return subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=240, **keys)
+    return subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=150, **keys)
 
 
 def settings(**values):

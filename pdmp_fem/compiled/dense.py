@@ -1,8 +1,8 @@
 """Small dense products. Rows are contiguous, and their length is a multiple of the lanes' width."""
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline
-from pdmp_fem.compiled.lanes import WIDTH, fma, load, splat, store, total
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.lanes import WIDTH, fma, load, repeat, splat, store, total
 
 
 @inline
@@ -14,23 +14,37 @@ def dot(rows: Floats, start: int, vector: Floats) -> float:
     return total(partial)
 
 
-@inline
+@kernel
 def combine(rows: Floats, start: int, weights: Floats, count: int, out: Floats) -> None:
     """out = Σ weights[k] × row k, over `count` rows from the flat offset `start`. `count` is a multiple of 4."""
     size = len(out)
-    for column in range(0, size, WIDTH):
+    # Three blocks of columns share each weight, and six sums keep the multipliers busy.
+    wide = size - size % (3 * WIDTH)
+    for column in range(0, wide, 3 * WIDTH):
+        a = b = c = d = e = f = splat(0.0)
+        at = start + column
+        for k in range(0, count, 2):
+            even, odd, below = repeat(weights, k), repeat(weights, k + 1), at + size
+            a, d = fma(even, load(rows, at), a), fma(odd, load(rows, below), d)
+            b, e = fma(even, load(rows, at + WIDTH), b), fma(odd, load(rows, below + WIDTH), e)
+            c, f = fma(even, load(rows, at + 2 * WIDTH), c), fma(odd, load(rows, below + 2 * WIDTH), f)
+            at += 2 * size
+        store(out, column, a + d)
+        store(out, column + WIDTH, b + e)
+        store(out, column + 2 * WIDTH, c + f)
+    for column in range(wide, size, WIDTH):
         a = b = c = d = splat(0.0)
         at = start + column
         for k in range(0, count, 4):
-            a = fma(splat(weights[k]), load(rows, at), a)
-            b = fma(splat(weights[k + 1]), load(rows, at + size), b)
-            c = fma(splat(weights[k + 2]), load(rows, at + 2 * size), c)
-            d = fma(splat(weights[k + 3]), load(rows, at + 3 * size), d)
+            a = fma(repeat(weights, k), load(rows, at), a)
+            b = fma(repeat(weights, k + 1), load(rows, at + size), b)
+            c = fma(repeat(weights, k + 2), load(rows, at + 2 * size), c)
+            d = fma(repeat(weights, k + 3), load(rows, at + 3 * size), d)
             at += 4 * size
         store(out, column, (a + b) + (c + d))
 
 
-@inline
+@kernel
 def multiply(rows: Floats, start: int, vector: Floats, out: Floats) -> None:
     """out[k] = row k · vector, for rows from the flat offset `start`. The length of `out` is a multiple of 4."""
     size = len(vector)

@@ -92,13 +92,25 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
+def _spread(builder: Any, number: Any) -> Any:
+    one = builder.insert_element(_constant(0.0), number, ir.Constant(ir.IntType(32), 0))
+    return _shuffled(builder, one, one, [0] * WIDTH)
+
+
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        one = builder.insert_element(_constant(0.0), values[0], ir.Constant(ir.IntType(32), 0))
-        return _shuffled(builder, one, one, [0] * WIDTH)
+    return _LANES(types.float64), lambda context, builder, signature, values: _spread(builder, values[0])
 
-    return _LANES(types.float64), emit
+
+@intrinsic
+def repeat(_: Any, array: Any, offset: Any) -> Any:
+    """splat(array[offset]), without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = context.make_array(array)(context, builder, values[0]).data
+        return _spread(builder, builder.load(builder.gep(start, [values[1]])))
+
+    return _LANES(array, types.intp), emit
 
 
 @intrinsic

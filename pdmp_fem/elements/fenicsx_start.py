@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from typing import Any
 
 from pdmp_fem import hdf5  # noqa: F401
@@ -17,6 +18,8 @@ def start_fenicsx(comm: Any = None) -> None:
     import petsc4py
     from mpi4py import MPI
 
-    petsc4py.init([], comm=MPI.COMM_WORLD if comm is None else comm)
+    # Never twice: each call adds a collective step to the exit, which the other ranks would not take.
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init([], comm=MPI.COMM_WORLD if comm is None else comm)
     import dolfinx.fem.petsc  # noqa: F401
     import slepc4py.SLEPc  # noqa: F401

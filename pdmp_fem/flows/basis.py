@@ -79,7 +79,7 @@ class BasisBuilder:
     def _error(self, whole: SmallModel, vectors: Floats, cover: Cover, journeys: Journeys, reference: Trial) -> float:
         trial = travel(whole.within(vectors), journeys)
         emphasis = importance(trial, journeys, cover.amplification)
-        return discrepancy(trial, trial.shapes @ vectors, reference, emphasis, self.problem.types)
+        return discrepancy(trial, trial.shapes @ vectors, reference, emphasis, whole)
 
     def _grow(self, cover: Cover, target: float) -> float:
         space, smaller, errors = self.space, 0, [np.inf] * 6

@@ -41,7 +41,7 @@ _ACCURACY = 1e-12
 _TERMS = 500.0  # The mean number in one stride. exp(−500) must not underflow.
 _DIAGONALS = 16
 # The entries of `now`, and of a cursor's `marks`.
-_SHIFT, _SCALE, _STRIDE, _TOP, _PEAK, _CAPACITY, _MASS = range(7)
+_SHIFT, _SCALE, _STRIDE, _TOP, _PEAK, _CAPACITY, _MASS, _SPREAD = range(8)
 _WAIT, _LOG_SIZE, _LOG_DOUBT, _SETTLED, _GROWTH = range(5)
 
 
@@ -78,7 +78,8 @@ class Cursor(NamedTuple):
 
 class PositiveFlow(NamedTuple):
     offsets: Integers  # If the mixing has few diagonals, these are they, and `mixing` is empty.
-    diagonals: Floats
+    patterns: Floats  # The distinct blocks of eight nodes: their diagonals, then their load of C.
+    blocks: Integers  # Where each block's pattern starts.
     mixing: Sparse
     losses: Floats
     rates: Floats
@@ -97,32 +98,42 @@ class PositiveFlow(NamedTuple):
     probe: Cursor
 
 
+def _rounded(values: Floats) -> Floats:
+    """To twelve digits, so that on a regular mesh most blocks are equal, and stay in the nearest cache."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.rint(fractions * 2.0**40), exponents - 40)
+
+
 def positive_flow(problem: Lumped, envelope: Envelope, epsilon: float) -> PositiveFlow:
     nodes = len(problem.initial)
     size, mixing = padded(nodes), problem.mixing.matrix(nodes)
-    losses, entries = mixing.sum(axis=1), mixing.tocoo()
+    mixing = sparse.csr_array((_rounded(mixing.data), mixing.indices, mixing.indptr), shape=mixing.shape)
+    losses, entries, loads = mixing.sum(axis=1), mixing.tocoo(), in_lanes(problem.loads)
     offsets, which = np.unique(entries.col.astype(np.int64) - entries.row, return_inverse=True)
     offsets = offsets if len(offsets) <= _DIAGONALS else offsets[:0]
-    diagonals = aligned(size // WIDTH, len(offsets), WIDTH)
+    diagonals = np.zeros((size // WIDTH, len(offsets) + 1, WIDTH))
+    diagonals[:, -1] = _rounded(loads[0]).reshape(-1, WIDTH)
     if len(offsets):
         diagonals[entries.row // WIDTH, which, entries.row % WIDTH] = entries.data
         mixing = sparse.csr_array((0, nodes))
+    patterns, blocks = np.unique(diagonals.reshape(len(diagonals), -1), axis=0, return_inverse=True)
     # The spare entries at the end have no weight and no neighbours.
     losses, rates = (
         in_lanes(np.pad(a, [(0, 0), (0, size - nodes)], mode="edge")) for a in (losses[None], problem.rates)
     )
     return PositiveFlow(
         offsets,
-        diagonals.reshape(-1),
+        in_lanes(patterns.ravel()),
+        blocks.ravel() * patterns.shape[1],
         Sparse.of(mixing),
         losses[0],
         rates,
-        in_lanes(problem.loads),
+        loads,
         in_lanes(problem.initial),
         problem.transfer,
         1 / epsilon,
         Envelope(*map(in_lanes, envelope)),
-        np.zeros(7),
+        np.zeros(8),
         aligned(size),
         aligned(2, size + 2 * padded(int(np.abs(offsets).max(initial=0)))),
         aligned(size),
@@ -154,9 +165,8 @@ def set_prey(flow: PositiveFlow, counts: Any) -> None:
     flow.now[_TOP], flow.now[_SHIFT] = largest(top), max(largest(shift), 0.0) + 1e-200
     flow.now[_SCALE] = flow.now[_SHIFT] + max(flow.now[_TOP], 0.0)
     # In one stride the peak falls by exp(−100) at most, against the floor.
-    flow.now[_STRIDE] = (
-        1 / max(flow.now[_SCALE] / _TERMS, (max(flow.now[_TOP], 0.0) + largest(depth)) / 100) / flow.speed
-    )
+    flow.now[_SPREAD] = max(flow.now[_TOP], 0.0) + largest(depth)
+    flow.now[_STRIDE] = 1 / max(flow.now[_SCALE] / _TERMS, flow.now[_SPREAD] / 100) / flow.speed
     for k in range(0, size, WIDTH):
         store(flow.diagonal, k, splat(flow.now[_SHIFT]) - load(flow.diagonal, k))
     flow.origin.marks[_WAIT] = flow.origin.marks[_SETTLED] = 0.0
@@ -177,15 +187,30 @@ def _next_power(flow: PositiveFlow, source: int, target: int, weight: float, sum
         for k in range(np.uint64(mixing.starts[row]), np.uint64(mixing.starts[row + 1])):
             gain += mixing.values[k] * powers.flat[source + mixing.columns[k]]
         powers.flat[target + row] = gain
-    crowding, shrink = splat(0.0), splat(1 / flow.now[_SCALE])
+    crowding, shrink, diagonal, patterns, offsets = (
+        splat(0.0),
+        splat(1 / flow.now[_SCALE]),
+        flow.diagonal,
+        flow.patterns,
+        flow.offsets,
+    )
+    blocks = flow.blocks
+    left, right = (source + offsets[0], source + offsets[1]) if count == 2 else (0, 0)
     for k in range(0, len(sums), WIDTH):
-        value = load(flow.diagonal, k) * load(powers, source + k)
-        for d in range(count):
-            value = fma(load(flow.diagonals, k * count + d * WIDTH), load(powers, source + k + flow.offsets[d]), value)
-        value = fma(value if count else value + load(powers, target + k), shrink, splat(_FLOOR))
+        value, at = load(diagonal, k) * load(powers, source + k), blocks[np.uint64(k) // np.uint64(WIDTH)]
+        if count == 2:
+            value = fma(load(patterns, at), load(powers, left + k), value)
+            value = fma(load(patterns, at + WIDTH), load(powers, right + k), value)
+        elif count:
+            for d in range(count):
+                value = fma(load(patterns, at + d * WIDTH), load(powers, source + k + offsets[d]), value)
+        else:
+            value = value + load(powers, target + k)
+        value = fma(value, shrink, splat(_FLOOR))
         store(powers, target + k, value)
-        store(sums, k, fma(splat(weight), value, load(sums, k)))
-        crowding = fma(load(flow.loads, k), value, crowding)
+        if weight > 0:
+            store(sums, k, fma(splat(weight), value, load(sums, k)))
+        crowding = fma(load(patterns, at + count * WIDTH), value, crowding)
     for k in range(len(mixing.starts) - 1 if not count else len(sums), len(sums)):
         powers.flat[target + k] = 0.0
     return total(crowding)
@@ -211,12 +236,14 @@ def _stride(flow: PositiveFlow, cursor: Cursor, s: float) -> None:
         store(flow.powers, source + k, load(vector, k))
         store(vector, k, fma(splat(weight), load(vector, k), splat(_FLOOR)))
     crowding, pending, integral, order = dot(flow.loads, 0, flow.before), 0.0, 0.0, 0
+    # Early terms of less weight show nowhere, even at the node that falls fastest.
+    early = 1e-17 * np.exp(-flow.now[_SPREAD] * s)
     while True:
         order += 1
         weight *= scale * s / order
         pending = (shift * pending + crowding) / scale
         integral += weight * pending
-        crowding = _next_power(flow, source, target, weight, vector)
+        crowding = _next_power(flow, source, target, weight if order > scale * s or weight > early else 0.0, vector)
         source, target = target, source
         if order > scale * s and weight < _ACCURACY and order % 4 == 0 and _negligible(flow, source, weight, vector):
             break

@@ -20,10 +20,6 @@ class Problem:
     initial_load: Floats
     horizon: float  # The longest that the flow runs, in its own time t / ε.
 
-    @property
-    def types(self) -> int:
-        return len(self.parts) - 1
-
     def family(self, states: Floats) -> Family:
         return Family(self.parts, np.column_stack([np.ones(len(states)), states]))
 

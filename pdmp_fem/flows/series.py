@@ -22,9 +22,9 @@ from pdmp_fem.flows.states import capacity, note_counts
 _STRIDE = 6.0
 # Past this much growth, or this much of the fastest decay, diagonalising is cheaper.
 _GROWTH_REACH, _DECAY_REACH = 60.0, 5000.0
-_TERMS = 512
+_TERMS = 1024
 # The entries of `now`.
-_GAIN, _PEAK, _CAPACITY, _DIAGONAL = range(4)
+_GAIN, _PEAK, _CAPACITY, _DIAGONAL, _EVOLVED, _LOG_FACTOR, _NOISE_WAIT, _NOISE_GROWTH = range(8)
 
 
 class SeriesFlow(NamedTuple):
@@ -54,7 +54,7 @@ def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:
         np.linalg.norm(basis.parts, 2, axis=(1, 2)),
         float(basis.pace),
         np.zeros(len(parts) - 1, np.int64),
-        np.zeros(4),
+        np.zeros(8),
         np.zeros(len(parts)),
         aligned(padded(size) ** 2),
         in_lanes(basis.loads[1] / np.linalg.norm(basis.loads[1])),
@@ -145,9 +145,34 @@ def _too_long(flow: SeriesFlow, wait: float) -> bool:
 @inline
 def _evolve(flow: SeriesFlow, wait: float) -> float:
     """Set `evolved`, and return the logarithm of the factor that makes it the density."""
-    _scale(flow.evolved, 1.0, flow.modal.shape)
-    crowding = _exponentiate(flow, flow.evolved, wait * flow.modal.speed, 1e-15)
-    return flow.modal.now[LOG_SIZE] - np.log1p(np.exp(flow.modal.now[LOG_SIZE]) * crowding)
+    if wait != flow.now[_EVOLVED]:  # Else an accepted candidate has just done it.
+        _scale(flow.evolved, 1.0, flow.modal.shape)
+        crowding = _exponentiate(flow, flow.evolved, wait * flow.modal.speed, 1e-15)
+        flow.now[_LOG_FACTOR] = flow.modal.now[LOG_SIZE] - np.log1p(np.exp(flow.modal.now[LOG_SIZE]) * crowding)
+        flow.now[_EVOLVED] = wait
+    return flow.now[_LOG_FACTOR]
+
+
+@inline
+def _carry_noise(flow: SeriesFlow, s: float, growth: float) -> None:
+    """A few jumps at a time, on the latest operator: only the noise's order of magnitude matters."""
+    now, shape = flow.now, flow.modal.shape
+    now[_NOISE_WAIT] += s
+    now[_NOISE_GROWTH] *= growth
+    if now[_NOISE_WAIT] * flow.pace > 1 or now[_NOISE_WAIT] * flow.norms[0] > _DECAY_REACH:
+        _add(flow.noise, 1.0, flow.flat, 0)
+        _exponentiate(flow, flow.noise, now[_NOISE_WAIT], 1e-4)
+        _scale(flow.noise, 1 / now[_NOISE_GROWTH], flow.noise)
+        # Noise along the density itself only rescales it.
+        _add(flow.noise, -dot(flow.noise, 0, shape), shape, 0)
+        flow.modal.now[AMPLIFICATION] = max(flow.modal.now[AMPLIFICATION], np.sqrt(dot(flow.noise, 0, flow.noise)))
+        now[_NOISE_WAIT], now[_NOISE_GROWTH] = 0.0, 1.0
+
+
+@inline
+def _silence(flow: SeriesFlow) -> None:
+    _scale(flow.noise, 0.0, flow.flat)
+    flow.now[_NOISE_WAIT], flow.now[_NOISE_GROWTH] = 0.0, 1.0
 
 
 @implements(interface.begin, SeriesFlow)
@@ -156,7 +181,7 @@ def _begin(flow: SeriesFlow, counts: Integers) -> None:
     _scale(flow.operator, 1.0, flow.parts[0])
     for i in range(len(counts)):
         flow.counts[i] = 0
-    _scale(flow.noise, 0.0, flow.flat)
+    _silence(flow)
     interface.enter(flow, counts)
 
 
@@ -168,7 +193,7 @@ def _enter(flow: SeriesFlow, counts: Integers) -> None:
             _add(flow.operator, float(counts[i] - flow.counts[i]), flow.parts, (1 + i) * len(flow.operator))
             flow.counts[i] = counts[i]
         gain += counts[i] * flow.norms[1 + i]
-    flow.now[_GAIN], flow.now[_DIAGONAL] = gain, 0.0
+    flow.now[_GAIN], flow.now[_DIAGONAL], flow.now[_EVOLVED] = gain, 0.0, np.nan
     flow.now[_PEAK], flow.now[_CAPACITY] = ceilings(flow.modal.envelope, counts)
     if not note_counts(flow.modal.span, counts):
         flow.modal.now[STRAYED] = 1
@@ -179,7 +204,7 @@ def _leap(flow: SeriesFlow, wait: float) -> None:
     _diagonalise(flow)
     interface.advance(flow.modal, wait)
     reduced.update_shape(flow.modal)
-    _scale(flow.noise, 0.0, flow.flat)
+    _silence(flow)
 
 
 @implements(interface.advance, SeriesFlow)
@@ -193,13 +218,8 @@ def _advance(flow: SeriesFlow, wait: float) -> None:
         _scale(modal.shape, 1 / norm, flow.evolved)
         modal.now[LOG_SIZE] = log_factor + np.log(norm)
         modal.now[PRESENT_MASS] = np.exp(modal.now[LOG_SIZE]) * dot(modal.loads, len(modal.shape), modal.shape)
-        _add(flow.noise, min(1.0, flow.pace * s), flow.flat, 0)
-        _exponentiate(flow, flow.noise, s, 1e-4)
-        _scale(flow.noise, 1 / norm, flow.noise)
-        # Noise along the density itself only rescales it.
-        _add(flow.noise, -dot(flow.noise, 0, modal.shape), modal.shape, 0)
-        modal.now[AMPLIFICATION] = max(modal.now[AMPLIFICATION], np.sqrt(dot(flow.noise, 0, flow.noise)))
-    flow.now[_DIAGONAL] = 0
+        _carry_noise(flow, s, norm)
+    flow.now[_DIAGONAL], flow.now[_EVOLVED] = 0.0, np.nan
 
 
 @implements(interface.predation_bound, SeriesFlow)

@@ -110,13 +110,20 @@ def snapshots(trial: Trial, journeys: Journeys, emphasis: Floats) -> Snapshots:
     return Snapshots(np.column_stack([np.ones(len(counts)), counts]), u, w)
 
 
-def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats, types: int) -> float:
+def average_scales(largest: Floats, loads: Floats, types: int) -> Floats:
+    """What the error in each ∫ f H / ∫ H is relative to. One that is 0 by symmetry is judged by the size of f."""
+    sizes = np.linalg.norm(loads[2:], axis=1) / np.linalg.norm(loads[1])
+    pressures = max(largest[:types].max(), 1e-6 * sizes[:types].max())
+    return np.concatenate([np.full(types, pressures), np.maximum(largest, sizes / 2)[types:]])
+
+
+def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats, model: SmallModel) -> float:
     """The largest relative error of a trial, whose shapes are `lifted` to the reference's coordinates."""
     # Deep in a decline, it is the time of the return that counts: the logarithm's relative error.
     depth = np.maximum(1, reference.log_masses.max(axis=(1, 2), keepdims=True) - reference.log_masses)
     masses = np.abs(trial.log_masses - reference.log_masses) / depth
-    scales = np.abs(reference.averages).max(axis=(0, 1, 2))
-    scales[:types] = scales[:types].max()
+    types = len(model.parts) - 1
+    scales = average_scales(np.abs(reference.averages).max(axis=(0, 1, 2)), model.loads, types)
     averages = np.abs(trial.averages - reference.averages) / np.maximum(scales, 1e-300)
     pressures, others = averages[..., :types].max(axis=3), averages[..., types:].max(axis=3)
     # Galerkin's integrals err like the square of its density.

@@ -12,12 +12,12 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
-from pdmp_fem.flows.trials import OTHER_SERIES
+from pdmp_fem.flows.trials import OTHER_SERIES, average_scales
 from pdmp_fem.jumps.thinning import TOO_MANY_JUMPS, Paths
 from pdmp_fem.models.community.carriers import Reduced
 from pdmp_fem.models.community.process import PILOT_JUMPS, PILOTS, Process
 
-# The pilots must be this much within the tolerance: other paths go a little further, and are amplified a little more.
+# The pilots' mass and pressures must be this much within the tolerance, as other paths go a little further.
 _SAFETY = 8
 _AMPLIFICATION, _MARGIN = 3, 0.15
 
@@ -32,22 +32,16 @@ def rotated(basis: Basis, directions: Floats) -> Basis:
 
 
 def head(carrier: Reduced, core: Floats) -> Reduced:
-    """`core` holds the size, the amplification and the error, then the box."""
-    basis, (size, amplification, error) = carrier.basis, core[:3]
+    """`core` holds the size, the amplification, the error and the fastest decay that is kept; then the box."""
+    basis, (size, amplification, error, fastest) = carrier.basis, core[:4]
     first = slice(int(size))
-    parts, loads, box = basis.parts[:, first, first], basis.loads[:, first], core[3:].reshape(2, -1)
+    parts, loads, box = basis.parts[:, first, first].copy(), basis.loads[:, first], core[4:].reshape(2, -1)
+    if fastest < np.inf:  # A series is as long as the root of the fastest decay, which hardly shows in the solution.
+        rates, modes = np.linalg.eigh(parts[0])
+        parts[0] += modes * np.maximum(-fastest - rates, 0) @ modes.T
+    vectors, initial = basis.vectors[first], basis.initial[first]
     return carrier._replace(
-        basis=Basis(
-            basis.vectors[first],
-            parts,
-            loads,
-            basis.initial[first],
-            basis.log_size,
-            box,
-            amplification,
-            error,
-            basis.pace,
-        )
+        basis=Basis(vectors, parts, loads, initial, basis.log_size, box, amplification, error, basis.pace)
     )
 
 
@@ -60,7 +54,8 @@ def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced,
     whole = process.run_pilots(carrier, carrier.flow(process.point.epsilon), PILOTS, PILOT_JUMPS, times, carrier.width)
     alive = times < whole.end_time[:, None]
     # Pilots that were cut short say nothing of how far the paths go.
-    if (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4:
+    cut = (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4
+    if cut or alive[::2].sum() < carrier.width:
         return carrier, None
     # Half of the pilots choose the order, so that the others test it. The initial density stays first.
     shapes = _shapes(whole.states[::2][alive[::2]])
@@ -74,16 +69,22 @@ def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced,
     box = np.clip([least.min(axis=0) - margin, greatest.max(axis=0) + margin], covered[0], covered[1])
     amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), carrier.basis.amplification)
     shapes, tolerance = _shapes(whole.states[alive]), process.point.settings.tolerance
-    for size in range(WIDTH, carrier.width - WIDTH + 1, WIDTH):
-        if _SAFETY * np.square(shapes[:, size:]).sum(axis=1).max(initial=0) > tolerance:
-            continue
-        core = np.array([size, amplification, 0, *box.ravel()])
+
+    def tried(size: int, fastest: float) -> Floats | None:
+        core = np.array([size, amplification, 0, fastest, *box.ravel()])
         small = head(carrier, core)
         trial = process.run_pilots(small, small.flow(process.point.epsilon), PILOTS, PILOT_JUMPS, times, size)
-        error = _SAFETY * _error(trial, whole, alive, len(process.counts))
-        if error <= tolerance:
-            core[2] = error
-            return carrier, core
+        core[2] = _error(trial, whole, alive, carrier.basis)
+        return core if core[2] <= tolerance else None
+
+    for size in range(WIDTH, carrier.width + 1, WIDTH):
+        if (
+            np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance
+            and (core := tried(size, np.inf)) is not None
+        ):
+            norm = np.linalg.norm(carrier.basis.parts[0, :size, :size], 2)
+            gentler = (tried(size, norm / factor) for factor in (16, 8, 4, 2) if carrier.kind == "series")
+            return carrier, next((found for found in gentler if found is not None), core)
     return carrier, None
 
 
@@ -91,17 +92,18 @@ def _shapes(states: Floats) -> Floats:
     return states / np.maximum(np.linalg.norm(states, axis=1, keepdims=True), 1e-300)
 
 
-def _error(trial: Paths, whole: Paths, alive: Any, types: int) -> float:
+def _error(trial: Paths, whole: Paths, alive: Any, basis: Basis) -> float:
     """The largest relative difference, while the two have the same counts; which must be nearly always."""
+    types = len(basis.parts) - 1
     same = (trial.series[..., :types] == whole.series[..., :types]).all(axis=2) | ~alive
     agreed = np.minimum.accumulate(same, axis=1)
     if agreed[:, -1].mean() < 0.9:
         return np.inf
     ours, theirs = (paths.series[alive & agreed, types:] for paths in (trial, whole))
     scales = np.abs(theirs).max(axis=0)
-    scales[1 : 1 + types] = scales[1 : 1 + types].max()
+    scales[1:] = average_scales(scales[1:], basis.loads, types)
     errors = np.abs(ours - theirs).max(axis=0) / np.maximum(scales, 1e-300)
     shapes = _shapes(whole.states[alive & agreed])
     shapes[:, : trial.states.shape[2]] -= _shapes(trial.states[alive & agreed])
     others = max(errors[1 + types :].max() / OTHER_SERIES, np.square(shapes).sum(axis=1).max())
-    return float(max(errors[0] + errors[1 : 1 + types].max(), others))
+    return float(max(_SAFETY * (errors[0] + errors[1 : 1 + types].max()), others))
