@@ -7,7 +7,7 @@ demo: install
 	$(BIN)/pdmp-fem plot demo.nc
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 check: install
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from pathlib import Path
 
 from common import STUDIES, choose, measured
@@ -66,6 +67,7 @@ def sweep():
 
     import pdmp_fem
 
+    warnings.filterwarnings("ignore", ".*The gap is")
     overrides = {"run.method": "stationary", "prey.N1.count": "n1", "prey.N2.count": "n2"}
     counts = {"from": 1, "to": 50, "points": 50}
     pdmp_fem.load(STUDY, overrides | {"sweep": {"n1": [1], "n2": [2]}}).run()

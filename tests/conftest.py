@@ -1,5 +1,7 @@
 import os
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The tests themselves run side by side.
+
 import pytest
 from hypothesis import settings
 from support import MPIEXEC

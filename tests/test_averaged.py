@@ -76,7 +76,8 @@ def test_types_that_are_lost_for_good():
     assert limit.sel(A=0).sum() == pytest.approx(0.75, abs=1e-6)
 
 
-def test_growth_without_bound_has_no_long_run_law():
+def test_growth_without_bound_has_no_long_run_law(monkeypatch):
+    monkeypatch.setattr("pdmp_fem.jumps.long_run._STATES", 500)
     with pytest.warns(StudyWarning) as caught:
         result = solve(constant(predation=0), line(2), method="law", until=2, save=[2])
     assert any("without bound" in str(warning.message) for warning in caught)

@@ -162,21 +162,19 @@ def test_a_terminal_gets_a_progress_bar():
 
 
 def test_changing_a_parameter_or_a_formula_compiles_nothing(fenicsx):
-    def compiled():
-        cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
-        return {
-            path
-            for pattern in ("*.nbc", "*.so")
-            for name in ("fenics", "pdmp-fem")
-            for path in (cache / name).rglob(pattern)
-        }
-
+    """Forms go to a cache of this test's own, and numba reports each kernel that it saves."""
+    kernels = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "pdmp-fem")
+    environment = (
+        {"NUMBA_CACHE_DIR": str(kernels)} | os.environ | {"XDG_CACHE_HOME": os.getcwd(), "NUMBA_DEBUG_CACHE": "1"}
+    )
     arguments = ["run", COMMUNITY, *SMALL, "--overwrite", "--set", "run.engine=fenicsx"]
-    assert cli(*arguments).returncode == 0
-    before = compiled()
+    assert cli(*arguments, env=environment).returncode == 0
+    forms = set(Path("fenics").glob("*.so"))
     changes = settings(g=0.02, run__epsilon=0.1, predators__death="rho^2", run__stop="mass > 0.2", floor=0)
-    assert cli(*arguments, *changes).returncode == 0
-    assert compiled() == before != set()
+    printed = cli(*arguments, *changes, env=environment).stdout
+    assert "data loaded" in printed
+    assert "data saved" not in printed
+    assert set(Path("fenics").glob("*.so")) == forms != set()
 
 
 def test_results_can_be_written_after_dolfinx_is_imported(fenicsx):

@@ -5,7 +5,7 @@ import pytest
 from references import gaussian
 from scipy.linalg import solve_banded
 from scipy.special import ive
-from support import ROOT, assert_mean, bell, line, solve
+from support import ROOT, assert_mean, bell, line, solve, two_prey
 
 from pdmp_fem import Domain, Prey, StudyWarning
 from pdmp_fem.models.community import process
@@ -179,3 +179,13 @@ def test_counts_in_the_tens_of_thousands():
     result, mean_field = solve(**keys, paths=16), solve(**keys, method="mean-field")
     assert_mean(result.N0.values.ravel(), mean_field.N0.item())
     assert_mean(result.mass.values.ravel(), mean_field.mass.item())
+
+
+@pytest.mark.parametrize("mutation", [1e-3, 1e-4])
+def test_a_mean_field_whose_prey_stay_put_takes_over_like_the_flow(mutation):
+    """Predators this few leave the prey alone, and their shape does not depend on their number."""
+    predators = {"mutation": mutation, "initial": f"1e-9 * {SPIKE}", "competition": 1e12}
+    prey = two_prey(birth=0, competition=0)
+    result = solve(prey, line(None), predators, method="mean-field", until=30, save=[30], stop=TAKEOVER)
+    assert result.flow == "positive"
+    assert result.stop_time.item() == pytest.approx(rare(mutation).stop_time.item(), rel=1e-3)

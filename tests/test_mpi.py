@@ -68,7 +68,8 @@ import os, sys
 from pdmp_fem.cli.main import console
 from pdmp_fem.models.community.job import CommunityJob
 if os.environ["PMI_RANK"] == "2":
-    CommunityJob.sample = lambda *_: 1 / 0
+    sample = CommunityJob.sample
+    CommunityJob.sample = lambda *a: 1 / 0 if any(k % 1000 == 777 for k in a[3]) else sample(*a)
 sys.argv[1:] = {arguments!r}
 console()
 """,
@@ -76,7 +77,7 @@ console()
     )
     (message,) = (line for line in done.stderr.splitlines() if "done (" not in line)
     assert done.returncode == 1
-    assert all(words in message for words in ("ZeroDivisionError", "at m = ", "path"))
+    assert all(words in message for words in ("ZeroDivisionError", "at m = ", "in path ", "777."))
 
 
 def test_without_mpi4py_nothing_runs():

@@ -100,3 +100,20 @@ def test_a_sweep_finds_a_peak_that_leads_only_in_part_of_it():
     ]
     result = stationary(prey, line(300), {"mutation": 1e-3}, sweep={"n": [0, 1, 2, 3, 4, 5, 13]})
     np.testing.assert_allclose(result.mean_x, [0.5] * 6 + [0.9], atol=1e-3)
+
+
+def test_a_large_sweep_on_a_compressed_basis_equals_single_solves():
+    keys = {"prey": two_prey(("a", "b"), 0.03), "domain": line(100)}
+    result = stationary(**keys, sweep={"a": list(range(1, 31)), "b": np.arange(30) + 0.5})
+    for point in ({"a": 1, "b": 29.5}, {"a": 17, "b": 16.5}, {"a": 4, "b": 7.5}):
+        single, swept = stationary(**keys, parameters=point), result.sel(point)
+        np.testing.assert_allclose(swept.density, single.density, atol=2e-6 * float(single.density.max()))
+        assert swept.eigenvalue_error == pytest.approx(float(single.eigenvalue_error), rel=0.1)
+
+
+def test_the_iterative_solvers_see_a_double_principal_eigenvalue(engine):
+    domain = Domain(traits=["x", "y"], box=[[0, 1], [0, 0.2]], cells=[400, 40])
+    with pytest.warns(StudyWarning, match="gap"):
+        result = stationary(two_prey((20, 20), 0.003), domain, {"mutation": 0.001}, engine=engine)
+    assert result.gap < 1e-3
+    assert result.density.min() > -1e-3 * result.density.max()

@@ -22,7 +22,7 @@ from pdmp_fem.batch.team import Team
 from pdmp_fem.batch.workers import Workers, in_context
 from pdmp_fem.errors import RunError, StudyError, readable_size
 from pdmp_fem.machine import launched, usable_cores, usable_memory
-from pdmp_fem.models.job import Job
+from pdmp_fem.models.job import Extent, Job
 from pdmp_fem.results.file import to_dataset, write
 from pdmp_fem.results.layout import Layout, Sweep, label
 from pdmp_fem.results.piece import FORMAT_VERSION, Piece, Saved, held
@@ -80,7 +80,9 @@ class _Run:
         shared = self.team.lead(lambda: next((s.load() for s in self.saved if s.outline.kind == "shared"), None))
         if shared is None:
             shared = self._share()
-        if self.job.adopt(shared) and self.team.size > 1:
+        together = self.job.adopt(shared)
+        self.team.lead(lambda: self._require_room(self.job.check()))  # Again, now that the mesh is known.
+        if together and self.team.size > 1:
             self._solve_together()
         else:
             self._dispatch(seed)
@@ -89,12 +91,10 @@ class _Run:
     def _open(self) -> int | None:
         """The seed; or None if there is nothing left to do."""
         order, output = self.order, self.options.output
-        needed, inputs = self.job.check().result_bytes, self.job.inputs()
+        extent, inputs = self.job.check(), self.job.inputs()
         identity = order.identity._replace(values=order.identity.values | inputs.facts)
-        if output is None:
-            _require_room(2 * needed, usable_memory(), "memory", "Give an output file")
-            start = fresh_start(identity)
-        else:
+        start = fresh_start(identity)
+        if output is not None:
             if output.is_dir():
                 raise StudyError(f"-o: {output} is a folder. Give the name of a file, such as {output / 'result.nc'}.")
             self.store = journal = self.stack.enter_context(claimed(output))
@@ -102,10 +102,8 @@ class _Run:
             start = choose_start(journal, output, identity, self.options.resume, self.options.overwrite)
             if start.finished:
                 return None
-            # The checkpoint and the result are both on disk for a moment.
-            ours = sum(file.stat().st_size for file in journal.folder.iterdir())
-            _require_room(2 * needed, ours + shutil.disk_usage(journal.folder).free, "disk", "Free some space")
-            start.prepare()
+        self._require_room(extent)
+        start.prepare()
         facts = {"format_version": FORMAT_VERSION, "identity": json.dumps(identity.values), "seed": start.seed}
         facts |= {"paths": self.job.paths, "points": sum(map(len, self.job.blocks)), **order.describe(start.seed)}
         self.study = replace(inputs, kind="study", facts=facts)
@@ -113,6 +111,18 @@ class _Run:
             self.store.put("study", [self.study])
         self.saved = self.store.scan()
         return start.seed
+
+    def _require_room(self, extent: Extent) -> None:
+        """The pieces and the result that they make are both held for a moment."""
+        free, what, remedy = usable_memory(), "memory", "Give an output file"
+        if isinstance(self.store, Journal):
+            ours = sum(file.stat().st_size for file in self.store.folder.iterdir())
+            free, what, remedy = ours + shutil.disk_usage(self.store.folder).free, "disk", "Free some space"
+        if 2 * extent.result_bytes > free:
+            raise StudyError(
+                f"The result needs {readable_size(2 * extent.result_bytes)} of {what} while it is made, and "
+                f"{readable_size(free)} is free. {remedy}, or lower run.paths, run.densities or the times in run.save."
+            )
 
     def _share(self) -> Piece:
         began = time.monotonic()
@@ -189,14 +199,6 @@ class _Run:
             journal.drop_drafts()
         journal.remove()
         return None
-
-
-def _require_room(needed: float, free: float, what: str, remedy: str) -> None:
-    if needed > free:
-        raise StudyError(
-            f"The result needs {readable_size(needed)} of {what} while it is made, and {readable_size(free)} is free. "
-            f"{remedy}, or lower run.paths, run.densities or the number of times in run.save."
-        )
 
 
 def _tidy(journal: Journal) -> None:

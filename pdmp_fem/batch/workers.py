@@ -42,7 +42,7 @@ def in_context(error: Exception, place: str, paths: range) -> Exception:
     if paths:
         where.append(f"in path {paths[0]}" if len(paths) == 1 else f"in one of paths {paths[0]} to {paths[-1]}")
     suffix = f" This happened {', '.join(where)}." if where else ""
-    named = (StudyError if isinstance(error, StudyError) else RunError)(f"{portable(error)}{suffix}")
+    named = (StudyError if isinstance(error, StudyError) else RunError)(f"{str(portable(error)).rstrip('.')}.{suffix}")
     named.__cause__ = error
     return named
 
@@ -99,6 +99,16 @@ class Workers:
             desk.since = np.inf
             self._reports.put(report)
 
+    def _culprit(self, setup: Piece, paths: range, halt: Halt) -> range:
+        """The first path that fails, by bisection: a path does the same in any company."""
+        while len(paths) > 1 and halt[0] == GO_ON:
+            half = paths[: len(paths) // 2]
+            try:
+                paths = paths[len(self.job.sample(setup, self.seed, half, halt).paths) :]
+            except Exception:
+                paths = half
+        return paths
+
     def _perform(self, task: Task, setup: Piece | None, desk: _Desk) -> Report:
         try:
             piece = (
@@ -107,7 +117,9 @@ class Workers:
         except Exception as error:
             place = self.label(task.points[0])
             place += " or another point of its block" * (len(task.points) > 1)
-            raise in_context(error, place, getattr(error, "paths", task.paths)) from error
+            raise in_context(
+                error, place, self._culprit(setup, task.paths, desk.halt) if setup else task.paths
+            ) from error
         seconds = piece.facts["seconds_paths" if setup else "seconds_solving"] = time.monotonic() - desk.since
         size = sum(variable.values.nbytes for variable in piece.variables.values())
         receipt = Receipt(task, piece.paths, seconds, size)

@@ -47,17 +47,26 @@ class ModeErrors:
         return self._residuals.at(self.family.weights[members], values, coordinates)
 
     def _quadrature(self, members: slice, mode: int, other: int) -> Floats:
-        first, second = (self._at_centres @ self.modes.coordinates[members, k].T for k in (mode, other))
-        return np.asarray(self._defects @ self.family.weights[members].T * first * second)
+        values = {k: self._at_centres @ self.modes.coordinates[members, k].T for k in {mode, other}}
+        return np.asarray(self._defects @ self.family.weights[members].T * values[mode] * values[other])
 
     def eigenvalue(self, mode: int = 0) -> Floats:
         """The error of one eigenvalue of each member."""
-        errors = []
+        quadrature = []
         for members in self._batches:
-            (residuals, energies), defects = self._at(members, mode), self._quadrature(members, mode, mode)
-            quadrature = np.maximum(np.abs(defects.sum(axis=0)), np.sqrt(np.einsum("cm,cm->m", defects, defects)))
-            errors.append(self._boost * np.einsum("bm,bm->m", residuals, residuals / energies) + quadrature)
-        return np.concatenate(errors)
+            defects = self._quadrature(members, mode, mode)
+            quadrature.append(np.maximum(np.abs(defects.sum(axis=0)), np.sqrt(np.einsum("cm,cm->m", defects, defects))))
+        return self._boost * self._diagonal_totals(mode) + np.concatenate(quadrature)
+
+    def _diagonal_totals(self, mode: int) -> Floats:
+        weights, values = self.family.weights, self.modes.values[:, mode]
+        if len(weights) > 10 * self.modes.basis.shape[1]:
+            extremes = spread(weights, 12)
+            energies = self._residuals.energies(weights[extremes], values[extremes])
+            if (energies.max(axis=1) < 1.2 * energies.min(axis=1)).all():
+                return self._residuals.totals(weights, values, self.modes.coordinates[:, mode], energies.min(axis=1))
+        pairs = (self._at(members, mode) for members in self._batches)
+        return np.concatenate([np.einsum("bm,bm->m", residuals, residuals / energies) for residuals, energies in pairs])
 
     def coupling(self) -> Floats:
         """How strongly the mesh couples each member's two modes. Over the gap, it is the profile's error."""

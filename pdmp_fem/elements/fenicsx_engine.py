@@ -30,7 +30,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 _CELLS_A_BATCH = 8192
-_BLOCK = 3
+_STARTS, _SEARCH = 3, 8
 _ITERATIONS = 1000
 
 
@@ -124,7 +124,7 @@ class _Eigensolver:
             matrix.scale(1 / scale)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         direct = factorises(space.dimension, space.size)
-        starts = [self.keep(mass.createVecRight()) for _ in range(2 if direct else _BLOCK)]
+        starts = [self.keep(mass.createVecRight()) for _ in range(2 if direct else _STARTS)]
         for vector, values in zip(starts, starting_vectors(space, len(starts)).T, strict=True):
             vector.array[:] = values[self.engine.owned]
         if direct:
@@ -183,7 +183,7 @@ class _Eigensolver:
         return found
 
     def _iterate(self, shifted: Any, mass: Any, starts: list[Any], shift: float, accuracy: float) -> tuple[float, Any]:
-        """LOBPCG. A rough solve with linear elements gives the start and a nearer shift, to which `shifted` moves."""
+        """Davidson's method. A rough solve with linear elements gives the start and a nearer shift, to which `shifted` moves."""
         lift, linear = None, (shifted, mass)
         if self.space.degree > 1:
             functions = fem.functionspace(self.engine.domain, lagrange(self.space.dimension, 1))
@@ -193,22 +193,25 @@ class _Eigensolver:
             fine, starts = starts, [self.keep(lift.createVecRight()) for _ in starts]
             for start, restricted in zip(fine, starts, strict=True):
                 lift.multTranspose(start, restricted)
-        problem = self._davidson(*linear, None)
+        problem = self._davidson(*linear)
         problem.setTolerances(1e-1, _ITERATIONS)
-        problem.setDimensions(len(starts), 12)
+        problem.setDimensions(2, _SEARCH)
         problem.setInitialSpace(starts)
-        starts = [self.keep(lift @ rough) if lift else rough for rough in self._found(problem, len(starts))]
-        estimates = shift - np.array([problem.getEigenvalue(k).real for k in range(len(starts))])
+        starts = [self.keep(lift @ rough) if lift else rough for rough in self._found(problem, 2)]
+        estimates = shift - np.array([problem.getEigenvalue(k).real for k in range(2)])
         nearer = nearer_shift(shift, estimates)
         shifted.axpy(nearer - shift, mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
-        problem = self._davidson(shifted, mass, lift)
+        if lift:
+            linear[0].axpy(nearer - shift, linear[1])
+
+        problem = self._davidson(shifted, mass, lift, linear[0])
         problem.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         rounding = 1e-13 * self.keep(shifted.getDiagonal()).max()[1]
         vectors: list[Any] = []
         # The second pair only gives the gap, whose error is the square of its residual.
         for count, residual in ((2, np.sqrt(accuracy)), (1, accuracy)):
-            problem.setDimensions(count, 12)
+            problem.setDimensions(count, _SEARCH)
             problem.setTolerances(residual * (nearer - estimates[1]) + rounding, _ITERATIONS)
             problem.setInitialSpace(vectors + starts[len(vectors) :])
             found = self._found(problem, count)
@@ -216,13 +219,13 @@ class _Eigensolver:
             vectors = found + sorted(vectors, key=lambda vector: abs(vector.dot(found[0])))[:1]
         return nearer, vectors
 
-    def _davidson(self, shifted: Any, mass: Any, lift: Any) -> Any:
+    def _davidson(self, shifted: Any, mass: Any, lift: Any = None, linear: Any = None) -> Any:
         """With algebraic multigrid; or, given `lift`, with that on linear elements under one level of smoothing."""
         problem = self._problem(shifted, mass)
         problem.setType(SLEPc.EPS.Type.GD)
         problem.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-        problem.setGDInitialSize(_BLOCK)
-        problem.setGDRestart(4, 1)
+        problem.setGDInitialSize(2)
+        problem.setGDRestart(3, 1)
         solver = problem.getST().getKSP()
         solver.setType("preonly")
         multigrid = solver.getPC()
@@ -234,7 +237,7 @@ class _Eigensolver:
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             smoother.getPC().setType("sor")
-            coarse.setOperators(self.keep(shifted.ptap(lift)))
+            coarse.setOperators(linear)
             multigrid = coarse.getPC()
         multigrid.setType("gamg")
         return problem

@@ -20,6 +20,6 @@ def start_fenicsx(comm: Any = None) -> None:
 
     # Never twice: each call adds a collective step to the exit, which the other ranks would not take.
     if "petsc4py.PETSc" not in sys.modules:
-        petsc4py.init([], comm=MPI.COMM_WORLD if comm is None else comm)
+        petsc4py.init(["pdmp-fem", "-no_signal_handler"], comm=MPI.COMM_WORLD if comm is None else comm)
     import dolfinx.fem.petsc  # noqa: F401
     import slepc4py.SLEPc  # noqa: F401

@@ -4,6 +4,7 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Assembly
@@ -13,6 +14,7 @@ from pdmp_fem.elements.subspace import Snapshots, Subspace, spread
 FEW = 4
 _LARGEST = 400
 _TRAINING = 48
+_RESOLVENT = 1e-2
 # Relative to the eigenvalues, what rounding leaves of a gap, or of an eigenvalue that is truly 0.
 ROUNDING = 1e-11
 
@@ -64,8 +66,21 @@ class EigenBasis:
         sample = nodes[:, :: 1 + nodes.shape[1] // 100]
         strengths = np.array([np.einsum("pii->i", part.mutation(sample)) for part in family.parts])
         self._strengths = strengths / (family.weights[training[0]] @ strengths)
+        self._masses = assembly.mass.sum(axis=1)
         self.space.add(np.column_stack([pairs.vectors, np.ones(len(pairs.vectors))]))
         self._train(family.weights[training])
+        if len(family.weights) > 8 * _TRAINING:
+            self._compress(family.weights[spread(family.weights, 2 * _TRAINING)])
+
+    def _compress(self, weights: Floats) -> None:
+        """Drop the vectors that only led the way: each member costs the cube of their number."""
+        allowed = np.tile([self.tolerance, np.sqrt(self.tolerance) / 10, _RESOLVENT], len(weights))
+        snapshots = self._solve(weights)[-1].u / allowed[:, None]
+        one = self.space.vectors @ self._masses
+        _, sizes, directions = np.linalg.svd(
+            np.vstack([snapshots, 1e12 * one / np.linalg.norm(one)]), full_matrices=False
+        )
+        self.space.keep(directions[sizes > 0.2])
 
     def copy(self) -> "EigenBasis":
         """One that can grow without changing this one."""
@@ -98,11 +113,10 @@ class EigenBasis:
     def _solve(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats, Snapshots]:
         """Values, coordinates, errors; then three snapshots a member, and their errors over what is allowed."""
         space = self.space
-        values, vectors = np.linalg.eigh(np.tensordot(weights, space.parts, 1))
-        leading, coordinates = values[:, :-3:-1], vectors[:, :, :-3:-1].transpose(0, 2, 1)
+        one = space.vectors @ self._masses
+        solved = [_two_modes(operator, one, self.scale / 10) for operator in np.tensordot(weights, space.parts, 1)]
+        leading, coordinates, resolvent = map(np.array, zip(*solved, strict=True))
         shift = leading[:, :1] + self.scale / 10
-        one = space.coordinates(np.ones(space.vectors.shape[1]))
-        resolvent = (vectors @ (one @ vectors / (shift - values))[..., None])[..., 0]
         norms = np.linalg.norm(resolvent, axis=1, keepdims=True)
         u = np.concatenate([coordinates, (resolvent / norms)[:, None]], axis=1)
         w = np.concatenate([coordinates * leading[..., None], ((shift * resolvent - one) / norms)[:, None]], axis=1)
@@ -116,7 +130,17 @@ class EigenBasis:
             [
                 errors / self.tolerance,
                 np.maximum(mixing / self.tolerance, second / np.sqrt(self.tolerance)),
-                third / 1e-2,
+                third / _RESOLVENT,
             ]
         )
         return leading, coordinates, errors, np.where(sizes > ROUNDING, excess, 0), snapshots
+
+
+def _two_modes(operator: Floats, load: Floats, margin: float) -> tuple[Floats, Floats, Floats]:
+    """The two leading eigenvalues and modes, and (λ₁ + margin − L)⁻¹ load. All the modes would take four times longer."""
+    size = len(operator)
+    values, vectors, _, _, failed = lapack.dsyevr(operator, range="I", il=size - 1, iu=size)
+    if failed:
+        raise np.linalg.LinAlgError("a small eigenproblem did not converge")
+    resolvent = lapack.dposv((values[1] + margin) * np.eye(size) - operator, load)[1]
+    return values[1::-1], vectors[:, 1::-1].T, resolvent

@@ -58,6 +58,11 @@ class Subspace:
         twin._store = self.vectors  # Full, so that its first new vector moves it elsewhere.
         return twin
 
+    def keep(self, directions: Floats) -> None:
+        """Shrink to these orthonormal rows of coordinates."""
+        self._store = directions @ self.vectors
+        self.parts, self.sketches = directions @ self.parts @ directions.T, self.sketches @ directions.T
+
     def coordinates(self, vector: Floats) -> Floats:
         return np.asarray(self.vectors @ (self.mass @ vector))
 

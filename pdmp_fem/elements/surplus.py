@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.mesh import number_rows
@@ -71,11 +72,22 @@ class Residuals(NamedTuple):
 
     def at(self, weights: Floats, shifts: Floats, coordinates: Floats) -> tuple[Floats, Floats]:
         """Residuals and energies (bubble, member) for (L − shift) u, with u given in the basis."""
+        images = self.images.reshape(len(self.images), -1)
+        return images @ _stacked(weights, shifts, coordinates).T, self.energies(weights, shifts)
+
+    def energies(self, weights: Floats, shifts: Floats) -> Floats:
         weights = np.column_stack([weights, -shifts])
-        combined = (weights[:, :, None] * coordinates[:, None, :]).reshape(len(weights), -1)
         stiffness = self.mutation @ weights.T
-        energies = np.maximum(stiffness - self.growth @ weights.T, stiffness / 2)
-        return self.images.reshape(len(self.images), -1) @ combined.T, energies
+        return np.asarray(np.maximum(stiffness - self.growth @ weights.T, stiffness / 2))
+
+    def totals(self, weights: Floats, shifts: Floats, coordinates: Floats, energies: Floats) -> Floats:
+        """Σ r² / e for each member, if they all have these energies: the cost is then free of the mesh."""
+        images, stacked = self.images.reshape(len(self.images), -1), _stacked(weights, shifts, coordinates)
+        return np.abs(np.einsum("mk,mk->m", stacked @ (images.T / energies @ images), stacked))
+
+
+def _stacked(weights: Floats, shifts: Floats, coordinates: Floats) -> Floats:
+    return (np.column_stack([weights, -shifts])[:, :, None] * coordinates[:, None, :]).reshape(len(weights), -1)
 
 
 class Surplus:
@@ -139,8 +151,13 @@ class Surplus:
 
     def _scatter(self, target: Floats, cells: slice, local: Floats) -> None:
         width = target.size // self.size
-        places = self.cell_bubbles[cells, :, None] * width + np.arange(width)
-        np.add.at(target.reshape(-1), places.ravel(), local.ravel())
+        bubbles = self.cell_bubbles[cells].ravel()
+        if width > 16:
+            rows, which = np.unique(bubbles, return_inverse=True)
+            adding = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
+            target.reshape(-1, width)[rows] += adding @ local.reshape(-1, width)
+        else:
+            np.add.at(target.reshape(-1), (bubbles[:, None] * width + np.arange(width)).ravel(), local.ravel())
 
     def by_cell(self, errors: Floats) -> Floats:
         """Share each bubble's error among its cells."""

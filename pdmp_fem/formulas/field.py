@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -37,6 +38,13 @@ class Field:
     traits: tuple[str, ...]
     key: str = field(default="", compare=False)
     sign: Sign = field(default="any", compare=False)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.source, self.traits))
 
     @property
     def constant(self) -> float | None:

@@ -10,7 +10,8 @@ from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.elimination import Sojourns, TooWide
 
 _ITERATIONS = 3000
-_GROWTH = 30
+# The search gives up at this many times the states that the saved times needed, or at this many, whichever is more.
+_GROWTH, _STATES = 30, 20_000
 
 
 class LongRun(NamedTuple):
@@ -26,7 +27,7 @@ class LongRun(NamedTuple):
 
 def long_run(chain: Truncation, tolerance: float) -> LongRun:
     """Jumps out of the set of states are suppressed, and the set grows until those that could make one hardly count."""
-    most, depth = max(_GROWTH * len(chain.states), 20_000), 4
+    most, depth = max(_GROWTH * len(chain.states), _STATES), 4
     while True:
         try:
             with np.errstate(all="ignore"):

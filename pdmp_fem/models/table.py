@@ -41,7 +41,7 @@ class Table:
     def formula(self, key: str, value: Any = None, variables: Collection[str] = ()) -> Expression | None:
         """With the parameters filled in. `value` is an entry of the key's list, if it has one."""
         value = self._given(key, value)
-        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if not isinstance(value, bool | str) and isinstance(value, int | float | numbers.Real):
             return math.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value)
         if not isinstance(value, str):
             self.refuse(key, f"must be a number, or a formula in quotes, not {_shown(value)}.")
@@ -57,6 +57,9 @@ class Table:
         return None if unknown else expression
 
     def number(self, key: str, value: Any = None, sign: Sign = "nonnegative", infinite: bool = False) -> float:
+        value = self._given(key, value)
+        if type(value) in (int, float) and 0 < value < 1e300:  # Most are, and a sweep reads each many times.
+            return float(value)
         number = self.formula(key, value)
         if not isinstance(number, float):
             return 1.0

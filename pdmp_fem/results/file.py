@@ -47,11 +47,16 @@ def _described(slot: Slot) -> dict[str, str]:
 def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
     import xarray as xr
 
-    arrays = {name: slot.blank() for name, slot in layout.slots.items()}
+    arrays = {}
     for saved in pieces:
         piece = saved.load()
-        for name in piece.variables:
-            layout.place(piece, name, arrays[name])
+        for name, variable in piece.variables.items():
+            slot = layout.slots[name]
+            if variable.values.nbytes == slot.size and piece.points == sorted(piece.points):  # All of it: no copy.
+                arrays[name] = variable.values.reshape(slot.shape)
+            else:
+                arrays[name] = arrays[name] if name in arrays else slot.blank()
+                layout.place(piece, name, arrays[name])
     variables: dict[str, Any] = {}
     for name, slot in layout.slots.items():
         values = arrays[name]

@@ -25,8 +25,12 @@ def solve(process: Process, number: int) -> Piece:
     reduced, solution = follow(process, problem, ROUGH if point.flow == "positive" else point.settings.tolerance)
     carrier: Carrier = reduced
     if positive := process.wants_positive(reduced.basis, solution.amplification):
-        carrier = process.positive(solution.visited)
+        carrier, highest = process.positive(solution.visited), solution.visited.sum(axis=1).max()
         solution = _frozen(process, carrier) if point.settings.method == "flow" else on_positive(process, carrier)
+        # The reduced solution may have been given up before the prey rose, and steepened the tails.
+        if solution.visited.sum(axis=1).max() > 1.5 * highest:
+            carrier = process.positive(solution.visited)
+            solution = on_positive(process, carrier)
     variables = process.series.variables(solution.series[None], ("time",))
     density = carrier.densities(solution.states)[None]
     variables["density"] = Variable((POINT, "time", "node"), density, "The predators' density")
@@ -54,11 +58,16 @@ def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduce
     cover = Cover(np.array([counts, counts] if frozen else [counts / 2, 2 * counts + 1]), counts[None], 1e3)
     accuracy = tolerance if frozen else max(tolerance, ROUGH)
     for _ in range(8):
+        give_up = math.inf if process.point.flow == "reduced" and accuracy == tolerance else ceiling
         reduced = Reduced(builder.build(cover, accuracy, compress=False), envelope, "modes")
-        solution = _frozen(process, reduced) if frozen else on_basis(process, reduced.basis, accuracy)
+        solution = _frozen(process, reduced) if frozen else on_basis(process, reduced.basis, accuracy, give_up)
         low, high = solution.visited.min(axis=0), solution.visited.max(axis=0)
         inside = (cover.box[0] <= low).all() and (high <= cover.box[1]).all()
         if accuracy == tolerance and inside and min(solution.amplification, ceiling) <= cover.amplification:
+            break
+        if accuracy == tolerance and (
+            process.point.flow == "positive" or cover.amplification == ceiling < solution.amplification
+        ):
             break
         margin = (high - low) / 4 + high / 100 * (not frozen)
         amplification = min(max(30 * solution.amplification, cover.amplification), ceiling)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import LSODA
+from scipy.linalg import eigh
 from scipy.special import exprel
 
 from pdmp_fem.arrays import Floats
@@ -23,6 +24,7 @@ from pdmp_fem.models.community.process import Process
 
 # With until = inf, the steps after the last saved time in which `stop` may yet be met.
 _PATIENCE = 200_000
+_WATCH = 16  # Steps between two looks at the amplification.
 # The least local error asked of a splitting step: the positive flow's mesh errs far more.
 _SPLITTING = 1e-6
 
@@ -44,10 +46,11 @@ class _MeanField:
 
     def __init__(self, process: Process, basis: Basis) -> None:
         self.chain, self.basis, self.speed = process.chain, basis, 1 / process.point.epsilon
+        self.amplification = self._least = 1.0
         self.types, self.logged = len(process.counts), process.counts > 0
         self.present = float(np.isfinite(basis.log_size))
         self.loads = basis.loads / np.linalg.norm(basis.loads[1])  # So that the unknown shape is of order 1.
-        self.unit, mass = np.linalg.norm(basis.loads[1]), self.loads[1] @ basis.initial
+        mass = self.loads[1] @ basis.initial
         log_mass = (basis.log_size if self.present else 0) + np.log(mass)
         self.start = np.concatenate([np.log(process.counts + ~self.logged), [log_mass], basis.initial / mass])
 
@@ -71,33 +74,54 @@ class _MeanField:
         )
         return np.concatenate([prey, [self.speed * (growth - moments[0])], self.speed * (image - growth * shape)])
 
+    def jacobian(self, _: float, y: Floats) -> Floats:
+        (counts, factor, shape), chain, types = self.split(y), self.chain, self.types
+        operator, images, loads = self.operator(counts), self.basis.parts[1:] @ shape, factor * self.basis.loads
+        mass, moments = self.loads[1] / (self.loads[1] @ shape), loads @ shape
+        growth, by_counts = mass @ operator @ shape, images @ mass
+        by_shape = mass @ operator - growth * mass
+        stretch, weight = np.where(self.logged, counts, 1), np.where(self.logged, 1, counts)[:, None]
+        net = chain.birth - chain.death - chain.competition @ counts - moments[2 : 2 + types]
+        own = np.diag(np.where(self.logged, -chain.immigration / np.maximum(counts, 1e-300), net))
+        prey = [
+            own - weight * chain.competition * stretch,
+            -weight * moments[2 : 2 + types, None],
+            -weight * loads[2 : 2 + types],
+        ]
+        size = np.concatenate([by_counts * stretch, [-moments[0]], by_shape - loads[0]])
+        turning = operator - growth * np.eye(len(shape)) - np.outer(shape, by_shape)
+        form = np.column_stack([(images.T - np.outer(shape, by_counts)) * stretch, np.zeros(len(shape)), turning])
+        return np.vstack([np.hstack(prey), self.speed * size, self.speed * form])
+
     def series(self, y: Floats) -> Floats:
         counts, factors, shapes = self.split(y)
         return np.concatenate([counts, observables(self.basis.loads, shapes, factors)], axis=-1)
 
-    def amplification(self, steps: Floats) -> float:
-        """As the reduced flow watches it: how far the leading mode's weight rises from its least."""
-        counts, _, shapes = self.split(steps)
-        leading = np.array([np.linalg.eigh(self.operator(state))[1][:, -1] for state in counts])
-        weights = (
-            np.einsum("sk,sk->s", leading, shapes) * np.sign(leading @ self.loads[1]) / np.linalg.norm(shapes, axis=1)
-        )
-        least = np.minimum.accumulate(np.where(weights > -1e-7, np.maximum(np.abs(weights), 1e-17), 1e-17))
-        return float((np.abs(weights) / least).max())
+    def watch(self, y: Floats) -> None:
+        """As the reduced flow does: how far the leading mode's weight has risen from its least."""
+        counts, _, shape = self.split(y)
+        leading = eigh(self.operator(counts), subset_by_index=[len(shape) - 1] * 2)[1][:, 0]
+        weight = leading @ shape * np.sign(leading @ self.loads[1]) / np.linalg.norm(shape)
+        self._least = min(self._least, max(abs(weight), 1e-17) if weight > -1e-7 else 1e-17)
+        self.amplification = max(self.amplification, abs(weight) / self._least)
 
 
 def _constant(state: Floats, times: Floats) -> Floats:
     return np.tile(state[:, None], len(times))
 
 
-def on_basis(process: Process, basis: Basis, tolerance: float) -> Solution:
+def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -> Solution:
+    """It ends early, with a solution of no use, once the amplification is seen to pass `give_up`."""
     system, settings = _MeanField(process, basis), process.point.settings
-    accuracy = max(tolerance / max(1e3, basis.amplification / 10), 1e-12)
-    solver = LSODA(system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=accuracy)
+    accuracy = max(tolerance / max(1e3, basis.amplification / 100), 1e-12)
+    solver = LSODA(
+        system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=accuracy, jac=system.jacobian
+    )
     watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
     times, steps, end_time = np.array(settings.times), [system.start], 0.0
     saved: list[Floats] = []
     status, patience = -1, _PATIENCE
+    system.watch(system.start)
     dense: Callable[[Floats], Floats] = partial(_constant, system.start)
     while status < 0:
         start = end_time
@@ -109,6 +133,10 @@ def on_basis(process: Process, basis: Basis, tolerance: float) -> Solution:
                 )
             dense, end_time = solver.dense_output(), solver.t
         patience -= end_time > times[-1]
+        if len(steps) % _WATCH == 0:
+            system.watch(steps[-1])
+        if system.amplification > give_up:
+            status = FINISHED
         if end_time >= min(settings.until, 1e30) or (patience < 0 and math.isinf(settings.until)):
             status = FINISHED if settings.until < math.inf else ABSORBED
         if process.series.stop is not None:
@@ -123,7 +151,8 @@ def on_basis(process: Process, basis: Basis, tolerance: float) -> Solution:
         [*np.linspace(0, len(steps) - 1, 96).astype(int), *counts.argmin(axis=0), *counts.argmax(axis=0)]
     )
     _, factors, shapes = system.split(np.array(saved))
-    amplification = system.amplification(np.array(steps)[sampled])
+    system.watch(steps[-1])
+    amplification = system.amplification
     return Solution(
         system.series(np.array(saved)), factors[:, None] * shapes, status, end_time, amplification, counts[sampled]
     )
@@ -181,6 +210,7 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
     watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
     time, status, patience = 0.0, -1, _PATIENCE // 10
     saved: list[_Splitting] = []
+    visited = [process.counts]
     while status < 0:
         while len(saved) < len(settings.times) and settings.times[len(saved)] <= time:
             saved.append(now)
@@ -199,10 +229,11 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
             flow = parabolic_flow(now.series, middle.series, after.series, wait)
             if (met := search(flow, watch._replace(pace=flow.length / 2), time, wait)) < math.inf:
                 status, wait, after = STOPPED, met, now.stepped(met / 2).stepped(met / 2)
+        visited.append(after.series[: now.types])
         now, time = after, target if wait == target - time else time + wait
         patience -= len(saved) == len(settings.times) and math.isinf(settings.until)
         if status < 0 and (time >= min(settings.until, 1e30) or patience < 0):
             status = FINISHED if settings.until < math.inf else ABSORBED
     saved += [now] * (len(settings.times) - len(saved))
     series, densities = np.array([each.series for each in saved]), np.array([each.density for each in saved])
-    return Solution(series, densities, status, time, 1.0 if now.trusted else math.inf, series[:, : now.types])
+    return Solution(series, densities, status, time, 1.0 if now.trusted else math.inf, np.array(visited))

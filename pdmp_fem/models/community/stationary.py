@@ -13,8 +13,9 @@ from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, pr
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
-_BLOCK = 640
-_BLOCK_BYTES = 2**26
+# Points on a reduced basis take a fraction of a millisecond each, so a task holds many.
+_BLOCK = 4096
+_BLOCK_BYTES = 2**28
 
 
 def kin(points: Sequence[Point], numbers: Sequence[int]) -> list[list[int]]:
@@ -101,10 +102,10 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         "gap": Variable((POINT,), gaps, "Its distance to the next"),
         "eigenvalue_error": Variable((POINT,), absolute, "The mesh's estimated error in the eigenvalue"),
         "density": Variable((POINT, "node"), coordinates @ modes.basis.T, "The predators' stationary profile"),
-        "growth_rate": Variable(
-            (POINT, "node"), members.weights @ [part.growth(space.nodes) for part in members.parts], "R"
-        ),
     }
+    if space.dimension == 1:
+        rates = members.weights @ np.array([part.growth(space.nodes) for part in members.parts])
+        variables["growth_rate"] = Variable((POINT, "node"), rates, "R, for the picture")
     comm = discrete.assembly.comm
     facts = {"error_mesh": float(relative.max()), "ranks_in_one_solve": 1 if comm is None else comm.size}
     return Piece("solved", list(numbers), variables, notes=notes, facts=facts)
