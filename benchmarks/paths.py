@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import timeit
 import warnings
 
 from common import PROGRAM, STUDIES, choose, measured
@@ -40,6 +41,7 @@ def stepping():
     """errors are those of the frozen flow's mass and pressures, against a finer mesh and a tighter tolerance"""
     from peers import TimeStepper
 
+    ours("takeover", {"run.paths": 1})  # A few paths of any study may need the positive flow: compile it first.
     for name, paths, until in CASES:
         peer, result = TimeStepper(STUDIES / f"{name}.toml"), ours(name, {"run.paths": paths})
         span, began = min(until, peer.study["run"]["until"]), time.perf_counter()
@@ -65,6 +67,27 @@ def scaling():
     ]:
         times = [microseconds(ours(name, {key: value, "run.paths": 2000, "run.densities": 0})) for value in values]
         print(f"  {name} {key}:", "; ".join(f"{v}: {t:.2f}" for v, t in zip(values, times, strict=True)), flush=True)
+
+
+def best(work):
+    return min(timeit.repeat(work, number=1, repeat=20))
+
+
+def floor():
+    """a jump beside its arithmetic at the speed of a matrix product, and its memory traffic at that of a dot product"""
+    square = np.ones((400, 400))
+    flops = 2 * len(square) ** 3 / best(lambda: square @ square)
+    for name, paths, _ in CASES[:2]:
+        result = ours(name, {"run.paths": paths})
+        size, states = result.core_size, len(np.unique(result.N1 * 1000 + result.N2))
+        # Two changes of basis and about 1.4 passes of 50 operations a mode; and one state's row from the cache.
+        work, row = 4 * size**2 + 70 * size, size**2 + 6 * size
+        cache = np.ones(states * row)
+        traffic = best(lambda cache=cache: cache @ cache) / states
+        print(
+            f"  {name}: {microseconds(result):.2f} µs; arithmetic {1e6 * work / flops:.2f} µs ({work:,} flop); "
+            f"traffic {1e6 * traffic:.2f} µs ({8 * row / 1e3:.0f} kB of {cache.nbytes / 1e6:.0f} MB)"
+        )
 
 
 def whole():
@@ -104,4 +127,4 @@ def py_pde():
 
 
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (stepping, scaling, whole, py_pde)})
+    choose({part.__name__: part for part in (stepping, floor, scaling, whole, py_pde)})

@@ -59,6 +59,21 @@ def test_a_time_to_extinction_that_no_plain_solver_could_find():
     assert result.mean_stop_time == pytest.approx(float(time), rel=1e-6)
 
 
+def test_a_way_out_is_found_from_a_start_far_from_it():
+    near, far = (solve(constant(count=n, birth=0.5), line(2), floor=0, method="law", until=1) for n in (20, 50))
+    assert far.limit.sel(N=0) == pytest.approx(1)
+    assert far.mean_stop_time == pytest.approx(float(near.mean_stop_time), rel=1e-6)
+    assert far.mean_stop_time > 1e19
+    stopped = solve(constant(birth=0.05), line(2), method="law", until=1, stop="N >= 40")
+    assert stopped.limit.sel(N=40) == pytest.approx(1)
+    two = [
+        Prey(name=n, count=40, birth=1, competition=row, predation=1e-3)
+        for n, row in (("A", [0.025, 0]), ("B", [0, 0.025]))
+    ]
+    limit = solve(two, line(2), method="law", until=1).limit
+    np.testing.assert_allclose([limit.sel(A=0).sum(), limit.sel(B=0).sum()], 0.5, rtol=1e-6)
+
+
 def test_stopped_states_keep_their_probability():
     """The gambler's ruin."""
     prey = [Prey(name="N", count=3, birth=1, death=1, predation=0)]

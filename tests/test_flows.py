@@ -3,7 +3,7 @@ import pytest
 from references import Spectral, gaussian, stiff
 from support import line, solve, two_prey
 
-from pdmp_fem import Prey, RunError
+from pdmp_fem import Prey, RunError, StudyWarning
 
 KERNELS = [gaussian(0.3), gaussian(0.7)]
 VARYING = {"mutation": "0.01*(1 + x)", "conversion": 0.8, "death": "3*x", "competition": "50 + 100*x^2"}
@@ -138,3 +138,26 @@ def test_a_box_without_cells_meets_the_tolerance():
 def test_a_mean_field_that_explodes_says_so():
     with pytest.raises(RunError, match="mean field"):
         solve([Prey(name="N", count=1, birth=5, predation=0)], method="mean-field", until=1000)
+
+
+@pytest.mark.parametrize(
+    ("initial", "mass"),
+    [("0.412 < x < 0.414", 0.002), ("1e-4 + exp(-(x - 0.413)^2/2e-8)", 1e-4 + np.sqrt(2e-8 * np.pi))],
+)
+def test_a_start_that_falls_between_the_nodes(initial, mass):
+    keys = {
+        "prey": [Prey(name="N", count=1, predation=1)],
+        "predators": {"initial": initial},
+        "method": "flow",
+        "until": 1,
+    }
+    assert solve(**keys, domain=line(None)).mass[0] == pytest.approx(mass, rel=1e-5)
+    with pytest.warns(StudyWarning, match=r"predators\.initial has a feature near x = 0\.4"):
+        solve(**keys, domain=line(20))
+
+
+@pytest.mark.parametrize("flow", ["reduced", "positive"])
+def test_a_mean_field_that_grows_from_very_few_arrivals(flow):
+    keys = {"prey": [Prey(name="N", count=0, birth=1, immigration=1e-15, predation=0)], "domain": line(2), "flow": flow}
+    once, often = (solve(**keys, method="mean-field", until=30, save=save) for save in ([30], 1))
+    assert once.N.item() == often.N[-1] == pytest.approx(1e-15 * np.expm1(30), rel=1e-6)

@@ -8,7 +8,7 @@ from scipy.special import ive
 from support import ROOT, assert_mean, bell, line, solve, two_prey
 
 from pdmp_fem import Domain, Prey, StudyWarning
-from pdmp_fem.models.community import process
+from pdmp_fem.models.community import process, tails
 
 SPIKE = "exp(-(x - 0.3)^2 / 8e-4)"
 TAKEOVER = "pressure_N2 > pressure_N1"
@@ -116,12 +116,14 @@ def test_the_two_flows_agree_where_both_serve(domain, mutation, method):
     assert positive.attrs["warnings"] == ""
 
 
-def test_a_mesh_that_cannot_keep_positivity_says_so():
+def test_a_mesh_that_cannot_keep_positivity_says_so(monkeypatch):
+    monkeypatch.setitem(tails.NODES, 3, 5000)
     domain = Domain(traits=["x", "y", "z"], mesh=ROOT / "meshes/ball.msh")
-    with pytest.warns(StudyWarning, match="angles too wide"):
+    with pytest.warns(StudyWarning) as caught:
         result = solve(
             [Prey(name="N", count=1, predation=1)], domain, {"mutation": 1}, method="flow", flow="positive", until=0.1
         )
+    assert any("angles too wide" in str(warning.message) for warning in caught)
     assert result.density.min() > 0
 
 
@@ -189,3 +191,12 @@ def test_a_mean_field_whose_prey_stay_put_takes_over_like_the_flow(mutation):
     result = solve(prey, line(None), predators, method="mean-field", until=30, save=[30], stop=TAKEOVER)
     assert result.flow == "positive"
     assert result.stop_time.item() == pytest.approx(rare(mutation).stop_time.item(), rel=1e-3)
+
+
+def test_the_positive_flows_mesh_follows_curved_sides_and_a_wavy_start():
+    keys = {"method": "flow", "flow": "positive", "until": 0.01, "save": [0]}
+    disc = Domain(traits=["x", "y"], mesh=ROOT / "meshes/disc.msh")
+    assert solve([Prey(name="N", count=1, predation=1)], disc, **keys).mass == pytest.approx(0.1 * np.pi, rel=1e-3)
+    wavy = "1 + cos(40*pi*x)"
+    result = solve([Prey(name="N", count=0, predation=wavy)], line(200), {"initial": wavy}, **keys)
+    assert result.pressure_N == pytest.approx(1.5, rel=1e-3)

@@ -15,10 +15,10 @@ from support import MPIEXEC, ROOT
 
 LAYERS = ["cli", "study", "batch", "models", "jumps", "flows", "elements", "results", "formulas", "compiled"]
 PRINTED = {
-    "thesis_profiles": "g = 0.08: the peak is at rho = 0.560\nFigure 4.3, g = 0.03: the peak is at rho = 0.61",
+    "thesis_profiles": "g = 0.08: the peak is at rho = 0.557\nFigure 4.3, g = 0.03: the peak is at rho = 0.61",
     "thesis_specialists": "eigenvalue 11.344",
     "thesis_path": "the predators changed prey",
-    "averaging": "averaged 3.",
+    "averaging": "averaged 4.303",
     "domains": "ball: eigenvalue",
 }
 

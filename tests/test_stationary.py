@@ -117,3 +117,21 @@ def test_the_iterative_solvers_see_a_double_principal_eigenvalue(engine):
         result = stationary(two_prey((20, 20), 0.003), domain, {"mutation": 0.001}, engine=engine)
     assert result.gap < 1e-3
     assert result.density.min() > -1e-3 * result.density.max()
+
+
+def test_predation_that_falls_between_the_nodes():
+    prey = [Prey(name="N", count=10, predation="100*(0.412 < x < 0.414)")]
+    assert stationary(prey, line(None)).eigenvalue == pytest.approx(
+        float(stationary(prey, line(4000)).eigenvalue), rel=1e-5
+    )
+
+
+def test_a_step_in_the_competition():
+    result = stationary([Prey(name="N", count=1, predation=1)], line(10), {"competition": "1 + 100*(x > 0.93)"})
+    assert result.mass == pytest.approx(1 / 8, rel=1e-6)
+
+
+def test_rounding_counts_as_error():
+    with pytest.warns(StudyWarning, match="rounding"):
+        result = stationary([Prey(name="N", count=10, predation="x")], line(64), {"mutation": 1e12})
+    assert result.eigenvalue_error > abs(result.eigenvalue - 5) / 3

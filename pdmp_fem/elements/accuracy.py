@@ -68,6 +68,11 @@ class ModeErrors:
         pairs = (self._at(members, mode) for members in self._batches)
         return np.concatenate([np.einsum("bm,bm->m", residuals, residuals / energies) for residuals, energies in pairs])
 
+    def rounding(self) -> Floats:
+        """What rounding adds to each eigenvalue's error. It grows with m / h², so no finer mesh helps."""
+        fastest = (self._residuals.mutation[:, :-1] / self._residuals.growth[:, -1:]).mean(axis=0)
+        return 2e-17 * np.abs(self.family.weights @ fastest)
+
     def coupling(self) -> Floats:
         """How strongly the mesh couples each member's two modes. Over the gap, it is the profile's error."""
         couplings = []
@@ -95,7 +100,9 @@ def hidden_peaks(space: Space, operator: Operator, eigenvalue: float) -> Floats:
         mutation = operator.mutation(batch.points.mean(axis=2))
         inverses = batch.inverses[:, 0]
         mixing = np.linalg.eigvalsh(inverses @ mutation @ inverses.swapaxes(1, 2))[:, 0] * space.degree**2
-        steepness.append((operator.growth(batch.points).max(axis=1) - eigenvalue) / np.maximum(mixing, 1e-300))
+        at_vertices = operator.growth(space.mesh.points[space.mesh.cells[batch.cells]].transpose(2, 0, 1))
+        highest = np.maximum(operator.growth(batch.points).max(axis=1), at_vertices.max(axis=1))
+        steepness.append((highest - eigenvalue) / np.maximum(mixing, 1e-300))
     return np.concatenate(steepness)
 
 

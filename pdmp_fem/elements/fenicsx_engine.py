@@ -183,7 +183,7 @@ class _Eigensolver:
         return found
 
     def _iterate(self, shifted: Any, mass: Any, starts: list[Any], shift: float, accuracy: float) -> tuple[float, Any]:
-        """Davidson's method. A rough solve with linear elements gives the start and a nearer shift, to which `shifted` moves."""
+        """Davidson's method. A rough solve on linear elements gives the start, and a nearer shift for `shifted`."""
         lift, linear = None, (shifted, mass)
         if self.space.degree > 1:
             functions = fem.functionspace(self.engine.domain, lagrange(self.space.dimension, 1))

@@ -12,24 +12,32 @@ from pdmp_fem.elements.space import Space, Weight
 _POINTS = 3_000_000
 
 
-def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, float]:
-    """∫ f φ by adaptive quadrature, and its estimated error relative to ∫ |f|.
+class Roughness:
+    """How far a polynomial through a function's quadrature points misses it, there and near the cell's corners."""
 
-    A piece of a cell is halved while a polynomial through f at its quadrature points misses f near its corners.
-    """
-    size = space.dimension + 1
-    rule, load = space.rule, space.loads([weight])[0]
-    # Just inside the corners, so that a step along the cells' sides costs nothing.
-    probes = np.eye(size) * (1 - 1e-9 * size) + 1e-9
-    samples = np.vstack([rule.points, probes])
-    fit = tabulate(max(1, space.degree + 1 - (space.dimension == 3)), samples)[0]
-    misfit = np.eye(len(samples)) - fit @ np.linalg.pinv(fit)
+    def __init__(self, space: Space) -> None:
+        size = space.dimension + 1
+        # Just inside the corners, so that a step along the cells' sides costs nothing.
+        self.samples = np.vstack([space.rule.points, np.eye(size) * (1 - 1e-9 * size) + 1e-9])
+        fit = tabulate(space.degree + 1 - (space.dimension == 3), self.samples)[0]
+        self._misfit = np.eye(len(self.samples)) - fit @ np.linalg.pinv(fit)
+
+    def errors(self, values: Floats, weights: Floats) -> Floats:
+        """What to fear in each cell's integral, with a sign. A misfit small beside the spread is of higher order."""
+        misfits = values @ self._misfit
+        worst = np.take_along_axis(misfits, np.abs(misfits).argmax(axis=1)[:, None], axis=1)[:, 0]
+        damping = np.minimum(1, 10 * np.abs(worst) / np.maximum(np.ptp(values, axis=1), 1e-300)) ** 2
+        return np.asarray(worst * damping * weights.sum(axis=1))
+
+
+def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, float]:
+    """∫ f φ by adaptive quadrature, and its estimated error relative to ∫ |f|. The roughest pieces are halved."""
+    size, roughness = space.dimension + 1, Roughness(space)
+    rule, load, samples = space.rule, space.loads([weight])[0], roughness.samples
 
     def measure(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Each piece's ∫ |f|, and the error to fear. A misfit small beside the spread is of higher order."""
-        missed, spread = np.abs(values @ misfit).max(axis=1), np.ptp(values, axis=1)
-        feared = missed * np.minimum(1, 10 * missed / np.maximum(spread, 1e-300)) ** 2
-        return (np.abs(values[:, :-size]) * weights).sum(axis=1), feared * weights.sum(axis=1)
+        """Each piece's ∫ |f|, and its error."""
+        return (np.abs(values[:, :-size]) * weights).sum(axis=1), np.abs(roughness.errors(values, weights))
 
     measures = [measure(weight(space.mesh.locate(samples, batch.cells)), batch.weights) for batch in space.batches()]
     amounts, errors = map(np.concatenate, zip(*measures, strict=True))
@@ -52,7 +60,7 @@ def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, 
         if budget < 0:
             break
         integrate(cells[worst], corners[worst], shares[worst], -1)
-        halves = np.tile(cells[worst], 2), _halve(space, cells[worst], corners[worst]), np.tile(shares[worst] / 2, 2)
+        halves = np.tile(cells[worst], 2), halved(space, cells[worst], corners[worst]), np.tile(shares[worst] / 2, 2)
         old, new = (cells, corners, shares, amounts, errors), (*halves, *integrate(*halves, 1))
         cells, corners, shares, amounts, errors = (
             np.concatenate([a[~worst], b]) for a, b in zip(old, new, strict=True)
@@ -60,7 +68,7 @@ def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, 
     return load, float(errors.sum() / max(amounts.sum(), 1e-300))
 
 
-def _halve(space: Space, cells: Integers, corners: Floats) -> Floats:
+def halved(space: Space, cells: Integers, corners: Floats) -> Floats:
     pairs = np.array(list(combinations(range(space.dimension + 1), 2)))
     points = corners @ space.mesh.points[space.mesh.cells[cells]]
     a, b = pairs[np.square(points[:, pairs[:, 0]] - points[:, pairs[:, 1]]).sum(axis=2).argmax(axis=1)].T

@@ -137,7 +137,7 @@ class EigenBasis:
 
 
 def _two_modes(operator: Floats, load: Floats, margin: float) -> tuple[Floats, Floats, Floats]:
-    """The two leading eigenvalues and modes, and (λ₁ + margin − L)⁻¹ load. All the modes would take four times longer."""
+    """The two leading eigenvalues and modes, and (λ₁ + margin − L)⁻¹ load. All the modes would be slower."""
     size = len(operator)
     values, vectors, _, _, failed = lapack.dsyevr(operator, range="I", il=size - 1, iu=size)
     if failed:

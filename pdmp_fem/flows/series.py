@@ -35,6 +35,7 @@ class SeriesFlow(NamedTuple):
     counts: Integers
     now: Floats
     observed: Floats
+    coefficients: Floats
     operator: Floats
     flat: Floats
     noise: Floats
@@ -42,7 +43,6 @@ class SeriesFlow(NamedTuple):
     current: Floats
     previous: Floats
     image: Floats
-    coefficients: Floats
 
 
 def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:
@@ -56,10 +56,10 @@ def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:
         np.zeros(len(parts) - 1, np.int64),
         np.zeros(8),
         np.zeros(len(parts)),
+        np.zeros(_TERMS),
         aligned(padded(size) ** 2),
         in_lanes(basis.loads[1] / np.linalg.norm(basis.loads[1])),
         *(aligned(padded(size)) for _ in range(5)),
-        np.zeros(_TERMS),
     )
 
 

@@ -12,6 +12,7 @@ from pdmp_fem.errors import StudyError
 from pdmp_fem.formulas.expression import Expression, evaluate, linear_terms
 
 Sign = Literal["any", "nonnegative", "positive"]
+_STEPS = ("<", "<=", "==", "not", "and", "or", "where", "floor")
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,15 @@ class Field:
     @property
     def constant(self) -> float | None:
         return self.source if isinstance(self.source, float) else None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is sure to have no step."""
+
+        def has_step(part: object) -> bool:
+            return isinstance(part, tuple) and (part[0] in _STEPS or any(map(has_step, part[1:])))
+
+        return not isinstance(self.source, Call) and not has_step(self.source)
 
     def __call__(self, points: Floats) -> Floats:
         """Values at points whose first axis is the trait. They are sure to be finite."""

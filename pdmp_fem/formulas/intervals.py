@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import entry, inline, kernel
 from pdmp_fem.formulas.expression import Expression
 
 Interval = tuple[float, float]
@@ -31,6 +31,10 @@ class Program(NamedTuple):
 
 def translate(expression: Expression | None, names: Sequence[str]) -> Program:
     """A program worth 1 where the expression is true, else 0. It is empty if there is no expression."""
+    return translate_value(None if expression is None else ("and", 1.0, expression), names)
+
+
+def translate_value(expression: Expression | None, names: Sequence[str]) -> Program:
     steps: list[tuple[int, float]] = []
 
     def emit(part: Expression) -> None:
@@ -42,7 +46,7 @@ def translate(expression: Expression | None, names: Sequence[str]) -> Program:
             steps.append((NAME, names.index(part)) if isinstance(part, str) else (NUMBER, part))
 
     if expression is not None:
-        emit(("and", 1.0, expression))
+        emit(expression)
     codes, operands = np.array(steps, float).reshape(-1, 2).T
     return Program(codes.astype(np.int64), operands.copy(), np.zeros((len(steps), 2)))
 
@@ -66,6 +70,14 @@ def enclose(program: Program, low: Floats, high: Floats) -> Interval:
             value = _binary(code, _at(stack, top), _at(stack, top + 1))
         stack[top, 0], stack[top, 1] = value
     return _at(stack, 0)
+
+
+@entry
+def enclose_boxes(program: Program, lows: Floats, highs: Floats) -> tuple[Floats, Floats]:
+    least, greatest = np.empty(len(lows)), np.empty(len(lows))
+    for row in range(len(lows)):
+        least[row], greatest[row] = enclose(program, lows[row], highs[row])
+    return least, greatest
 
 
 @inline

@@ -1,5 +1,6 @@
 """Where a chain ends up: its long-run law, and its quasi-stationary law if it is sure to end."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ _GROWTH, _STATES = 30, 20_000
 
 
 class LongRun(NamedTuple):
-    """Over the chain's states. What is undefined is NaN, and `doubt` says why, if that is not the chain's nature."""
+    """Over the chain's states. What is undefined is NaN. `doubt` is a warning for the user."""
 
     limit: Floats
     quasi_stationary: Floats
@@ -25,29 +26,51 @@ class LongRun(NamedTuple):
     doubt: str = ""
 
 
-def long_run(chain: Truncation, tolerance: float) -> LongRun:
-    """Jumps out of the set of states are suppressed, and the set grows until those that could make one hardly count."""
+def long_run(chain: Truncation, tolerance: float, may_be_trapped: bool, stop_met: Callable[[], bool]) -> LongRun:
+    """Jumps out of the set of states are suppressed, and the set grows until those that could make one hardly count.
+
+    That can still hide a way out that is taken once in 1e12, and decides the long run. So where the chain
+    `may_be_trapped`, the set then grows on all sides, until it has met its stop and growing changes nothing.
+    """
     most, depth = max(_GROWTH * len(chain.states), _STATES), 4
-    while True:
-        try:
+    before: tuple[LongRun, Integers] | None = None
+    try:
+        while True:
             with np.errstate(all="ignore"):
                 found = _solve(chain, tolerance)
             if not np.isfinite(found.limit).all():
                 return _unknown(chain, "its times pass 1e308")
             weights = np.fmax(np.fmax(found.limit, found.quasi_stationary), found.lifetime) * (chain.leaks > 0)
-            if weights.sum() <= tolerance / 100:
+            least, full = chain.states.min(axis=0), len(chain.states) > most
+            if weights.sum() > tolerance / 100:
+                if full:
+                    return _unknown(chain, "the counts seem to grow without bound")
+                depth = 2 * depth if weights.sum() > 1e-2 else depth
+                chain.grow(np.flatnonzero(weights > tolerance / 400 / np.count_nonzero(weights)), depth)
+                continue
+            settled = before is not None and (least == before[1]).all() and _agree(before[0], found, tolerance)
+            if not may_be_trapped or not chain.leaks.any() or (settled and stop_met()):
                 return found
-            if len(chain.states) > most:
-                return _unknown(chain, "the counts seem to grow without bound")
-            depth = 2 * depth if weights.sum() > 1e-2 else depth
-            chain.grow(np.flatnonzero(weights > tolerance / 400 / np.count_nonzero(weights)), depth)
-        except (TooManyStates, TooWide):
-            return _unknown(chain, "it has too many states")
+            if full and settled:
+                return found._replace(
+                    doubt="The long-run law supposes that run.stop is never met: no state within reach meets it."
+                )
+            if full:
+                return _unknown(chain, "the states in which it could be trapped are too far off")
+            before, depth = (found, least), depth if before is None else 2 * depth
+            chain.grow(np.flatnonzero(chain.leaks), depth)
+    except (TooManyStates, TooWide):
+        return _unknown(chain, "it has too many states")
 
 
-def _unknown(chain: Truncation, doubt: str) -> LongRun:
+def _agree(before: LongRun, after: LongRun, tolerance: float) -> bool:
+    times = np.isclose(before.mean_stop_time, after.mean_stop_time, rtol=tolerance, atol=0, equal_nan=True)
+    return bool(times and np.abs(after.limit[: len(before.limit)] - before.limit).sum() <= tolerance)
+
+
+def _unknown(chain: Truncation, cause: str) -> LongRun:
     unknown = np.full(len(chain.states), np.nan)
-    return LongRun(unknown, unknown, unknown, doubt=doubt)
+    return LongRun(unknown, unknown, unknown, doubt=f"The long-run law is NaN: {cause}.")
 
 
 def _sojourns(chain: Truncation, members: Integers) -> tuple[Sojourns, Any]:
@@ -77,7 +100,9 @@ def _solve(chain: Truncation, tolerance: float) -> LongRun:
         if sure_to_end:
             law, decay_rate = _quasi_stationary(sojourns, lifetime[passing], tolerance)
             quasi_stationary = np.bincount(passing, law, size) + 0 * decay_rate
-            doubt = "" if np.isfinite(decay_rate) else "two groups of states decay at nearly the same rate"
+            doubt = (
+                "" if np.isfinite(decay_rate) else "The quasi-stationary law is NaN: two groups of states decay alike."
+            )
     limit = arrivals / arrivals.sum()
     for closed in np.flatnonzero(~is_open & (sizes > 1)):
         members = order[classes[order] == closed]

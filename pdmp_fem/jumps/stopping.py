@@ -73,7 +73,7 @@ def first_time(flow: Any, watch: Watch, counts: Integers, since: float, start: f
                 watch.samples[0, k] = watch.samples[2, k]
             _sample(flow, watch, (left + right) / 2, 1)
             _sample(flow, watch, right, 2)
-        # Bounds can never tell two equal series apart. If the search only crawls, it judges short stretches by their end.
+        # Bounds can never tell two equal series apart. A search that crawls judges short stretches by their end.
         short = right - left < reach / 1024
         crawled += short
         moved = not _possible(watch, since, left, right, short and (crawled > _CRAWL or right - left < 1e-9 * reach))

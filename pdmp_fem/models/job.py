@@ -25,9 +25,9 @@ class Extent(NamedTuple):
 
 
 class Job(Protocol):
-    """The stages, in order: `join`, `check`, `share`, `solve` for each block, then `sample` and `conclude` for each point.
+    """The stages: `join`, `check`, `share`, `solve` for each block, then `sample` and `conclude` for each point.
 
-    Whatever a stage returns may depend on its arguments and on the study, but not on the worker or on what ran before.
+    What a stage returns may depend on its arguments and the study, but not on the worker or on what ran before.
     """
 
     paths: int  # For each sweep point. 0 if the method is deterministic.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from pdmp_fem.results.summary import count_names, expectation, swept
 
@@ -31,6 +32,9 @@ def curves(axes: Any, point: "xr.Dataset", names: Sequence[str], title: str, up:
     for name in names:
         style = "steps-post" if steps and not marker else "default"
         axes.plot(point["time"], point[name], label=name, drawstyle=style, marker=marker, markersize=3, linewidth=1.2)
+    if len(names) > 1:  # Room for the legend.
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + (high - low) / 6)
     finish(axes, title, "time", up)
 
 
@@ -73,6 +77,8 @@ def sweep_axis(axes: Any, result: "xr.Dataset", title: str, up: str) -> None:
     values = np.sort(result[along].values)
     if len(values) > 2 and values[0] > 0 and np.median(values) < (values[0] + values[-1]) / 4:
         axes.set_xscale("log")
+        if values[-1] < 1000 * values[0]:
+            axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     finish(axes, title, along, up)
 
 

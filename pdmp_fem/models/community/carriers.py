@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.flows import positive  # noqa: F401  It gives a PositiveFlow its operations.
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.envelope import Envelope
-from pdmp_fem.flows.positive import Lumped, Sparse, positive_flow
+from pdmp_fem.flows.lumped import Lumped, Sparse, positive_flow
 from pdmp_fem.flows.reduced import reduced_flow
 from pdmp_fem.flows.series import series_flow
 from pdmp_fem.flows.settled import settled_flow

@@ -39,7 +39,9 @@ def solve(process: Process, number: int) -> Piece:
     del variables["jumps"]
     piece = Piece("solved", [number], variables)
     judging.judge_carrier(piece, carrier, point)
-    if not positive:
+    if positive:
+        piece.notes += process.discrete.quadrature_notes(number, point)
+    else:
         judging.judge_mesh(piece, process.discrete, point, problem, solution.visited)
         judging.judge_tails(piece, process.discrete, point, solution.visited.mean(axis=0), solution.amplification)
     if not solution.amplification <= reduced.basis.amplification:

@@ -10,6 +10,7 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space
+from pdmp_fem.elements.unseen import unseen_features
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.formulas.expression import Expression, evaluate, substitute
 from pdmp_fem.formulas.field import Field
@@ -28,6 +29,7 @@ class Discrete:
         # Moments are taken about the middle, so that a variance is no difference of large numbers.
         self.middle = [float(y) for y in (space.nodes.min(axis=1) + space.nodes.max(axis=1)) / 2]
         self._smooth_loads = lru_cache(maxsize=4)(lambda fields: space.loads(fields, comm))
+        self.unseen = lru_cache(maxsize=256)(lambda field: unseen_features(space, field))
         self.rough_load = lru_cache(maxsize=32)(lambda field, tolerance: rough_load(space, field, tolerance))
 
     def loads(self, point: Point) -> Floats:
@@ -35,9 +37,12 @@ class Discrete:
         traits = point.domain.traits
         offsets = [("-", y, middle) for y, middle in zip(traits, self.middle, strict=True)]
         moments = [Field(source, traits) for source in (*offsets, *(("*", y, y) for y in offsets))]
-        smooth = point.competition, Field(1.0, traits), *(prey.predation for prey in point.prey), *moments
-        integrals = [self.rough_load(field, point.settings.tolerance)[0] for field in point.integrals.values()]
-        return np.vstack([self._smooth_loads(smooth), *integrals]) if integrals else self._smooth_loads(smooth)
+        fields = point.competition, Field(1.0, traits), *(prey.predation for prey in point.prey), *moments
+        if not point.integrals and all(field.smooth for field in fields):
+            return self._smooth_loads(fields)
+        tolerance, plain = point.settings.tolerance, zip(fields, self._smooth_loads(fields), strict=True)
+        rows = [load if field.smooth else self.rough_load(field, tolerance)[0] for field, load in plain]
+        return np.vstack([*rows, *(self.rough_load(field, tolerance)[0] for field in point.integrals.values())])
 
     def problem(self, point: Point) -> Problem:
         start = (
@@ -47,14 +52,20 @@ class Discrete:
 
     def quadrature_notes(self, number: int, point: Point) -> list[Note]:
         fields = [*point.integrals.values(), *([point.initial] if point.initial else [])]
-        errors = {field.key: self.rough_load(field, point.settings.tolerance)[1] for field in fields}
-        return [
-            Note(
-                number, key, f"{key} is too rough for the mesh: its integral may be off by {error:.1%}. Use more cells."
-            )
-            for key, error in errors.items()
-            if error > COARSE
-        ]
+        fields += [field for field in (point.competition, *(prey.predation for prey in point.prey)) if not field.smooth]
+        texts = {
+            field.key: f"is too rough for the mesh: its integral may be off by {error:.1%}. Use more cells."
+            for field in fields
+            if (error := self.rough_load(field, point.settings.tolerance)[1]) > COARSE
+        }
+        for field in point.fields:
+            if len(cells := self.unseen(field)):
+                place = field.place(self.space.mesh.points[self.space.mesh.cells[cells[0]]].mean(axis=0))
+                texts[field.key] = (
+                    f"has a feature near {place} that is too narrow for the mesh, and may have been missed. "
+                    "Use more cells, or set domain.refine = 'auto'."
+                )
+        return [Note(number, key, f"{key} {text}") for key, text in texts.items()]
 
     def mesh_variables(self, traits: Sequence[str]) -> dict[str, Variable]:
         space = self.space

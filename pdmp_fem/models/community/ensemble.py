@@ -43,14 +43,17 @@ def set_up(process: Process, number: int) -> Piece:
     elif isinstance(carrier, Reduced):
         judging.judge_mesh(piece, process.discrete, point, problem, np.vstack([process.counts, visit.states]))
         judging.judge_tails(piece, process.discrete, point, visit.shares @ visit.states, visit.amplification)
+    else:
+        piece.notes += process.discrete.quadrature_notes(number, point)
     return piece
 
 
 class Ensemble:
     """A path that its carrier cannot be trusted with starts again, with the same random numbers, on a stronger one.
 
-    After the core comes its whole basis, level (0, 0). Level (i, j) is a basis for counts 2^i times as far out, and 1000^j times the amplification. After those comes the
-    positive flow. Each is a function of the set-up alone, built when a path first needs it.
+    After the core comes its whole basis, level (0, 0). Level (i, j) is a basis for counts 2^i times as far out, and
+    1000^j times the amplification. Last comes the positive flow. Each is a function of the set-up alone, built when
+    a path first needs it.
     """
 
     def __init__(self, process: Process, setup: Piece) -> None:
@@ -138,7 +141,7 @@ class Ensemble:
         count, piece = self.settings.paths, Piece("concluded", [self.number])
         kept = {"core": self._carriers[self._entry], "coordinates": self.first}
         parts = [carrier.densities(sums[name]) for name, carrier in kept.items() if name in sums]
-        mean = np.sum(parts + [sums["density"]] if "density" in sums else parts, axis=0)[None] / count
+        mean = np.sum([*parts, sums["density"]] if "density" in sums else parts, axis=0)[None] / count
         piece.variables["density_mean"] = Variable(
             (POINT, "time", "node"), mean, "The density, averaged over all paths"
         )

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 # Past this many nodes a reduced basis for a sweep takes more memory than it is worth.
 _REDUCED_NODES = 400_000
+_BASIS = 80  # A usual number of vectors, which the result keeps so that it can be extended.
 
 
 def _digest(*arrays: Any) -> str:
@@ -90,7 +91,7 @@ class CommunityJob:
         series = 1 + 2 * len(point.prey) + 2 * len(point.domain.traits) + len(point.integrals)
         numbers_a_point: float = 2 * nodes if self.method == "stationary" else times * (series + nodes)
         if self.paths:
-            numbers_a_point = self.paths * (times * series + 6) + (1 + point.densities) * times * nodes
+            numbers_a_point = self.paths * (times * series + 6) + ((1 + point.densities) * times + _BASIS) * nodes
         elif self.method == "law":
             from pdmp_fem.models.community import law
 

@@ -11,7 +11,7 @@ from pdmp_fem.elements.subspace import spread
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.models.community.carriers import Carrier, Positive
 from pdmp_fem.models.community.discrete import COARSE, Discrete
-from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, mixing
+from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, mixing, rounding_notes
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.models.community.tails import AIM, NODES, tail_error
 from pdmp_fem.results.piece import Note, Piece
@@ -98,6 +98,7 @@ def judge_mesh(piece: Piece, discrete: Discrete, point: Point, problem: Problem,
     piece.facts["error_mesh"] = float(max(eigenvalue, start))
     piece.notes += mesh_notes(number, eigenvalue, adapted) or mesh_notes(number, start, adapted, "the initial density")
     piece.notes += discrete.quadrature_notes(number, point)
+    piece.notes += rounding_notes(number, errors.rounding().max(), np.abs(errors.modes.values[:, 0]).max())
 
 
 def judge_pressures(piece: Piece, discrete: Discrete, point: Point, states: Floats, laws: Sequence[Floats]) -> None:

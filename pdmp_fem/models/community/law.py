@@ -60,6 +60,7 @@ class _Chain:
             self.problem.assembly, self.problem.family(box_sample(box, 256)), point.settings.tolerance / 10
         )
         self.watch = make_watch(process.series.stop, process.series.counts, process.series.observables, math.inf)
+        self.stop_met = process.series.stop is None
         self.series: list[Floats] = []
         moves = np.vstack([np.eye(len(counts), dtype=np.int64), -np.eye(len(counts), dtype=np.int64)])
         self.truncation = Truncation(counts.astype(np.int64), moves, self._rates, room(point))
@@ -71,7 +72,8 @@ class _Chain:
         self.series.append(np.hstack([states, observed]))
         rates = np.hstack(process.chain.rates(states, observed[:, :1] * np.maximum(observed[:, 1 : 1 + types], 0)))
         if process.series.stop is not None:
-            rates[holds(self.watch, self.series[-1])] = 0
+            met = holds(self.watch, self.series[-1])
+            rates[met], self.stop_met = 0, self.stop_met or bool(met.any())
         return rates
 
 
@@ -83,7 +85,9 @@ def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun,
     except TooManyStates as error:
         raise too_large(process.point, error.args[0]) from None
     early = law.occupation / law.occupation.sum() if law.occupation.any() else law.probability[0]
-    late = long_run(chain.truncation, tolerance)
+    prey = process.point.prey
+    can_be_lost = any(not each.immigration for each in prey) and (len(prey) > 1 or process.point.floor == 0)
+    late = long_run(chain.truncation, tolerance, can_be_lost or process.point.stop is not None, lambda: chain.stop_met)
     return chain, law, late, [np.pad(early, (0, len(late.limit) - len(early))), late.limit, late.lifetime]
 
 
@@ -134,8 +138,5 @@ def solve(process: Process, number: int) -> Piece:
             piece.notes.append(Note(number, "viable", when + judging.not_viable(share @ barren)))
             break
     if late.doubt:
-        what = "long-run" if np.isnan(late.limit).all() else "quasi-stationary"
-        piece.notes.append(
-            Note(number, "limit", f"The {what} law is NaN: {late.doubt}. The law at each time is not affected.")
-        )
+        piece.notes.append(Note(number, "limit", f"{late.doubt} The law at each time is not affected."))
     return piece

@@ -14,7 +14,8 @@ from scipy.special import exprel
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.basis import Basis
-from pdmp_fem.flows.positive import Cursor, drive, new_state
+from pdmp_fem.flows.lumped import Cursor
+from pdmp_fem.flows.positive import drive, new_state
 from pdmp_fem.flows.tabulated import parabolic_flow, tabulated_flow
 from pdmp_fem.jumps.stopping import make_watch, search
 from pdmp_fem.jumps.thinning import ABSORBED, FINISHED, STOPPED
@@ -27,6 +28,7 @@ _PATIENCE = 200_000
 _WATCH = 16  # Steps between two looks at the amplification.
 # The least local error asked of a splitting step: the positive flow's mesh errs far more.
 _SPLITTING = 1e-6
+_BEND = 1e-3  # A stop is sought on a parabola through each step, which may bend this much.
 
 
 class Solution(NamedTuple):
@@ -114,8 +116,11 @@ def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -
     """It ends early, with a solution of no use, once the amplification is seen to pass `give_up`."""
     system, settings = _MeanField(process, basis), process.point.settings
     accuracy = max(tolerance / max(1e3, basis.amplification / 100), 1e-12)
+    # A count that starts from 0 is judged against its first arrivals, however few: they may grow to decide everything.
+    floors, arrivals = np.full(len(system.start), accuracy), process.chain.immigration * min(settings.until, 1) / 1e3
+    floors[: system.types] *= np.where(system.logged | (arrivals == 0), 1, np.minimum(arrivals, 1))
     solver = LSODA(
-        system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=accuracy, jac=system.jacobian
+        system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=floors, jac=system.jacobian
     )
     watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
     times, steps, end_time = np.array(settings.times), [system.start], 0.0
@@ -204,25 +209,30 @@ class _Splitting:
         return float((np.abs(ours - theirs) / np.maximum(scales, 1e-290)).max())
 
 
+def _bend(first: Floats, middle: Floats, last: Floats, types: int) -> float:
+    """How far each series is from a straight line over a step, relatively. An average may be 0 but for rounding."""
+    scales = np.abs([first, middle, last]).max(axis=0) + 1e-290
+    scales[types + 1 :] += 1e-9 * scales[types + 1 :].max()
+    return float((np.abs(first - 2 * middle + last) / scales).max())
+
+
 def on_positive(process: Process, carrier: Positive) -> Solution:
     settings, now = process.point.settings, _Splitting(process, carrier)
     accuracy, step = max(settings.tolerance, _SPLITTING), 0.1 * process.point.epsilon / carrier.pace
     watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
-    time, status, patience = 0.0, -1, _PATIENCE // 10
+    time, end, status, patience = 0.0, min(settings.until, 1e30), -1, _PATIENCE // 10
     saved: list[_Splitting] = []
     visited = [process.counts]
     while status < 0:
-        while len(saved) < len(settings.times) and settings.times[len(saved)] <= time:
-            saved.append(now)
-        target = settings.times[len(saved)] if len(saved) < len(settings.times) else min(settings.until, 1e30)
-        wait = min(step, target - time)
+        wait = min(step, end - time)
         middle = now.stepped(wait / 2)
         after = middle.stepped(wait / 2)
         error = after.distance(now.stepped(wait)) / 3
+        if process.series.stop is not None:
+            error = max(error, accuracy * (_bend(now.series, middle.series, after.series, now.types) / _BEND) ** 1.5)
         if not error < math.inf or not after.series[: now.types].max() < 1e200:
             raise RunError(f"The mean field cannot be followed past t = {time:.6g}: it grows without bound.")
-        if error > accuracy or wait == step:
-            step = wait * min(3.0, max(0.2, 0.9 * (accuracy / max(error, 1e-300)) ** (1 / 3)))
+        step = wait * min(3.0, max(0.2, 0.9 * (accuracy / max(error, 1e-300)) ** (1 / 3)))
         if error > accuracy:
             continue
         if process.series.stop is not None:
@@ -230,9 +240,11 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
             if (met := search(flow, watch._replace(pace=flow.length / 2), time, wait)) < math.inf:
                 status, wait, after = STOPPED, met, now.stepped(met / 2).stepped(met / 2)
         visited.append(after.series[: now.types])
-        now, time = after, target if wait == target - time else time + wait
+        while len(saved) < len(settings.times) and (early := settings.times[len(saved)] - time) < wait:
+            saved.append(now.stepped(early / 2).stepped(early / 2))
+        now, time = after, end if wait == end - time else time + wait
         patience -= len(saved) == len(settings.times) and math.isinf(settings.until)
-        if status < 0 and (time >= min(settings.until, 1e30) or patience < 0):
+        if status < 0 and (time >= end or patience < 0):
             status = FINISHED if settings.until < math.inf else ABSORBED
     saved += [now] * (len(settings.times) - len(saved))
     series, densities = np.array([each.series for each in saved]), np.array([each.density for each in saved])

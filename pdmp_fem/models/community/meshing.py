@@ -47,6 +47,11 @@ def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, 
         def excess(space: Space) -> Estimate:
             check_fields(points, space)
             discrete = Discrete(space, first.engine, comm if space.size > SPREAD_NODES else None)
+            unseen = np.zeros(len(space.mesh.cells))
+            for field in {field for point in points for field in point.fields}:
+                unseen[discrete.unseen(field)] = 1
+            if unseen.any():  # Until the mesh sees all that is there, its estimates mean little.
+                return Estimate(2.0, unseen)
             return _worst([estimate for demand in demands for estimate in _excesses(discrete, demand, slack)])
 
         return adapt(mesh, degree, mutation, excess, cap)

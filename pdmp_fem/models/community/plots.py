@@ -44,6 +44,7 @@ def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> 
         *mesh.nodes.T, mesh.simplices, values, shading="gouraud", cmap=_COLOURS, vmin=0, vmax=top or 1, rasterized=True
     )
     axes.margins(0)
+    axes.locator_params(axis="x", nbins=4)
     if 1 / 2 < np.divide(*np.ptp(mesh.nodes, axis=0)) < 2:
         axes.set_aspect("equal")
     panels.finish(axes, title, *mesh.traits)
@@ -63,7 +64,7 @@ def _density_in_time(point: xr.Dataset, row: Any) -> None:
         for axes, time, snapshot in zip(grid, times[chosen], values, strict=True):
             image = _map(axes, mesh, snapshot, np.nanmax(values, initial=0), f"t = {time:g}")
             axes.label_outer()
-            axes.locator_params(axis="x", nbins=3)
+            axes.locator_params(axis="x", nbins=2)
         row.colorbar(image, ax=grid, label=f"predators{whose}")
         return
     for axis, axes in enumerate(row.subplots(1, mesh.dimension, squeeze=False)[0]):

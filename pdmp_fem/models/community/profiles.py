@@ -61,3 +61,14 @@ def mesh_notes(number: int, error: float, adapted: bool, what: str = "the princi
             "Use more cells, or set domain.refine = 'auto'.",
         )
     ]
+
+
+def rounding_notes(number: int, rounding: float, eigenvalue: float) -> Sequence[Note]:
+    # An eigenvalue of exactly 0, as with no prey, is all rounding, and harmless.
+    if rounding <= max(COARSE * abs(eigenvalue), 1e-6):
+        return []
+    text = (
+        f"Mutation across one cell is so fast that rounding may move the eigenvalue by {rounding:.1g}. "
+        "Use fewer cells, or a smaller predators.mutation."
+    )
+    return [Note(number, "rounding", text)]

@@ -9,7 +9,7 @@ from pdmp_fem.elements.accuracy import ModeErrors
 from pdmp_fem.elements.operator import Family, family
 from pdmp_fem.elements.spectra import FEW, ROUNDING, EigenBasis, Modes, solved_modes
 from pdmp_fem.models.community.discrete import COARSE, Discrete, Series
-from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, profiles
+from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, profiles, rounding_notes
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
@@ -62,8 +62,9 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         members = family([own[0].operator])
     errors = ModeErrors(space, members, modes, discrete.assembly.comm)
     eigenvalues, gaps = modes.values[:, 0], modes.values[:, 0] - modes.values[:, 1]
-    absolute = errors.eigenvalue()
-    relative = absolute / eigenvalue_scales(space, errors, 1e-6)
+    rounding, scales = errors.rounding(), eigenvalue_scales(space, errors, 1e-6)
+    absolute = errors.eigenvalue() + rounding
+    relative = absolute / scales
 
     alike: dict[object, list[int]] = {}
     for row, point in enumerate(own):
@@ -87,7 +88,7 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
     # The profile's error is the eigenvalue's over the gap. With no predators there is no profile to doubt.
     doubt = (absolute + max(ROUNDING, group.tolerance * COARSE) * np.abs(eigenvalues)) / np.maximum(gaps, 1e-300)
     for row, number in enumerate(numbers):
-        notes += mesh_notes(number, relative[row], adapted)
+        notes += rounding_notes(number, rounding[row], eigenvalues[row]) or mesh_notes(number, relative[row], adapted)
         if eigenvalues[row] > 0 and doubt[row] > COARSE:
             text = (
                 f"The gap is {gaps[row]:.2g}, and the eigenvalue's error {absolute[row]:.1g}, so the profile is "

@@ -5,6 +5,7 @@ degree p and size h get κ wrong by the fraction c_p (κ h)^2p, and with it the 
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from pdmp_fem.elements.lumped import delaunay, interpolation, links
 from pdmp_fem.elements.mesh import Mesh, box_mesh
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.refine import refine_all
-from pdmp_fem.elements.space import Space
+from pdmp_fem.elements.rough import rough_load
+from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.flows.envelope import Envelope
-from pdmp_fem.flows.positive import Lumped, Sparse, drive, new_state, positive_flow
+from pdmp_fem.flows.lumped import Lumped, Sparse, positive_flow
+from pdmp_fem.flows.positive import drive, new_state
 from pdmp_fem.models.community.carriers import Positive
 from pdmp_fem.models.community.checks import check_fields
 from pdmp_fem.models.community.discrete import COARSE, Discrete
@@ -52,6 +55,7 @@ class _Attempt:
         fields = point.death, *(prey.predation for prey in point.prey), point.initial
         death, *predation, initial = (np.maximum(discrete.rough_load(field, tolerance)[0], 0) for field in fields)
         loads = np.vstack([loads[:2], predation, loads[2 + len(predation) :]])
+        self.peak = max(np.max(predation / masses), 1e-200)
         rates = np.array([-death, *point.conversion * np.array(predation)]) / masses
         mixing, nowhere = sparse.diags_array(1 / masses) @ self.links.weights, sparse.csr_array((0, space.size))
         self.problem = Lumped(Sparse.of(mixing), rates, loads, initial / masses, Sparse.of(nowhere))
@@ -89,6 +93,15 @@ class _Attempt:
         along = np.abs(steps) > 1e-9 * np.ptp(nodes, axis=1)
         return np.array([worst[links].max(initial=0) for links in along.T])
 
+    def start_error(self, exact: Floats) -> float:
+        """In the first mass and pressures. It shows what lumping, and straightening curved cells, have done."""
+        mass, *pressures = np.abs(self.problem.loads[1 : 1 + len(exact)] @ self.problem.initial - exact)
+        return (
+            float(max(mass / exact[0], max(pressures) / max(exact[1:].max(), 1e-3 * exact[0] * self.peak)))
+            if exact[0]
+            else 0.0
+        )
+
 
 def positive_problem(study: Discrete, point: Point, envelope: Envelope, states: Floats) -> Positive:
     """A mesh of linear elements that the user fixed is kept if it will do. Any other is made finer, up to a cap."""
@@ -100,26 +113,36 @@ def positive_problem(study: Discrete, point: Point, envelope: Envelope, states: 
         )
         mesh = box_mesh(keys.box, cells.tolist())
     attempt = _Attempt(study, point, mesh)
-    errors = attempt.errors(states, envelope)
+    assert point.initial is not None
+    initial, tolerance = point.initial, point.settings.tolerance
+    weights: list[Weight] = [initial, *(partial(_product, initial, prey.predation) for prey in point.prey)]
+    exact = np.array([rough_load(study.space, weight, max(tolerance, 1e-5))[0].sum() for weight in weights])
+    tails = attempt.errors(states, envelope)
+    errors = np.maximum(tails, attempt.start_error(exact))
     while errors.max() > (COARSE if fixed else AIM) or attempt.links.added > COARSE:
         fixed, measure = False, errors.max() > 16 * AIM
         if keys.box is not None:
             factors = _finer(cells, np.sqrt(errors / AIM).clip(max=8), attempt, cap)
-            cells, predicted = cells * factors, errors / factors**2
+            cells, predicted = cells * factors, tails / factors**2
             if factors.max() == 1:
                 break
             mesh = box_mesh(keys.box, cells.tolist())
         else:
             if attempt.space.size * 2**mesh.dimension > cap or (errors.max() <= AIM and mesh.dimension == 3):
                 break
-            mesh, predicted = refine_all(mesh).mesh, errors / 4
+            mesh, predicted = refine_all(mesh).mesh, tails / 4
         added, attempt = attempt.links.added, _Attempt(study, point, mesh)
-        errors = attempt.errors(states, envelope) if measure else predicted
+        tails = attempt.errors(states, envelope) if measure else predicted
+        errors = np.maximum(tails, attempt.start_error(exact))
         if errors.max() <= AIM and attempt.links.added > 0.7 * added:
             break
     transfer = interpolation(attempt.space.mesh, attempt.space.cell_nodes, study.space.nodes)
     problem, pace = attempt.problem._replace(transfer=Sparse.of(transfer)), study.problem(point).pace(states[-1])
     return Positive(problem, envelope, pace, float(errors.max()), attempt.links.added)
+
+
+def _product(first: Weight, second: Weight, points: Floats) -> Floats:
+    return first(points) * second(points)
 
 
 def _finer(cells: Any, wanted: Floats, attempt: _Attempt, cap: int) -> Any:

@@ -1,0 +1,42 @@
+"""Features of a formula that fall between a mesh's vertices, found by interval arithmetic."""
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.rough import halved
+from pdmp_fem.elements.space import Space
+from pdmp_fem.formulas.expression import evaluate
+from pdmp_fem.formulas.field import Call, Field
+
+_ROUNDS, _PIECES = 20, 20_000
+
+
+def unseen_features(space: Space, field: Field) -> Integers:
+    """Cells in which the field passes its values at the vertices nearby, by more than their range over the mesh."""
+    mesh, size = space.mesh, space.dimension + 1
+    if isinstance(field.source, Call) or field.constant is not None:
+        return np.empty(0, np.int64)
+    from pdmp_fem.formulas.intervals import enclose_boxes, translate_value
+
+    program, values = translate_value(field.source, field.traits), field(mesh.points.T)
+    margin, limits = np.ptp(values) + 1e-6 * np.abs(values).max(), []
+    for signed in (values, -values):
+        nearby, highest = np.full(len(values), -np.inf), signed[mesh.cells].max(axis=1)
+        np.maximum.at(nearby, mesh.cells.ravel(), np.repeat(highest, size))
+        limits.append(nearby[mesh.cells].max(axis=1) + margin)
+
+    def passes(low: Floats, high: Floats, cells: Integers) -> np.ndarray:
+        return (high > limits[0][cells]) | (-low > limits[1][cells])
+
+    cells, found = np.arange(len(mesh.cells)), np.zeros(len(mesh.cells), bool)
+    corners, points = np.broadcast_to(np.eye(size), (len(cells), size, size)), mesh.points[mesh.cells]
+    for _ in range(_ROUNDS * space.dimension):
+        low, high = enclose_boxes(program, points.min(axis=1), points.max(axis=1))
+        suspect = np.flatnonzero(passes(low, high, cells) & ~found[cells])
+        if not len(suspect) or len(suspect) > _PIECES:
+            break
+        centres = evaluate(field.source, dict(zip(field.traits, points[suspect].mean(axis=1).T, strict=True)))
+        found[cells[suspect][passes(centres, centres, cells[suspect])]] = True
+        cells, corners = np.tile(cells[suspect], 2), halved(space, cells[suspect], corners[suspect])
+        points = corners @ mesh.points[mesh.cells[cells]]
+    return np.flatnonzero(found)
