@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -13,15 +12,21 @@ STUDIES = Path(__file__).parent / "studies"
 PROGRAM = [sys.executable, "-m", "pdmp_fem"]
 
 
+# A child's peak memory starts at its parent's, so a small process stands between.
+WATCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6)
+"""
+
+
 def measured(*command):
     """A command's seconds, its peak memory in GB, and what it printed."""
-    began = time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
-        printed = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"Failed: {command}")
-    return time.perf_counter() - began, usage.ru_maxrss / 1e6, printed
+    *lines, last = subprocess.check_output([sys.executable, "-c", WATCHER, *map(str, command)], text=True).splitlines(
+        True
+    )
+    return *map(float, last.split()), "".join(lines)
 
 
 def settings(overrides):

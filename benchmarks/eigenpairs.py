@@ -10,6 +10,7 @@ from common import STUDIES, choose, measured
 # isort: split
 import numpy as np
 
+warnings.filterwarnings("ignore", ".*The gap is")
 STUDY = STUDIES / "community-2d.toml"
 PLANE = 15.34359162  # At counts (20, 25), from Legendre modes.
 CUBE = 3 - 0.2 - 0.3 - 0.02**0.5  # The harmonic oscillator.
@@ -50,8 +51,9 @@ def report(who, cells):
 
 
 def plane():
-    """two traits; ours also estimates its error"""
-    small, large, theirs = report("ours", [400, 62]), report("ours", [1264, 198]), report("slepc", [1264, 198])
+    """two traits, the better of two rounds; ours also estimates its error"""
+    cases = [("ours", [400, 62]), ("ours", [1264, 198]), ("slepc", [1264, 198])]
+    small, large, theirs = np.min([[report(*case) for case in cases] for _ in range(2)], axis=0)
     print(f"  {theirs / large:.1f} times as fast; ten times the nodes cost {large / small:.1f} times as much")
 
 
@@ -67,7 +69,6 @@ def sweep():
 
     import pdmp_fem
 
-    warnings.filterwarnings("ignore", ".*The gap is")
     overrides = {"run.method": "stationary", "prey.N1.count": "n1", "prey.N2.count": "n2"}
     counts = {"from": 1, "to": 50, "points": 50}
     pdmp_fem.load(STUDY, overrides | {"sweep": {"n1": [1], "n2": [2]}}).run()
