@@ -18,7 +18,7 @@ def run(overrides, *launcher):
 
 def ranks():
     """the whole command, on a run of about a minute"""
-    one, two = (run({"run.paths": 80_000, "run.save": 5}, MPIEXEC, "-n", count)[0] for count in (1, 2))
+    one, two = (run({"run.paths": 160_000, "run.save": 5}, MPIEXEC, "-n", count)[0] for count in (1, 2))
     print(f"  one rank {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
 
 

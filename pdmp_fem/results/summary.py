@@ -96,9 +96,8 @@ def summary(result: "xr.Dataset") -> str:
             lines.append(f"  … and {more:,} more points: 'pdmp-fem export' writes them all.")
     else:
         lines += _aligned([list(pair) for pair in _values(result).items()])
-    if "flow" in result and (positive := result["flow"].values == "positive").any():
-        share = "" if positive.all() else f" for {positive.sum():,} of {positive.size:,}"
-        lines.append(f"The positive flow served{share}")
+    if "error_positive" in facts:
+        lines.append(f"The positive flow served {'where it was needed' if 'error_flow' in facts else 'throughout'}")
     errors = [
         f"{name.removeprefix('error_')} {value:.1g}" for name, value in facts.items() if name.startswith("error_")
     ]
