@@ -1,5 +1,6 @@
 """What ranks, checkpoints and many paths cost.  python batches.py [PART]..."""
 
+import re
 import sys
 import tempfile
 import time
@@ -17,9 +18,16 @@ def run(overrides, *launcher):
 
 
 def ranks():
-    """the whole command, on a run of about a minute"""
-    one, two = (run({"run.paths": 160_000, "run.save": 5}, MPIEXEC, "-n", count)[0] for count in (1, 2))
-    print(f"  one rank {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+    """the whole command, on a run of about a minute; the share of time in paths does not drift with the machine"""
+    seconds = []
+    for count in (1, 2):
+        whole, _, summary = run({"run.paths": 160_000, "run.save": 5}, MPIEXEC, "-n", count)
+        jumps, each = (
+            float(text.replace(",", "")) for text in re.search(r"([\d,]+) jumps, at (\S+)", summary).groups()
+        )
+        print(f"  {count}: {whole:.1f} s, {each} µs a jump, {jumps * each / 1e6 / count / whole:.0%} of it in paths")
+        seconds.append(whole)
+    print(f"  two ranks are {seconds[0] / seconds[1]:.2f} times as fast")
 
 
 def timing(owner, name, clock=time.perf_counter):
