@@ -26,6 +26,8 @@ def script(text, ranks):
     [
         ([COMMUNITY, *SMALL, *settings(run__paths=301, sweep__m=[0.02, 0.1, 1])], 2, 2),
         ([COMMUNITY, *SMALL, *settings(run__paths=1)], 4, 1),
+        # A set-up of megabytes, which MPI sends in several parts.
+        ([COMMUNITY, *settings(domain__cells=[5000], run__until=1, run__save=[1], run__paths=40)], 2, 1),
         ([STARTERS / "profiles.toml"], 3, 1),
         ([*STATIONARY, *settings(domain__cells=[1, 1])], 3, 1),
     ],

@@ -32,9 +32,15 @@ def on_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
 
 
 def _messages(comm: Any) -> Iterator[Any]:
+    """Not by `improbe`: it waits to see every part of a large message, while a blocking send waits on the first."""
+    if comm is None:
+        return
+    from mpi4py import MPI
+
+    status = MPI.Status()
     # MPICH may need a second probe to show what has already arrived.
-    while comm is not None and (message := comm.improbe() or comm.improbe()):
-        yield message.recv()
+    while comm.Iprobe(status=status) or comm.Iprobe(status=status):
+        yield comm.recv(source=status.source)
 
 
 class Coordinator:
