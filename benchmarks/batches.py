@@ -18,16 +18,17 @@ def run(overrides, *launcher):
 
 
 def ranks():
-    """the whole command, on a run of about a minute; the share of time in paths does not drift with the machine"""
+    """the whole command, on a run of about a minute; three pairs in turn, as the machine drifts"""
     seconds = []
-    for count in (1, 2):
+    for count in (1, 2) * 3:
         whole, _, summary = run({"run.paths": 160_000, "run.save": 5}, MPIEXEC, "-n", count)
         jumps, each = (
             float(text.replace(",", "")) for text in re.search(r"([\d,]+) jumps, at (\S+)", summary).groups()
         )
         print(f"  {count}: {whole:.1f} s, {each} µs a jump, {jumps * each / 1e6 / count / whole:.0%} of it in paths")
         seconds.append(whole)
-    print(f"  two ranks are {seconds[0] / seconds[1]:.2f} times as fast")
+    ratios = (f"{one / two:.2f}" for one, two in zip(seconds[::2], seconds[1::2], strict=True))
+    print(f"  two ranks are {', '.join(ratios)} times as fast")
 
 
 def timing(owner, name, clock=time.perf_counter):

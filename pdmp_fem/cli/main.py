@@ -1,6 +1,7 @@
 """Arguments and exit status. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import gc
 import os
 import sys
 import threading
@@ -97,7 +98,10 @@ def console() -> NoReturn:
     # Each worker has a core to itself, and idle BLAS threads would only spin.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
+    # The imports make a million lasting objects. Searching them for cycles, then and at the exit, takes a second.
+    gc.set_threshold(100_000)
     status = main()
+    gc.freeze()
     if status and threading.active_count() > 1:
         # A worker is still inside a library, which must not be torn down under it.
         mpi = sys.modules.get("mpi4py.MPI")
