@@ -9,6 +9,7 @@ from pdmp_fem.errors import RunError, StudyError, StudyWarning
 if TYPE_CHECKING:
     from pdmp_fem.models.community.description import Community, Domain, Predators, Prey
     from pdmp_fem.models.community.functions import to_function
+    from pdmp_fem.models.hybrid.description import Continuous, Hybrid, Jump
     from pdmp_fem.models.settings import Run
     from pdmp_fem.study.files import load
     from pdmp_fem.study.pictures import plot
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Community",
+    "Continuous",
     "Domain",
+    "Hybrid",
+    "Jump",
     "Predators",
     "Prey",
     "Run",
@@ -33,6 +37,7 @@ __all__ = [
 # Imported on first use, so that `pdmp-fem --help` does not wait for NumPy.
 _HOMES = {
     **dict.fromkeys(("Community", "Domain", "Predators", "Prey"), "models.community.description"),
+    **dict.fromkeys(("Continuous", "Hybrid", "Jump"), "models.hybrid.description"),
     "to_function": "models.community.functions",
     "Run": "models.settings",
     "load": "study.files",

@@ -1,6 +1,6 @@
-"""Small dense products. Rows are contiguous, and their length is a multiple of the lanes' width."""
+"""Small dense algebra. In the products, rows are contiguous, and their length is a multiple of the lanes' width."""
 
-from pdmp_fem.arrays import Floats
+from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.compiled.lanes import WIDTH, fma, load, repeat, splat, store, total
 
@@ -58,3 +58,35 @@ def multiply(rows: Floats, start: int, vector: Floats, out: Floats) -> None:
             c = fma(load(rows, at + column + 2 * size), entries, c)
             d = fma(load(rows, at + column + 3 * size), entries, d)
         out[k], out[k + 1], out[k + 2], out[k + 3] = total(a), total(b), total(c), total(d)
+
+
+@kernel
+def factorise(matrix: Floats, pivots: Integers) -> None:
+    """LU with partial pivoting, in place, for matrices too small to be worth a call to LAPACK."""
+    size = len(pivots)
+    for k in range(size):
+        best = k
+        for i in range(k + 1, size):
+            best = i if abs(matrix[i, k]) > abs(matrix[best, k]) else best
+        pivots[k] = best
+        for j in range(size):
+            matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
+        for i in range(k + 1, size):
+            if matrix[i, k] != 0:
+                matrix[i, k] /= matrix[k, k]
+                for j in range(k + 1, size):
+                    matrix[i, j] -= matrix[i, k] * matrix[k, j]
+
+
+@kernel
+def solve(factors: Floats, pivots: Integers, vector: Floats) -> None:
+    """In place."""
+    size = len(pivots)
+    for k in range(size):
+        vector[k], vector[pivots[k]] = vector[pivots[k]], vector[k]
+        for j in range(k):
+            vector[k] -= factors[k, j] * vector[j]
+    for k in range(size - 1, -1, -1):
+        for j in range(k + 1, size):
+            vector[k] -= factors[k, j] * vector[j]
+        vector[k] /= factors[k, k]

@@ -50,21 +50,27 @@ def pointer_to(function: Callable[..., Any], signature: Any) -> Any:
     return _kept(lambda cache: numba.cfunc(signature, cache=cache, error_model="numpy", _nrt=True)(function))
 
 
+def _inner(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+    resolve = dispatcher.get_call_template
+    # numba would compile it again for each constant that it is called with.
+    dispatcher.get_call_template = lambda arguments, keys: resolve(tuple(map(numba.types.unliteral, arguments)), keys)
+    return cast(Function, dispatcher)
+
+
 def kernel(function: Function) -> Function:
     """A kernel that only kernels call. It may not allocate."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_INNER)(function))
+    return _inner(function, **_INNER)
 
 
 def inline(function: Function) -> Function:
     """A small `kernel`, merged into its callers."""
-    return cast(
-        Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_INNER)(function)
-    )
+    return _inner(function, forceinline=True, **_INNER)
 
 
 def allocating(function: Function) -> Function:
     """A `kernel` that may allocate, but returns no array."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True, **_OPTIONS)(function))
+    return _inner(function, _nrt=True, **_OPTIONS)
 
 
 def implements(operation: Callable[..., Any], owner: type) -> Callable[[Function], Function]:

@@ -51,6 +51,27 @@ def translate_value(expression: Expression | None, names: Sequence[str]) -> Prog
     return Program(codes.astype(np.int64), operands.copy(), np.zeros((len(steps), 2)))
 
 
+class Programs(NamedTuple):
+    """Several, end to end."""
+
+    codes: Integers
+    operands: Floats
+    stack: Floats
+    starts: Integers
+
+
+def translate_all(expressions: Sequence[Expression], names: Sequence[str]) -> Programs:
+    parts = [translate_value(expression, names) for expression in (None, *expressions)]
+    codes, operands, stack = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Programs(codes, operands, stack, np.cumsum([len(part.codes) for part in parts]))
+
+
+@inline
+def enclose_one(programs: Programs, number: int, low: Floats, high: Floats) -> Interval:
+    start, stop = programs.starts[number], programs.starts[number + 1]
+    return enclose(Program(programs.codes[start:stop], programs.operands[start:stop], programs.stack), low, high)
+
+
 @kernel
 def enclose(program: Program, low: Floats, high: Floats) -> Interval:
     """Bounds on the program's value while each name lies between `low` and `high`. NaN compares as false."""

@@ -49,16 +49,20 @@ def parse(text: str) -> Expression:
     expression = parser.expression(0)
     if parser.next.kind != "end":
         raise parser.unexpected()
-    # Sums nest to the left without the parser going deeper, and chained comparisons repeat their middle.
+    if too_large(expression):
+        raise _too_deep()
+    return expression
+
+
+def too_large(expression: Expression) -> bool:
+    """Sums nest to the left without the parser going deeper, and chained comparisons repeat their middle."""
     level, parts = [expression], 0
     for _ in range(MAX_DEPTH):
         level = [argument for part in level if isinstance(part, tuple) for argument in part[1:]]
         parts += len(level)
         if not level or parts > MAX_PARTS:
             break
-    if level:
-        raise _too_deep()
-    return expression
+    return bool(level)
 
 
 def _too_deep() -> FormulaError:

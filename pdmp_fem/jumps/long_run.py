@@ -118,7 +118,7 @@ def _stationary(chain: Truncation, members: Integers, home: int) -> Floats:
         times[away] = _sojourns(chain, members[away])[0](chain.inner[[home]].toarray()[0, members[away]])
         if np.isfinite(times.sum()):
             break
-        drift = chain.rates[members] @ chain.moves
+        drift = np.einsum("sj,sjc->sc", chain.rates[members], chain.moves[members])
         home = members[(np.abs(drift).sum(axis=1) / chain.rates[members].sum(axis=1)).argmin()]
     return times / times.sum()
 

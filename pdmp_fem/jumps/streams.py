@@ -49,3 +49,14 @@ def uniform(stream: Stream) -> float:
 @inline
 def exponential(stream: Stream) -> float:
     return -np.log(uniform(stream))
+
+
+@inline
+def normal_pair(stream: Stream) -> tuple[float, float]:
+    """Marsaglia's polar method."""
+    while True:
+        a, b = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        square = a * a + b * b
+        if square < 1:
+            scale = np.sqrt(-2 * np.log(square) / square)
+            return a * scale, b * scale

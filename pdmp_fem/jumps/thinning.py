@@ -14,11 +14,10 @@ from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.handle import Handle, handle_of
 from pdmp_fem.flows.interface import advance, begin, enter, observe, predation_bound, pressures, tally, trusted
 from pdmp_fem.jumps.birth_death import BirthDeath, pick, steady_rates
+from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, HALTED, STOPPED, TOO_MANY_JUMPS, UNTRUSTED, Request, halted
 from pdmp_fem.jumps.stopping import FOREVER, Watch, first_time
 from pdmp_fem.jumps.streams import Stream, exponential, open_stream, uniform
 
-STATUSES = ("finished", "stopped", "absorbed", "max_jumps")
-FINISHED, STOPPED, ABSORBED, TOO_MANY_JUMPS, UNTRUSTED, HALTED = range(6)
 # After this many rejections the flow is moved on and bounded afresh.
 _PATIENCE = 16
 _NO_JUMP = -1
@@ -30,15 +29,6 @@ class Schedule(NamedTuple):
     until: float
     max_jumps: int
     strict: bool  # Give a path up when its flow can no longer be trusted.
-
-
-class Request(NamedTuple):
-    """Another thread can set halt[0] to 1, to end as soon as there is a path to show, or to 2, to end at once."""
-
-    seed: int
-    first: int
-    shown: int  # Paths that the caller already has.
-    halt: Integers
 
 
 class Paths(NamedTuple):
@@ -101,7 +91,7 @@ def _path(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, work: 
     paths.jumps[row] = paths.excesses[row] = 0
     begin(flow, counts)
     while status < 0:
-        if work.request.halt[0] > (work.request.shown + row == 0):
+        if halted(work.request, row):
             return HALTED
         if schedule.strict and not trusted(flow):
             break

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pdmp_fem.models.settings import Settings
     from pdmp_fem.models.table import Table
 
-MODELS = ("community",)
+MODELS = ("community", "hybrid")
 
 
 class Method(NamedTuple):
@@ -21,7 +21,7 @@ class Method(NamedTuple):
 
 
 class Model(Protocol):
-    """What the package of each model holds."""
+    """What the package of each model holds. One whose job keeps `inputs` also has `restore(study, arrays)`."""
 
     DESCRIPTION: type
     METHODS: Mapping[str, Method]
@@ -30,9 +30,6 @@ class Model(Protocol):
         """One point of the sweep, in numbers. Mistakes are noted in the table."""
 
     def make_job(self, points: Sequence[Any]) -> "Job": ...
-
-    def restore(self, study: dict[str, Any], arrays: Mapping[str, Any]) -> None:
-        """Put back into a stored study what its job's `inputs` kept."""
 
     def draw(self, result: "xr.Dataset", figure: "Figure") -> None: ...
 

@@ -32,6 +32,8 @@ class Run:
     engine: str | None = None
     flow: str = "auto"
     densities: int | str = 1
+    step: Number | None = None
+    threshold: Number | None = None
 
 
 class Settings(NamedTuple):

@@ -3,7 +3,8 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from pdmp_fem.errors import StudyError, suggest
@@ -30,6 +31,13 @@ class Table:
 
     def refuse(self, key: str, problem: str) -> None:
         self.mistakes.append(f"{self.prefix}{key}: {problem}")
+
+    def section(self, label: str, example: str) -> "Table":
+        """An inner table whose keys are the user's own names."""
+        if not isinstance(self.values.get(label, {}), Mapping):
+            self.refuse(label, f"must be a table, with entries such as {example}.")
+            return self.inner(label, {})
+        return self.inner(label)
 
     def finish(self) -> None:
         if self.mistakes:
@@ -80,7 +88,7 @@ class Table:
             number = self.number(key, value, "any")
             if len(self.mistakes) > noted:
                 return least
-        if abs(number - round(number)) > 1e-9 or not least <= round(number) <= most:
+        if abs(number - round(number)) > 1e-9 + 1e-15 * abs(number) or not least <= round(number) <= most:
             limits = f"from {least} to {most:,}" if most < 2**53 or number > most else f"of {least} or more"
             self.refuse(key, f"is {number}, and must be a whole number {limits}.")
             return least
@@ -133,6 +141,31 @@ class Table:
         elif value in taken or value in RESERVED:
             self.refuse(key, f"the name '{value}' is {taken.get(value, 'reserved')}. Choose another.")
         return str(value)
+
+    def claim_names(self, results: Collection[str], introduced: Iterable[tuple[str, Any, str]]) -> None:
+        """No two things in a formula or in the result may share a name. Each new one has its key and its owner.
+
+        A parameter that is not swept is not in the result, so it may have the name of one of the `results`.
+        """
+        taken = dict.fromkeys([*results, "point"], "one of the model's results")
+        for name in self.parameters:
+            if name in self.values["sweep"]:
+                self.name(f"sweep.{name}", name, taken)
+            taken[name] = "a parameter's"
+        for key, name, owner in introduced:
+            taken[self.name(key, name, taken)] = owner
+
+    def reserve(self, series: Collection[str]) -> None:
+        """The model's own series, which `run.stop` can use, leave no room for a parameter of the same name."""
+        for name in set(series) & set(self.parameters) - set(self.values["sweep"]):
+            self.name(f"parameters.{name}", name, {name: "one of the model's results"})
+
+
+def entry_labels(entries: Sequence[Any]) -> list[str]:
+    """How a dotted key calls the entries of a list of tables: by name if that is theirs alone, else by number."""
+    given = [entry.get("name") if isinstance(entry, Mapping) else None for entry in entries]
+    uses = Counter(name for name in given if isinstance(name, str) and not name.isdigit())
+    return [name if isinstance(name, str) and uses[name] == 1 else str(k + 1) for k, name in enumerate(given)]
 
 
 def _shown(value: Any) -> str:

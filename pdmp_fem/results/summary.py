@@ -58,11 +58,23 @@ def _values(point: "xr.Dataset") -> dict[str, str]:
         shown = {name: f"{float(last[name]):.7g}" for name in series_names(point)}
     scalars = [name for name in _SCALARS if name in point and name not in shown and not point[name].dims]
     shown = {name: f"{float(point[name]):.{2 if 'error' in name else 9}g}" for name in scalars} | shown
-    if "stop_time" in point and np.isfinite(stops := np.atleast_1d(point["stop_time"].values)).any():
-        stopped = stops[np.isfinite(stops)]
-        among = f" (of the {len(stopped):,} paths in {len(stops):,} that stopped)" * (len(stopped) < len(stops))
-        shown["stop_time"] = mean_with_error(stopped) + among
-    return shown
+    return shown | (_stops(point) if "stop_time" in point else {})
+
+
+def _stops(point: "xr.Dataset") -> dict[str, str]:
+    """The mean over the paths that stopped is too short, if others had not stopped by the end."""
+    times = np.atleast_1d(point["stop_time"].values)
+    stopped, until = np.isfinite(times), point.attrs.get("until", math.inf)
+    if stopped.all() or not stopped.any():
+        return {"stop_time": mean_with_error(times)} if stopped.all() else {}
+    share, cut = stopped.mean(), int((point["status"] == "max_jumps").sum())
+    error = math.sqrt(share * (1 - share) / (len(times) - 1))
+    shown = {"stopped": f"{100 * share:.4g}% ± {100 * error:.2g}%" + f" ({cut:,} paths were cut off)" * bool(cut)}
+    if until < math.inf and not cut:
+        shown["stop_time"] = f"more than {mean_with_error(np.where(stopped, times, until))}"
+    if share > 0.5 and not cut:
+        shown["its median"] = f"{np.median(np.where(stopped, times, math.inf)):.4g}"
+    return shown | {"mean if stopped": mean_with_error(times[stopped])}
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -73,7 +73,8 @@ def _read(file: Path) -> dict[str, Any]:
     if content.startswith(_HDF5):
         stored = private_pieces(file)[0]
         table = tomllib.loads(stored.facts["study"])
-        model_named(table["model"]).restore(table, stored.arrays)
+        if restore := getattr(model_named(table["model"]), "restore", None):
+            restore(table, stored.arrays)
         return table
     if len(content) > MAX_BYTES:
         raise StudyError(f"{file} is over {MAX_BYTES // 10**6} MB, too large for a study. Check the name.")

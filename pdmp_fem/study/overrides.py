@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from pdmp_fem.errors import StudyError, suggest
-from pdmp_fem.study.tables import flattened, label_of
+from pdmp_fem.models.table import entry_labels
+from pdmp_fem.study.tables import flattened
 
 # Setting one of these drops those that say the same thing another way.
 _RIVALS = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
@@ -47,10 +48,11 @@ def override(study: dict[str, Any], key: str, value: Any, top_keys: Collection[s
     for depth, part in enumerate(path):
         place: Any = part
         if isinstance(table, list) and all(isinstance(entry, dict) for entry in table):
-            labels = [label_of(entry, k) for k, entry in enumerate(table)]
-            if part not in labels:
+            labels = entry_labels(table)
+            places = {label: k for k, name in enumerate(labels) for label in (name, str(k + 1))}
+            if part not in places:
                 raise StudyError(f"--set {key}: {path[depth - 1]} has no entry '{part}'. {suggest(part, labels)}")
-            place = labels.index(part)
+            place = places[part]
         elif not isinstance(table, dict):
             raise StudyError(f"--set {key}: {'.'.join(path[:depth])} is a value, with no keys. Set it whole.")
         if depth < len(path) - 1:

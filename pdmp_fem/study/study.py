@@ -55,6 +55,7 @@ class Study:
             raise StudyError("\n".join(mistakes))
         self._table = {"model": name, "format": FORMAT_VERSION, **to_table(tables), **own, "run": settings}
         self._sweep = read_sweep(Table(self._table, {}))
+        self._ends: set[float] = set()
         self._settings, self._points = self._read_points()
 
     def _read_points(self) -> tuple[Settings, list[Any]]:
@@ -64,6 +65,7 @@ class Study:
             settings = read_settings(table.inner("run"), self._model.METHODS)
             points.append(self._model.read(table, settings))
             first = first or settings
+            self._ends.add(settings.until)
             for key, field in (("save", "times"), ("paths", "paths"), ("seed", "seed")):
                 if getattr(settings, field) != getattr(first, field) and not table.mistakes:
                     fix = "Give run.save as a list." if key == "save" else "Give it a number."
@@ -126,7 +128,8 @@ class Study:
         if self._settings.paths:
             run = {key: value for key, value in run.items() if key != "seed"} | {"seed": seed}
         libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-        return {
+        end = {"until": self._settings.until} if len(self._ends) == 1 and self._settings.times else {}
+        return end | {
             "study": to_toml(self._table | {"run": run}),
             "model": self._table["model"],
             "method": self._settings.method,

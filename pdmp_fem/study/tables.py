@@ -4,54 +4,54 @@ import dataclasses
 import numbers
 import os
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import tomli_w
 
 from pdmp_fem.errors import suggest
+from pdmp_fem.models.table import entry_labels
 
 NOT_STORED = "<not stored: "
 
 
-def _nested(hint: Any) -> tuple[Any, bool]:
-    """The class of a key's own table, if it has one; and whether the key is a list of them."""
-    inner = typing.get_args(hint)
-    if len(inner) == 1 and dataclasses.is_dataclass(inner[0]):
-        return inner[0], True
-    return (hint if dataclasses.is_dataclass(hint) else None), False
-
-
-def label_of(entry: Any, number: int) -> str:
-    """How an entry of a list of tables is called in a dotted key."""
-    name = entry.get("name") if isinstance(entry, Mapping) else None
-    return name if isinstance(name, str) else str(number + 1)
+def _nested(hint: Any) -> tuple[Any, Any]:
+    """The class of a key's own tables, if it has one; and `Sequence` or `Mapping` if it has many."""
+    kinds = [kind for kind in (hint, *typing.get_args(hint)) if dataclasses.is_dataclass(kind)]
+    many = typing.get_origin(hint)
+    return (kinds[0], many if many in (Sequence, Mapping) else None) if kinds else (None, None)
 
 
 def from_table(kind: Any, table: Any, prefix: str, mistakes: list[str], others: tuple[str, ...] = ()) -> Any:
     """An instance of the class, or None after noting the keys that are unknown or missing."""
     if not isinstance(table, Mapping):
-        mistakes.append(f"{prefix[:-1]}: must be a table of keys, as in [{prefix[:-1]}].")
+        keys = ", ".join(field.name for field in dataclasses.fields(kind))
+        mistakes.append(f"{prefix[:-1]}: must be a table, as in [{prefix[:-1]}]. Its keys are {keys}.")
         return None
     fields, hints, noted = {f.name: f for f in dataclasses.fields(kind)}, typing.get_type_hints(kind), len(mistakes)
     mistakes += [
         f"{prefix}{key}: unknown key. {suggest(key, [*fields, *others])}" for key in table if key not in fields
     ]
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for key, field in fields.items():
-        inner, many = _nested(hints[key])
+        (inner, many), given, place = _nested(hints[key]), table.get(key), prefix + key
         if key not in table:
             if field.default is field.default_factory is dataclasses.MISSING:
-                form = f"[[{key}]]" if many else f"[{key}]" if inner else f"{key} = …"
-                mistakes.append(f"{prefix}{key}: is missing. Add it, as {form}")
-        elif many and not isinstance(table[key], list):
-            mistakes.append(f"{prefix}{key}: must be a list of tables. Head each with [[{key}]], in double brackets.")
+                form = f"[[{place}]]" if many else f"[{place}]" if inner else f"{key} = …"
+                mistakes.append(f"{place}: is missing. Add it, as {form}")
+        elif many is Sequence and isinstance(given, list):
+            entries = zip(entry_labels(given), given, strict=True)
+            arguments[key] = [from_table(inner, entry, f"{place}.{label}.", mistakes) for label, entry in entries]
+        elif many is Mapping and isinstance(given, Mapping):
+            arguments[key] = {name: from_table(inner, given[name], f"{place}.{name}.", mistakes) for name in given}
         elif many:
-            labels = (f"{prefix}{key}.{label_of(entry, k)}." for k, entry in enumerate(table[key]))
-            arguments[key] = [from_table(inner, *pair, mistakes) for pair in zip(table[key], labels, strict=True)]
+            form = f"[[{place}]], in double brackets" if many is Sequence else f"[{place}.NAME]"
+            mistakes.append(
+                f"{place}: must be {'a list' if many is Sequence else 'a table'} of tables. Head each with {form}."
+            )
         else:
-            arguments[key] = from_table(inner, table[key], f"{prefix}{key}.", mistakes) if inner else table[key]
+            arguments[key] = from_table(inner, given, f"{place}.", mistakes) if inner else given
     return kind(**arguments) if len(mistakes) == noted else None
 
 
@@ -89,7 +89,7 @@ def flattened(table: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in _storable(table).items():
         if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
-            value = {label_of(entry, k): entry for k, entry in enumerate(value)}
+            value = dict(zip(entry_labels(value), value, strict=True))
             flat[key] = list(value)
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": entry for inner, entry in flattened(value).items()}

@@ -13,7 +13,8 @@ from pdmp_fem.compiled.lanes import WIDTH
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.trials import OTHER_SERIES, average_scales
-from pdmp_fem.jumps.thinning import TOO_MANY_JUMPS, Paths
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS
+from pdmp_fem.jumps.thinning import Paths
 from pdmp_fem.models.community.carriers import Reduced
 from pdmp_fem.models.community.process import PILOT_JUMPS, PILOTS, Process
 

@@ -10,8 +10,9 @@ from pdmp_fem.flows.envelope import Envelope
 from pdmp_fem.flows.interface import AMPLIFICATION
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.jumps.birth_death import BirthDeath
+from pdmp_fem.jumps.outcomes import ABSORBED, Request
 from pdmp_fem.jumps.stopping import make_watch
-from pdmp_fem.jumps.thinning import ABSORBED, Request, sample
+from pdmp_fem.jumps.thinning import sample
 from pdmp_fem.models.community import judging
 from pdmp_fem.models.community.carriers import FLOW_NAMES, Carrier, Positive, Reduced
 from pdmp_fem.models.community.ensemble import path_variables

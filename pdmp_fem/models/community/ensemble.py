@@ -8,11 +8,13 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.flows.basis import Cover
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES, TIME_NOT_VIABLE
-from pdmp_fem.jumps.thinning import HALTED, STATUSES, STOPPED, TOO_MANY_JUMPS, UNTRUSTED, Paths, Request, sample
+from pdmp_fem.jumps.outcomes import HALTED, TOO_MANY_JUMPS, UNTRUSTED, Request
+from pdmp_fem.jumps.thinning import Paths, sample
 from pdmp_fem.models.community import judging
 from pdmp_fem.models.community.carriers import FLOW_NAMES, Carrier, Positive, Reduced, from_arrays, to_arrays
 from pdmp_fem.models.community.core import find_core, head
 from pdmp_fem.models.community.process import ROUGH, Process, box_sample, most_amplification
+from pdmp_fem.models.endings import cut_short, ending_variables
 from pdmp_fem.models.job import Halt
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable, words
 from pdmp_fem.results.sums import PairwiseSum, Sums
@@ -151,10 +153,7 @@ class Ensemble:
             return f"{counted[name]:.0f} of {count} paths"
 
         if counted["cut"]:
-            texts["max_jumps"] = (
-                f"{paths('cut')} passed run.max_jumps = {self.settings.max_jumps:,}, and have the status 'max_jumps'. "
-                "They are NaN from there on, so means over the others are biased. Raise run.max_jumps."
-            )
+            texts["max_jumps"] = cut_short(counted["cut"], self.settings)
         texts |= {name: f"In {paths(name)}, {judging.FAINT_TAIL[name]}" for name in FLOW_NAMES if counted[name]}
         if counted["inexact"]:
             texts["wider basis"] = f"{paths('inexact')} needed a wider reduced basis, which did not meet run.tolerance."
@@ -223,10 +222,5 @@ class _Collected:
 
 
 def path_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, flow: Any) -> dict[str, Variable]:
-    dims = (POINT, *dims)
-    return {
-        "jumps": Variable(dims, jumps, "Births and deaths"),
-        "stop_time": Variable(dims, np.where(status == STOPPED, end_time, np.nan), "When run.stop was met"),
-        "status": Variable(dims, words(STATUSES, status), f"Why the path ended: {', '.join(STATUSES)}"),
-        "flow": Variable(dims, words(FLOW_NAMES, flow), "The flow that carried the path"),
-    }
+    carrier = Variable((POINT, *dims), words(FLOW_NAMES, flow), "The flow that carried the path")
+    return ending_variables(dims, jumps, status, end_time, "Births and deaths") | {"flow": carrier}

@@ -6,25 +6,20 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.spectra import EigenBasis
-from pdmp_fem.errors import StudyError
-from pdmp_fem.formulas.expression import names
 from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.long_run import LongRun, long_run
 from pdmp_fem.jumps.master import Law, transient_law
 from pdmp_fem.jumps.stopping import holds, make_watch
-from pdmp_fem.machine import usable_memory
+from pdmp_fem.models import laws
 from pdmp_fem.models.community import judging
 from pdmp_fem.models.community.process import Process, box_sample
 from pdmp_fem.models.community.profiles import profiles
 from pdmp_fem.models.community.reading import Point
-from pdmp_fem.results.piece import POINT, Note, Piece, Variable
-
-_MOST_STATES = 4e6
+from pdmp_fem.results.piece import Note, Piece
 
 
 def room(point: Point) -> float:
-    """The most states that the result's box of counts can have."""
-    return min(_MOST_STATES, usable_memory() / 8 / (8 * (len(point.settings.times) + 4 * len(point.prey) + 20)))
+    return laws.room(len(point.settings.times) + 4 * len(point.prey))
 
 
 def expected_states(point: Point) -> float:
@@ -33,20 +28,10 @@ def expected_states(point: Point) -> float:
     return math.prod(1 + 8 * math.sqrt(min(max(p.count, 1), n)) for p, n in zip(point.prey, events, strict=True))
 
 
-def too_large(point: Point, states: float) -> StudyError:
-    return StudyError(
-        f"run.method: 'law' would need more than {states:.2g} states of the prey, and there is room for "
-        f"{room(point):.2g}. Sample the same process with run.method = 'averaged'."
-    )
-
-
 def check(point: Point) -> None:
-    if point.stop is not None and "t" in names(point.stop):
-        raise StudyError(
-            "run.stop: 'law' stops on states, not on the time t. Use run.until, or run.method = 'averaged'."
-        )
+    laws.check_stop(point.stop, "averaged")
     if expected_states(point) > room(point):
-        raise too_large(point, expected_states(point))
+        raise laws.too_large(expected_states(point), room(point), "averaged")
 
 
 class _Chain:
@@ -62,10 +47,10 @@ class _Chain:
         self.watch = make_watch(process.series.stop, process.series.counts, process.series.observables, math.inf)
         self.stop_met = process.series.stop is None
         self.series: list[Floats] = []
-        moves = np.vstack([np.eye(len(counts), dtype=np.int64), -np.eye(len(counts), dtype=np.int64)])
-        self.truncation = Truncation(counts.astype(np.int64), moves, self._rates, room(point))
+        self.moves = np.vstack([np.eye(len(counts), dtype=np.int64), -np.eye(len(counts), dtype=np.int64)])
+        self.truncation = Truncation(counts.astype(np.int64)[None], self._rows, room(point))
 
-    def _rates(self, states: Integers) -> Floats:
+    def _rows(self, states: Integers) -> tuple[Floats, Integers]:
         process, types = self.process, states.shape[1]
         modes = self.basis.modes(self.problem.family(states.astype(float)).weights)
         observed = profiles(modes, self.problem.loads @ modes.basis).observables
@@ -74,7 +59,7 @@ class _Chain:
         if process.series.stop is not None:
             met = holds(self.watch, self.series[-1])
             rates[met], self.stop_met = 0, self.stop_met or bool(met.any())
-        return rates
+        return rates, self.moves
 
 
 def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun, list[Floats]]:
@@ -83,7 +68,7 @@ def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun,
     try:
         law = transient_law(chain.truncation, process.point.settings.times, tolerance)
     except TooManyStates as error:
-        raise too_large(process.point, error.args[0]) from None
+        raise laws.too_large(error.args[0], room(process.point), "averaged") from None
     early = law.occupation / law.occupation.sum() if law.occupation.any() else law.probability[0]
     prey = process.point.prey
     can_be_lost = any(not each.immigration for each in prey) and (len(prey) > 1 or process.point.floor == 0)
@@ -94,41 +79,10 @@ def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun,
 def solve(process: Process, number: int) -> Piece:
     point, tolerance = process.point, process.point.settings.tolerance
     chain, law, late, shares = find_laws(process, tolerance)
-    # If the search for a long-run law failed, the states that it added are of no use.
-    size = len(law.occupation) if np.isnan(late.limit).all() else len(late.limit)
-    states, series = chain.truncation.states[:size], np.vstack(chain.series)[:size]
-    low, dims = states.min(axis=0), (POINT, *point.names)
-
-    def boxed(values: Floats, elsewhere: float) -> Floats:
-        """From the states, along the last axis, to the box around them."""
-        box = np.full(
-            (1, *values.shape[:-1], *(np.ptp(states, axis=0) + 1)),
-            np.nan if np.isnan(values).all() else float(elsewhere),
-        )
-        box[0][(..., *(states - low)[: values.shape[-1]].T)] = values[..., :size]
-        return box
-
-    by_state = process.series.variables(series, ())
-    variables = {
-        name: v._replace(dims=dims, values=boxed(v.values, np.nan)) for name, v in by_state.items() if name not in dims
-    }
-    variables |= {
-        "probability": Variable(
-            (POINT, "time", *point.names), boxed(law.probability, 0), "The law of the prey", "probability"
-        ),
-        "limit": Variable(dims, boxed(late.limit, 0), "Their long-run law, from this start", "probability"),
-        "quasi_stationary": Variable(
-            dims, boxed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
-        ),
-        "decay_rate": Variable(
-            (POINT,), np.array([late.decay_rate]), "The rate of ending, from the quasi-stationary law"
-        ),
-        "mean_stop_time": Variable(
-            (POINT,), np.array([late.mean_stop_time]), "The mean time to the end, from this start"
-        ),
-    }
-    piece = Piece("solved", [number], variables, dict(zip(point.names, low.tolist(), strict=True)))
-    piece.facts |= {"error_probability": law.lost, "states": size, "basis_size": chain.basis.space.size}
+    size = laws.states_of_use(law, late)
+    states, by_state = chain.truncation.states[:size], process.series.variables(np.vstack(chain.series)[:size], ())
+    piece = laws.law_piece(number, point.names, states, by_state, law, late)
+    piece.facts["basis_size"] = chain.basis.space.size
     shares = [np.nan_to_num(share[:size]) for share in shares]
     judging.judge_pressures(piece, process.discrete, point, states.astype(float), shares)
     # A state with no way out does no harm, as nothing can come back from it.
@@ -137,6 +91,4 @@ def solve(process: Process, number: int) -> Piece:
         if share @ barren > tolerance:
             piece.notes.append(Note(number, "viable", when + judging.not_viable(share @ barren)))
             break
-    if late.doubt:
-        piece.notes.append(Note(number, "limit", f"{late.doubt} The law at each time is not affected."))
     return piece

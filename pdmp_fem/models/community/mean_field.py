@@ -17,8 +17,8 @@ from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.lumped import Cursor
 from pdmp_fem.flows.positive import drive, new_state
 from pdmp_fem.flows.tabulated import parabolic_flow, tabulated_flow
+from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, STOPPED
 from pdmp_fem.jumps.stopping import make_watch, search
-from pdmp_fem.jumps.thinning import ABSORBED, FINISHED, STOPPED
 from pdmp_fem.models.community.carriers import Positive
 from pdmp_fem.models.community.discrete import observables
 from pdmp_fem.models.community.process import Process

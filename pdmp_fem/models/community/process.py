@@ -15,8 +15,9 @@ from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.series import is_cheaper
 from pdmp_fem.jumps.birth_death import BirthDeath
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.stopping import Watch, make_watch
-from pdmp_fem.jumps.thinning import TOO_MANY_JUMPS, Paths, Request, Schedule, sample
+from pdmp_fem.jumps.thinning import Paths, Schedule, sample
 from pdmp_fem.models.community.carriers import Carrier, Positive, Reduced
 from pdmp_fem.models.community.checks import sample_points
 from pdmp_fem.models.community.discrete import Discrete, Series

@@ -1,6 +1,5 @@
 """From a study's tables to one point of its sweep, in numbers and fields."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -17,7 +16,7 @@ MAX_TYPES = 200
 FLOWS = ("auto", "reduced", "positive")
 _RESULTS = (
     "density density_mean cells cell_nodes node cell vertex cell_node kept_path jumps stop_time status flow eigenvalue "
-    "gap eigenvalue_error growth_rate probability limit quasi_stationary decay_rate mean_stop_time point"
+    "gap eigenvalue_error growth_rate probability limit quasi_stationary decay_rate mean_stop_time"
 )
 
 
@@ -91,11 +90,8 @@ class Point:
 def read(study: Table, settings: Settings) -> Point:
     run, predators, method = study.inner("run"), study.inner("predators"), settings.method
     domain = _read_domain(study.inner("domain"))
-    if not isinstance(study.values["integrals"], Mapping):
-        study.refuse("integrals", 'must be a table, with lines such as name = "formula".')
-        study.finish()
-    traits, integrals = domain.traits, study.inner("integrals")
-    series = _check_names(study, traits)
+    traits, integrals = domain.traits, study.section("integrals", 'name = "formula"')
+    series = _check_names(study, traits, list(integrals.values))
     engine = run.word("engine", ("fenicsx", "scipy")) if "engine" in run.values else _default_engine()
     if engine == "fenicsx" and _default_engine() != engine:
         run.refuse("engine", "DOLFINx is not installed. Install the fenicsx extra, or set run.engine = 'scipy'.")
@@ -133,26 +129,21 @@ def _prey_tables(study: Table) -> list[Table]:
     return [study.inner(f"prey.{entry['name']}", entry) for entry in study.values["prey"]]
 
 
-def _check_names(study: Table, traits: tuple[str, ...]) -> list[str]:
-    """No two things in a formula or in the result may share a name. Returns those of the series."""
+def _check_names(study: Table, traits: tuple[str, ...], integrals: list[str]) -> list[str]:
+    """Returns those of the series."""
     if not 1 <= len(study.values["prey"]) <= MAX_TYPES:
         study.refuse("prey", f"has {len(study.values['prey'])} types. Give from 1 to {MAX_TYPES}, each under [[prey]].")
         study.finish()
     prey = [entry["name"] for entry in study.values["prey"]]
     derived = ["mass", *(f"pressure_{n}" for n in prey), *(f"{kind}_{y}" for y in traits for kind in ("mean", "sd"))]
-    taken = dict.fromkeys([*_RESULTS.split(), *derived], "one of the model's results")
-    for name in study.parameters:
-        if name in study.values["sweep"] or name in derived:
-            study.name(f"{'sweep' if name in study.values['sweep'] else 'parameters'}.{name}", name, taken)
-        taken[name] = "a parameter's"
     introduced = [
         *(("domain.traits", name, "a trait's") for name in traits),
         *((f"prey.{name}.name", name, "a prey type's") for name in prey),
-        *((f"integrals.{name}", name, "an integral's") for name in study.values["integrals"]),
+        *((f"integrals.{name}", name, "an integral's") for name in integrals),
     ]
-    for key, name, owner in introduced:
-        taken[study.name(key, name, taken)] = owner
-    return [*map(str, prey), *derived, *study.values["integrals"]]
+    study.reserve(derived)
+    study.claim_names([*_RESULTS.split(), *derived], introduced)
+    return [*map(str, prey), *derived, *integrals]
 
 
 def _read_domain(domain: Table) -> DomainKeys:

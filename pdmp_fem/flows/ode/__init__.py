@@ -1,0 +1,1 @@
+"""Finite-dimensional flows, with the total rate of jumps integrated along them."""

@@ -1,0 +1,115 @@
+"""From a flow's formulas to what its kernels need."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, times, total
+from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.intervals import Programs, translate_all
+from pdmp_fem.formulas.native import Outputs, compile_functions
+from pdmp_fem.formulas.switches import Switches
+
+
+class Equations(NamedTuple):
+    """Functions read `values`: the time, the variables, then the switches.
+
+    A moving variable z with z′ = z g is *logged*: its slope is g, and steps add to log |z|.
+    """
+
+    constants: Floats
+    slopes: int  # Of the moving variables; then the total rate.
+    loose: int  # The same with no switch held, for where a held formula is not defined.
+    jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
+    magnitudes: int  # Of the slopes.
+    approaches: int  # How fast each comparison in the slopes is nearing truth.
+    moving: Integers
+    logged: NDArray[np.bool_]
+    programs: Programs  # The switches, then the gauges.
+    first_switch: int
+    switches: int
+    watched: bool  # Whether a switch or a gauge can change between jumps.
+    steady_rates: bool  # Whether the rates hold still between jumps and flips.
+    autonomous: bool  # Whether the slopes do.
+    timeless: bool  # Whether the switches and the conditions too are free of t.
+    accuracy: float
+
+
+class Formulation:
+    """`rates` and `conditions` are the given ones, with their switches held. It owns the compiled code."""
+
+    def __init__(
+        self,
+        variables: Sequence[str],
+        derivatives: Mapping[str, Expression],
+        accuracy: float,
+        rates: Sequence[Expression] = (),
+        conditions: Sequence[Expression] = (),
+        noisy: Collection[str] = (),
+    ) -> None:
+        derivatives = {name: slope for name, slope in derivatives.items() if slope != 0}
+        flowing = {"t", *derivatives}
+        quotients = {name: divided_by(slope, name) for name, slope in derivatives.items()}
+        loose = [derivatives[name] if quotient is None else quotient for name, quotient in quotients.items()]
+        switches = Switches(flowing)
+        slopes = [switches.hold(slope) for slope in loose]
+        steering = len(switches.named)
+        self.rates = [switches.hold(rate) for rate in rates]
+        switches.noisy = frozenset(noisy)
+        self.conditions = [switches.condition(condition) for condition in conditions]
+        self.switches = list(switches.named)
+        self.names = ["t", *variables, *switches.named.values()]
+        self.slots = {name: slot for slot, name in enumerate(self.names)}
+
+        factors: dict[str, Expression] = {name: 1.0 if g is None else name for name, g in quotients.items()}
+        velocities = {name: times(factors[name], slope) for name, slope in zip(factors, slopes, strict=True)}
+        rows, watches = [*slopes, _positive_sum(self.rates)], [*switches.named, *switches.gauges]
+        functions: list[Outputs] = [
+            rows,
+            [*loose, _positive_sum(rates)] if switches.named else [],
+            _jacobian(rows, factors | {"t": 1.0}) if slopes else [],
+            [magnitude(slope) for slope in slopes],
+            [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches[:steering]]
+            + [0.0] * (len(self.switches) - steering),
+        ]
+        self._native = compile_functions(functions, self.slots)
+        self.equations = Equations(
+            self._native.constants,
+            *self._native.addresses,  # type: ignore[arg-type]
+            moving=np.array([self.slots[name] for name in derivatives], np.int64),
+            logged=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
+            programs=translate_all(watches, self.names),
+            first_switch=1 + len(variables),
+            switches=len(switches.named),
+            watched=any(names(watch) & flowing for watch in watches),
+            steady_rates=not names(rows[-1]) & flowing,
+            autonomous=not any("t" in names(row) for row in rows),
+            timeless=not any("t" in names(part) for part in (*rows, *watches)),
+            accuracy=accuracy,
+        )  # type: ignore[misc]
+
+
+def _positive_sum(rates: Sequence[Expression]) -> Expression:
+    """A negative rate is found where a step ends. Past there it does no harm."""
+    return total([combine("max", rate, 0.0) for rate in rates])
+
+
+def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> dict[int, Expression]:
+    entries = {0: 0.0} | {
+        i * len(factors) + j: times(derivative(row, name), factor)
+        for i, row in enumerate(rows)
+        for used in [names(row)]
+        for j, (name, factor) in enumerate(factors.items())
+        if name in used
+    }
+    return dict(entries)
+
+
+def _approach(switch: Expression, velocities: Mapping[str, Expression]) -> Expression:
+    if not isinstance(switch, tuple) or switch[0] not in ("<", "<="):
+        return 0.0
+    margin = ("-", switch[2], switch[1])
+    return total([times(derivative(margin, name), velocities[name]) for name in velocities if name in names(margin)])

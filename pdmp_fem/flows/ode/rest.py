@@ -1,0 +1,139 @@
+"""The way from a state to the rest point that its flow reaches.
+
+A fast flow comes to rest between jumps, so it sets out from the same few states again and again. Each way is
+integrated once, and remembered. It depends on its start alone, so a path is the same whatever was remembered.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode.equations import Equations
+from pdmp_fem.flows.ode.state import FAINT, Flow, copy, gain_at, new_flow, restart
+from pdmp_fem.flows.ode.stepping import Recorder, plan, record, take
+from pdmp_fem.flows.ode.watching import refresh
+from pdmp_fem.formulas.native import call
+
+# What is known of a way. A row of the memory holds this, its duration, its expected jumps, its start and its end.
+UNKNOWN, RESTS, NO_REST, UNSTABLE = range(4)
+DURATION, EXPECTED_JUMPS, START = 1, 2, 3
+_BYTES = 2**25
+_STEPS = 300_000
+
+
+class Ways(NamedTuple):
+    """With `limit`, ε is 0: the way may take any time and cross switches, and its end must be stable."""
+
+    equations: Equations
+    flow: Flow
+    memory: Floats
+    anchor: Floats
+    limit: bool
+
+
+def new_ways(equations: Equations, limit: bool) -> Ways:
+    width = START + 2 * equations.first_switch
+    rows = 2 ** int(math.log2(_BYTES / 8 / width)) if len(equations.moving) else 1
+    return Ways(equations, new_flow(equations), np.zeros((rows, width)), np.zeros(equations.first_switch), limit)
+
+
+@kernel
+def round_off(equations: Equations, values: Floats) -> None:
+    """To a binary grid well within the accuracy, so that all ways to one rest point end on the same bits."""
+    grid = 2.0 ** min(48, 10 - math.frexp(equations.accuracy)[1])
+    for slot in equations.moving:
+        fraction, exponent = math.frexp(values[slot])
+        values[slot] = math.ldexp(np.rint(fraction * grid) / grid, exponent)
+
+
+@inline
+def _near(equations: Equations, one: Floats, other: Floats, relative: float, absolute: float) -> bool:
+    near = True
+    for slot in equations.moving:
+        near &= abs(one[slot] - other[slot]) <= relative * abs(other[slot]) + absolute
+    return near
+
+
+@kernel
+def _travel(ways: Ways, recorder: Recorder, since: float, until: float) -> tuple[bool, float, float]:
+    """From the flow's values: whether it rests, the time it takes, and the expected jumps. It saves up to `until`."""
+    equations, flow = ways.equations, ways.flow
+    restart(flow)
+    flow.values[0] = duration = expected = jumps = 0.0
+    refresh(equations, flow, False)
+    copy(flow.values, ways.anchor, len(ways.anchor))
+    for _ in range(_STEPS if ways.limit else _STEPS // 10):
+        fraction = plan(equations, flow, 1e305, np.inf if ways.limit else 20 - jumps)[0]
+        if flow.now.resting or flow.now.failure or jumps > 10 or flow.values[0] > 1e304:
+            break
+        start = since + flow.values[0]
+        record(equations, flow, recorder, start, min(until, start + fraction * flow.now.length))
+        jumps += gain_at(flow, len(equations.moving), fraction)
+        if take(equations, flow, fraction) and not ways.limit:
+            break
+        for i in range(len(equations.moving) if ways.limit else 0):
+            if equations.logged[i] and abs(flow.values[equations.moving[i]]) == FAINT:
+                flow.values[equations.moving[i]], flow.depth[i], flow.now.fresh = 0.0, 0.0, False
+        # The way ends where the flow last moved by more than its accuracy, long before rounding shows it at rest.
+        if not _near(equations, flow.values, ways.anchor, equations.accuracy, 0.0):
+            copy(flow.values, ways.anchor, len(ways.anchor))
+            duration, expected = flow.values[0], jumps
+        if flow.now.sliding >= 0 and flow.values[0] > 1e12 * (duration or 1.0):
+            return True, duration, expected
+    return flow.now.resting, duration, expected
+
+
+@kernel
+def _stable(ways: Ways, recorder: Recorder, start: Floats, end: Floats) -> bool:
+    """Whether the flow comes back after a nudge. A logged variable that was absent from the start stays so."""
+    equations, flow = ways.equations, ways.flow
+    call(equations.slopes, flow.values, equations.constants, flow.errors)
+    for i in range(len(equations.moving)):
+        slot = equations.moving[i]
+        if equations.logged[i] and end[slot] == 0 and start[slot] != 0 and flow.errors[i] > 0:
+            return False
+        flow.values[slot] *= 1 + 1e-5 * np.sin(1.0 + 2.4 * i)
+        flow.values[slot] += 1e-30 * (end[slot] == 0 and not equations.logged[i])
+    return _travel(ways, recorder, 0.0, 0.0)[0] and _near(equations, flow.values, end, 1e-2, 1e-20)
+
+
+@kernel
+def find_way(ways: Ways, recorder: Recorder, values: Floats) -> int:
+    """The row of the memory that holds the way from these values."""
+    size, key = len(ways.anchor), np.uint64(0)
+    for slot in range(1, size):
+        key = (key ^ np.float64(values[slot]).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(32)
+    key *= np.uint64(0x9E3779B97F4A7C15)
+    number = np.int64(key >> np.uint64(40)) & (len(ways.memory) - 1)
+    row = ways.memory[number]
+    known = row[0] != UNKNOWN
+    for slot in range(1, size):
+        known &= row[START + slot] == values[slot]
+    if not known:
+        start, end = row[START:], row[START + size :]
+        copy(values, start, size)
+        copy(values, ways.flow.values, size)
+        rests, row[DURATION], row[EXPECTED_JUMPS] = _travel(ways, recorder, 0.0, 0.0)
+        copy(ways.flow.values, end, size)
+        if rests and not ways.limit:
+            round_off(ways.equations, end)
+        row[0] = NO_REST if not rests else UNSTABLE if ways.limit and not _stable(ways, recorder, start, end) else RESTS
+    return number
+
+
+@kernel
+def skip_to_rest(ways: Ways, flow: Flow, recorder: Recorder, horizon: float, level: float) -> float:
+    """Go the whole way at once, if it ends before the next jump. Returns the expected jumps on it."""
+    row, size, since = ways.memory[find_way(ways, recorder, flow.values)], len(ways.anchor), flow.values[0]
+    if row[0] != RESTS or row[EXPECTED_JUMPS] >= level or since + row[DURATION] >= horizon:
+        return 0.0
+    if recorder.due[recorder.cursor[1]] < since + row[DURATION]:
+        copy(flow.values, ways.flow.values, size)
+        _travel(ways, recorder, since, since + row[DURATION])
+    copy(row[START + size :], flow.values, size)
+    flow.values[0], flow.now.resting, flow.now.fresh = since + row[DURATION], True, False
+    return row[EXPECTED_JUMPS]

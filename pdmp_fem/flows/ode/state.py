@@ -1,0 +1,195 @@
+"""Where a flow is, the step that it is trying, and its slopes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode.equations import Equations
+from pdmp_fem.formulas.native import call
+
+# Formulas see a logged variable no nearer to 0 than this. `depth` holds the rest of its logarithm.
+FAINT = 1e-290
+FOREVER = 1e100
+# How a flow can fail.
+FINE, STUCK, CHATTERS = range(3)
+
+_NOW = np.dtype(
+    [
+        *((name, float) for name in ("length", "next_length", "radius")),
+        *((name, np.int64) for name in ("stiffness", "sliding", "flipped", "stalls", "flips", "failure")),
+        *((name, np.bool_) for name in ("stiff", "fresh", "resting", "undefined")),
+    ],
+    align=True,
+)
+
+
+class Flow(NamedTuple):
+    """Its components are the moving variables, then the integral of the total rate."""
+
+    now: Any
+    values: Floats
+    depth: Floats
+    polynomial: Floats  # (component, power): each one's gain over a fraction θ of the step is θ Σ c_k θ^k.
+    trial: Floats  # As `values`, somewhere in the step.
+    witness: Floats  # The last such values at which a slope was not finite.
+    low: Floats
+    high: Floats
+    stages: Floats
+    gains: Floats
+    errors: Floats
+    magnitudes: Floats
+    spare: Floats
+    jacobian: Floats
+    factors: Floats
+    pivots: Integers
+
+
+def new_flow(equations: Equations, outputs: int = 0) -> Flow:
+    """`outputs` is the most that a function given to `evaluate` has."""
+    size, count = equations.first_switch + equations.switches + 1, len(equations.moving) + 1
+    return Flow(
+        np.zeros(1, _NOW)[0],
+        np.zeros(size),
+        np.zeros(count),
+        np.zeros((count, 4)),
+        *np.zeros((4, size)),
+        np.zeros((8, count)),
+        *np.zeros((3, count)),
+        np.zeros(max(count, equations.switches, outputs)),
+        *np.zeros((2, count, count)),
+        np.zeros(count, np.int64),
+    )  # type: ignore[call-arg]
+
+
+@inline
+def copy(source: Floats, target: Floats, count: int) -> None:
+    for k in range(count):
+        target[k] = source[k]
+
+
+@kernel
+def restart(flow: Flow) -> None:
+    """Forget all but the values, so that what follows depends on them alone."""
+    now = flow.now
+    now.next_length, now.stiffness, now.sliding, now.stalls, now.flips, now.failure = 0.0, 0, -1, 0, 0, FINE
+    now.stiff = now.fresh = now.resting = now.undefined = False
+    for i in range(len(flow.depth)):
+        flow.depth[i] = 0.0
+
+
+@inline
+def moved(equations: Equations, flow: Flow, i: int, gain: float) -> float:
+    value = flow.values[equations.moving[i]]
+    if not equations.logged[i]:
+        return value + gain
+    if value == 0:
+        return 0.0
+    after = value * np.exp(flow.depth[i] + gain)
+    return np.copysign(FAINT, value) if abs(after) < FAINT else after
+
+
+@inline
+def gain_at(flow: Flow, i: int, fraction: float) -> float:
+    c = flow.polynomial
+    return fraction * (c[i, 0] + fraction * (c[i, 1] + fraction * (c[i, 2] + fraction * c[i, 3])))
+
+
+@inline
+def slope_at(flow: Flow, i: int, fraction: float) -> float:
+    """With respect to the fraction."""
+    c = flow.polynomial
+    return c[i, 0] + fraction * (2 * c[i, 1] + fraction * (3 * c[i, 2] + fraction * 4 * c[i, 3]))
+
+
+@kernel
+def place(equations: Equations, flow: Flow, fraction: float) -> None:
+    """Set `trial` to a point of the step."""
+    flow.trial[0] = flow.values[0] + fraction * flow.now.length
+    for i in range(len(equations.moving)):
+        flow.trial[equations.moving[i]] = moved(equations, flow, i, gain_at(flow, i, fraction))
+
+
+@kernel
+def commit(equations: Equations, flow: Flow, fraction: float) -> None:
+    """Move along the step."""
+    time = flow.values[0] + fraction * flow.now.length
+    flow.now.stalls = flow.now.stalls + 1 if time == flow.values[0] else 0
+    flow.values[0] = time
+    for i in range(len(equations.moving)):
+        slot, gain = equations.moving[i], gain_at(flow, i, fraction)
+        value = moved(equations, flow, i, gain)
+        if equations.logged[i]:
+            deep = abs(value) == FAINT
+            flow.depth[i] = flow.depth[i] + gain + np.log(abs(flow.values[slot]) / FAINT) if deep else 0.0
+        elif 0 < abs(value) < min(FAINT, abs(flow.values[slot])):
+            value, flow.now.fresh = 0.0, False
+        flow.values[slot] = value
+
+
+@kernel
+def reconcile(equations: Equations, flow: Flow, before: Floats) -> None:
+    """After the values were changed from outside. A faint variable that was scaled stays faint."""
+    for i in range(len(equations.moving)):
+        slot = equations.moving[i]
+        value = flow.values[slot]
+        if equations.logged[i] and value != before[slot]:
+            deep = abs(before[slot]) == FAINT and abs(value) < 1e20 * FAINT
+            depth = flow.depth[i] if deep else 0.0
+            if value != 0 and (deep or abs(value) < FAINT):
+                depth += np.log(abs(value) / FAINT)
+                flow.values[slot] = np.copysign(FAINT * np.exp(max(depth, 0.0)), value)
+            flow.depth[i] = min(depth, 0.0) if value != 0 else 0.0
+    flow.now.fresh = flow.now.resting = False
+    flow.now.sliding = -1
+
+
+@kernel
+def share_true(equations: Equations, flow: Flow, values: Floats, switch: int) -> float:
+    """The share of the time that a comparison must hold for the flow to stay on its border (Filippov).
+
+    It is between 0 and 1 only if the flow heads for the border from both sides.
+    """
+    slot = equations.first_switch + switch
+    held, values[slot] = values[slot], 0.0
+    call(equations.approaches, values, equations.constants, flow.spare)
+    from_false, values[slot] = flow.spare[switch], 1.0
+    call(equations.approaches, values, equations.constants, flow.spare)
+    from_true, values[slot] = flow.spare[switch], held
+    return 0.0 if not from_false > 0 else 1.0 if not from_true < 0 else from_false / (from_false - from_true)
+
+
+@kernel
+def blend(equations: Equations, flow: Flow, address: int, values: Floats, constants: Floats, out: Floats) -> None:
+    """A function's outputs while the flow slides along a border."""
+    share, slot = share_true(equations, flow, values, flow.now.sliding), equations.first_switch + flow.now.sliding
+    held, values[slot] = values[slot], 0.0
+    call(address, values, constants, out)
+    values[slot] = 1.0
+    call(address, values, constants, flow.spare)
+    values[slot] = held
+    for k in range(len(out)):
+        out[k] += share * (flow.spare[k] - out[k])
+
+
+@kernel
+def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
+    """The slopes at `trial`."""
+    if flow.now.sliding >= 0:
+        blend(equations, flow, equations.slopes, flow.trial, equations.constants, out)
+    else:
+        call(equations.slopes, flow.trial, equations.constants, out)
+    for attempt in range(2):
+        check = out[len(equations.moving)]
+        for i in range(len(equations.moving)):
+            if equations.logged[i] and flow.values[equations.moving[i]] == 0:
+                out[i] = 0.0
+            check += out[i]
+        if check - check == 0:
+            return
+        if attempt == 0 and equations.loose:
+            call(equations.loose, flow.trial, equations.constants, out)
+    if not flow.now.undefined:
+        flow.now.undefined = True
+        copy(flow.trial, flow.witness, len(flow.trial))

@@ -1,0 +1,202 @@
+"""Choosing steps, and going along them as far as the next jump or flip."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode.equations import Equations
+from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise
+from pdmp_fem.flows.ode.state import (
+    CHATTERS,
+    FAINT,
+    STUCK,
+    Flow,
+    commit,
+    copy,
+    evaluate,
+    gain_at,
+    place,
+    share_true,
+    slope_at,
+)
+from pdmp_fem.flows.ode.watching import first_flip, refresh, sweep
+from pdmp_fem.formulas.native import call
+
+_STALLS, _FLIPS = 200_000, 200
+
+
+class Recorder(NamedTuple):
+    """A time is saved once the path is past its `due` time, a few rounding errors later: so after any jump there."""
+
+    times: Floats
+    due: Floats  # With an infinite one last.
+    function: int
+    constants: Floats
+    series: Floats  # (path, time, series)
+    cursor: Integers  # The path, and the times saved.
+
+
+@kernel
+def save(recorder: Recorder, values: Floats) -> None:
+    """The next time's series, from values that may be changed."""
+    for slot in range(1, len(values)):
+        values[slot] = 0.0 if abs(values[slot]) == FAINT else values[slot]
+    call(recorder.function, values, recorder.constants, recorder.series[recorder.cursor[0], recorder.cursor[1]])
+    recorder.cursor[1] += 1
+
+
+@kernel
+def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, end: float) -> None:
+    """The times before `end`, on a step that begins at `start`."""
+    while recorder.due[recorder.cursor[1]] < end:
+        time = recorder.times[recorder.cursor[1]]
+        copy(flow.values, flow.trial, len(flow.values))
+        place(equations, flow, max(time - start, 0.0) / flow.now.length)
+        flow.trial[0] = time
+        save(recorder, flow.trial)
+
+
+@kernel
+def _at_rest(equations: Equations, flow: Flow) -> bool:
+    """Whether each slope is 0 but for rounding. The Jacobian must be fresh."""
+    count = len(equations.moving)
+    call(equations.magnitudes, flow.values, equations.constants, flow.magnitudes)
+    for i in range(count):
+        size = flow.magnitudes[i]
+        for j in range(count):
+            size += abs(flow.jacobian[i, j]) * (1.0 if equations.logged[j] else abs(flow.values[equations.moving[j]]))
+        if abs(flow.stages[0, i]) > 1e-14 * size or not size < np.inf or flow.depth[i] != 0:
+            return False
+    return True
+
+
+@inline
+def _first_length(equations: Equations, flow: Flow) -> float:
+    length = 1.0
+    for i in range(len(equations.moving)):
+        size = 1.0 if equations.logged[i] else abs(flow.values[equations.moving[i]])
+        if size > 0:
+            length = min(length, 0.01 * size / abs(flow.stages[0, i]))
+    return max(length, 1e-100)
+
+
+@kernel
+def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
+    """Leave an accepted step of at most this length, or find that the flow is at rest, or that it is stuck."""
+    now, count = flow.now, len(equations.moving)
+    now.next_length = now.next_length or _first_length(equations, flow)
+    now.stiff &= now.sliding < 0
+    if now.stiff:
+        linearise(equations, flow)
+        if equations.autonomous and _at_rest(equations, flow):
+            now.resting = True
+            return
+    rejections = 0
+    while True:
+        now.length, now.undefined = min(now.next_length, limit), False
+        if now.stiff and now.length * now.radius < 1 and rejections:
+            now.stiff, now.stiffness = False, 0
+        error = implicit_step(equations, flow) if now.stiff else explicit_step(equations, flow)
+        width = sweep(equations, flow) if equations.watched and error <= 1 else 0.0
+        factor = 6.0 if error < 1e-4 else 0.9 * np.exp(np.log(error) * (-0.25 if now.stiff else -0.2))
+        factor = min(factor, 0.9 / width)
+        if error <= 1 and width <= 1:
+            break
+        now.next_length = now.length * max(factor if rejections < 2 else factor / 2, 0.1)
+        rejections += 1
+        if now.next_length < 1e-305:
+            now.failure = STUCK
+            return
+    proposed = now.length * min(factor, 1.0 if rejections else 6.0)
+    now.next_length = max(proposed, now.next_length) if now.length == limit and factor > 1 else proposed
+    now.fresh = not now.stiff
+    if now.stiff:
+        now.stiff = now.next_length * now.radius > 1
+    elif count:
+        motionless = equations.autonomous
+        for i in range(count):
+            motionless &= flow.stages[6, i] == 0
+        now.stiffness = now.stiffness + 1 if now.length * now.radius > 2 or motionless else max(now.stiffness - 1, 0)
+        if now.stiffness > 3:
+            now.stiff, now.stiffness = True, 0
+
+
+@kernel
+def _hold(equations: Equations, flow: Flow, limit: float) -> None:
+    """A step in which nothing moves but the time."""
+    count, now = len(equations.moving), flow.now
+    for i in range(count + 1):
+        for power in range(4):
+            flow.polynomial[i, power] = 0.0
+    now.length = limit
+    if equations.watched:
+        now.length = min(limit, now.next_length or 1.0)
+        while sweep(equations, flow) > 1:
+            now.length /= 4
+        now.next_length = max(4 * now.length, now.next_length if now.length == limit else 0.0)
+    flow.polynomial[count, 0] = now.length * flow.stages[0, count]
+    flow.stages[6, count], now.fresh = flow.stages[0, count], True
+
+
+@kernel
+def _root(flow: Flow, i: int, level: float) -> float:
+    """Where a component's gain reaches a level that it passes in the step: by Newton, or else by bisection."""
+    left, right, fraction = 0.0, 1.0, level / gain_at(flow, i, 1.0)
+    for _ in range(100):
+        excess = gain_at(flow, i, fraction) - level
+        if abs(excess) <= 1e-10 * level:
+            break
+        left, right = (left, fraction) if excess > 0 else (fraction, right)
+        fraction -= excess / slope_at(flow, i, fraction)
+        if not left < fraction < right:
+            fraction = (left + right) / 2
+    return fraction
+
+
+@kernel
+def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tuple[float, bool]:
+    """The fraction of the next step to take, and whether the total rate's integral gets to `level` there."""
+    now, count = flow.now, len(equations.moving)
+    copy(flow.values, flow.trial, len(flow.values))
+    if not now.fresh:
+        now.undefined = False
+        evaluate(equations, flow, flow.stages[0])
+        now.failure = STUCK if now.undefined else now.failure
+    # A little past the expected jump, so that it is seldom missed.
+    limit = min(horizon - flow.values[0], 1.25 * level / flow.stages[0, count])
+    if not now.resting and (count or not equations.steady_rates) and not now.failure:
+        _choose_step(equations, flow, limit)
+    if now.failure:
+        return 0.0, False
+    if now.resting or (equations.steady_rates and not count):
+        _hold(equations, flow, limit)
+    jumps = gain_at(flow, count, 1.0) >= level
+    fraction = _root(flow, count, level) if jumps else 1.0
+    flip = first_flip(equations, flow, fraction) if equations.watched else np.inf
+    return (fraction, jumps) if flip > fraction else (flip, False)
+
+
+@kernel
+def take(equations: Equations, flow: Flow, fraction: float) -> int:
+    """Go along the planned step, and return how many switches flipped."""
+    now, start = flow.now, flow.values[0]
+    now.fresh &= fraction == 1
+    commit(equations, flow, fraction)
+    if now.fresh:
+        for i in range(0 if not now.resting else len(equations.moving), len(equations.moving) + 1):
+            flow.stages[0, i] = flow.stages[6, i]
+    if now.stalls > _STALLS:
+        now.failure = STUCK
+    if not equations.watched:
+        return 0
+    if now.sliding >= 0 and not 0 < share_true(equations, flow, flow.values, now.sliding) < 1:
+        now.sliding, now.fresh = -1, False
+    flipped = refresh(equations, flow, True)
+    if flipped and now.sliding < 0 and 0 < share_true(equations, flow, flow.values, now.flipped) < 1:
+        now.sliding = now.flipped
+    now.flips = now.flips + (flipped > 0) if flow.values[0] - start <= 1e-12 * start + 1e-18 * now.length else 0
+    if now.flips > _FLIPS:
+        now.failure = CHATTERS
+    return flipped

@@ -1,0 +1,89 @@
+"""Switches and gauges along a step, by interval arithmetic on its polynomial."""
+
+import numpy as np
+
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode.equations import Equations
+from pdmp_fem.flows.ode.state import Flow, copy, gain_at, moved, slope_at
+from pdmp_fem.formulas.intervals import enclose_one
+
+# Bounds can never tell two equal variables apart. After this many looks, short stretches are judged by their end.
+_CRAWL = 1500
+
+
+@kernel
+def _enclose(equations: Equations, flow: Flow, left: float, right: float) -> None:
+    """Set `low` and `high`, from the Bernstein coefficients of each polynomial on this part of the step."""
+    flow.low[0], flow.high[0] = flow.values[0] + left * flow.now.length, flow.values[0] + right * flow.now.length
+    c, width = flow.polynomial, right - left
+    for i in range(len(equations.moving)):
+        first, last = gain_at(flow, i, left), gain_at(flow, i, right)
+        rise = slope_at(flow, i, left) * width / 4
+        bend = (c[i, 1] + left * (3 * c[i, 2] + 6 * left * c[i, 3])) * width * width / 6
+        inner = (first + rise, first + 2 * rise + bend, last - slope_at(flow, i, right) * width / 4)
+        a = moved(equations, flow, i, min(first, last, min(inner)))
+        b = moved(equations, flow, i, max(first, last, max(inner)))
+        flow.low[equations.moving[i]], flow.high[equations.moving[i]] = min(a, b), max(a, b)
+
+
+@inline
+def _start(flow: Flow) -> None:
+    copy(flow.values, flow.low, len(flow.values))
+    copy(flow.values, flow.high, len(flow.values))
+
+
+@kernel
+def _may_flip(equations: Equations, flow: Flow, left: float, right: float) -> bool:
+    _enclose(equations, flow, left, right)
+    for switch in range(equations.switches):
+        least, greatest = enclose_one(equations.programs, switch, flow.low, flow.high)
+        held = flow.values[equations.first_switch + switch]
+        if (least < held or greatest > held) and switch != flow.now.sliding:
+            return True
+    return False
+
+
+@kernel
+def first_flip(equations: Equations, flow: Flow, end: float) -> float:
+    """The least fraction of the step, up to `end`, at which a switch has flipped; or infinity."""
+    _start(flow)
+    left, width, looks = 0.0, end, 0
+    while left < end:
+        right, looks = min(end, left + width), looks + 1
+        shortest = right - left <= 3e-16 * right + 1e-22
+        if not _may_flip(equations, flow, left, right) or (
+            (shortest or (looks > _CRAWL and width < end / 64)) and not _may_flip(equations, flow, right, right)
+        ):
+            left, width = right, 2 * (right - left)
+        elif shortest:
+            return right
+        else:
+            width = (right - left) / 2
+    return np.inf
+
+
+@kernel
+def sweep(equations: Equations, flow: Flow) -> float:
+    """The furthest that any gauge can move in the step."""
+    widest, gauges = 0.0, range(equations.switches, len(equations.programs.starts) - 1)
+    if len(gauges) and flow.now.length > 1e-11 * flow.values[0] + 1e-30:
+        _start(flow)
+        _enclose(equations, flow, 0.0, 1.0)
+        for gauge in gauges:
+            least, greatest = enclose_one(equations.programs, gauge, flow.low, flow.high)
+            widest = np.fmax(widest, greatest - least)
+    return widest
+
+
+@kernel
+def refresh(equations: Equations, flow: Flow, flowed: bool) -> int:
+    """Set each switch from the values, and return how many flipped. If they `flowed`, one stops at an equality."""
+    flipped = 0
+    for switch in range(equations.switches):
+        slot = equations.first_switch + switch
+        value = enclose_one(equations.programs, switch, flow.values, flow.values)[1]
+        if value != flow.values[slot] and switch != flow.now.sliding:
+            flow.values[slot] = 0.0 if flowed and value * flow.values[slot] < 0 else value
+            flow.now.flipped, flipped = switch, flipped + 1
+            flow.now.fresh = flow.now.resting = False
+    return flipped

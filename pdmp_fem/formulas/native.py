@@ -1,0 +1,147 @@
+"""Expressions as machine code, which compiled loops call by address.
+
+LLVM takes milliseconds for this, where numba would take seconds. The code holds slot numbers, and none of the user's
+text. Numbers are passed to it in an array, so the points of a sweep share it.
+"""
+
+import struct
+import threading
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.kernels import entry
+from pdmp_fem.formulas.expression import Expression
+
+# Expressions in order, or by their place in the output. Other places are left as they are.
+Outputs = Sequence[Expression] | Mapping[int, Expression]
+
+_INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_TESTS = {"<": "olt", "<=": "ole", "==": "oeq"}
+_LIBRARY = {name: f"llvm.{name}.f64" for name in ("exp", "log", "sqrt", "floor", "sin", "cos")}
+_LIBRARY |= {"abs": "llvm.fabs.f64", "tan": "tan", "tanh": "tanh", "erf": "erf"}
+_DECLARATIONS = "".join(f"declare double @{name}(double)\n" for name in _LIBRARY.values())
+_DECLARATIONS += "declare double @llvm.pow.f64(double, double)\n"
+_ZERO, _ONE, _NAN = "0.0", "1.0", "0x7FF8000000000000"
+_LOADING = threading.Lock()
+
+
+class Native(NamedTuple):
+    addresses: list[int]  # 0 for a function with no output.
+    constants: Floats
+    engine: Any  # The code lives as long as this does.
+
+
+def compile_functions(functions: Sequence[Outputs], slots: Mapping[str, int]) -> Native:
+    """Each function reads the names from their `slots` in one array, and writes to another."""
+    constants: dict[bytes, int] = {}
+    texts = [_Body(slots, constants).text(f"f{k}", outputs) for k, outputs in enumerate(functions)]
+    with _LOADING:
+        engine = _load(_DECLARATIONS + "".join(texts))
+        addresses = [engine.get_function_address(f"f{k}") if outputs else 0 for k, outputs in enumerate(functions)]
+    return Native(addresses, np.frombuffer(b"".join(constants)).copy(), engine)
+
+
+@lru_cache(maxsize=64)
+def _load(text: str) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = llvm.get_host_cpu_features().flatten()
+    machine = llvm.Target.from_default_triple().create_target_machine(features=features, opt=1, jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, llvm.create_context()), machine)
+    engine.finalize_object()
+    return engine
+
+
+class _Body:
+    """One function's instructions. None is written twice, and NaN passes through each as it does in `evaluate`."""
+
+    def __init__(self, slots: Mapping[str, int], constants: dict[bytes, int]) -> None:
+        self.slots, self.constants = slots, constants
+        self.registers: dict[str, str] = {}
+        self.seen: dict[int, str] = {}
+
+    def text(self, name: str, outputs: Outputs) -> str:
+        places = outputs.items() if isinstance(outputs, Mapping) else enumerate(outputs)
+        stores = [f"store double {self.value(part)}, double* {self.place('out', k)}" for k, part in places]
+        lines = [*(f"{register} = {instruction}" for instruction, register in self.registers.items()), *stores]
+        head = f"define void @{name}(double* %values, double* %constants, double* %out) {{"
+        return "\n".join([head, *lines, "ret void\n}\n"])
+
+    def emit(self, instruction: str) -> str:
+        return self.registers.setdefault(instruction, f"%r{len(self.registers)}")
+
+    def place(self, array: str, index: int) -> str:
+        return self.emit(f"getelementptr double, double* %{array}, i64 {index}")
+
+    def value(self, part: Expression) -> str:
+        if isinstance(part, str):
+            return self.emit(f"load double, double* {self.place('values', self.slots[part])}")
+        if not isinstance(part, tuple):
+            if part in (0, 1):
+                return _ONE if part else _ZERO
+            index = self.constants.setdefault(struct.pack("d", part), len(self.constants))
+            return self.emit(f"load double, double* {self.place('constants', index)}")
+        if id(part) not in self.seen:
+            if part[0] == "^" and isinstance(part[2], float) and part[2] in (2, 3, 4):
+                result = base = self.value(part[1])
+                for _ in range(1, int(part[2])):
+                    result = self.apply("*", result, base)
+            else:
+                result = self.apply(part[0], *map(self.value, part[1:]))
+            self.seen[id(part)] = result
+        return self.seen[id(part)]
+
+    def choose(self, test: str, left: str, right: str, then: str, otherwise: str) -> str:
+        holds = self.emit(f"fcmp {test} double {left}, {right}")
+        return self.emit(f"select i1 {holds}, double {then}, double {otherwise}")
+
+    def apply(self, operation: str, *arguments: str) -> str:
+        a, b = arguments[0], arguments[-1]
+        if operation in _INSTRUCTIONS:
+            return self.emit(f"{_INSTRUCTIONS[operation]} double {a}, {b}")
+        if operation in _LIBRARY:
+            return self.emit(f"call double @{_LIBRARY[operation]}(double {a})")
+        if operation == "^":
+            return self.emit(f"call double @llvm.pow.f64(double {a}, double {b})")
+        if operation == "negative":
+            return self.emit(f"fneg double {a}")
+        if operation in _TESTS:
+            return self.choose("uno", a, b, _NAN, self.choose(_TESTS[operation], a, b, _ONE, _ZERO))
+        if operation in ("min", "max"):
+            return self.choose("uno", a, a, _NAN, self.choose("olt" if operation == "min" else "ogt", a, b, a, b))
+        if operation == "where":
+            return self.choose("uno", a, a, _NAN, self.choose("one", a, _ZERO, arguments[1], b))
+        if operation == "not":
+            return self.apply("where", a, _ZERO, _ONE)
+        truth = self.apply("where", b, _ONE, _ZERO)
+        return self.apply("where", a, *((truth, _ZERO) if operation == "and" else (_ONE, truth)))
+
+
+@intrinsic
+def call(_: Any, address: Any, values: Any, constants: Any, out: Any) -> Any:
+    """Run a compiled function, from a kernel. The arrays must be contiguous."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args[1:], arguments[1:], strict=True)
+        starts = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
+        shape = ir.FunctionType(ir.VoidType(), [start.type for start in starts])
+        builder.call(builder.inttoptr(arguments[0], shape.as_pointer()), starts)
+        return context.get_dummy_value()
+
+    return types.void(address, values, constants, out), emit
+
+
+@entry
+def call_on_rows(address: int, rows: Floats, constants: Floats, outputs: int) -> Floats:
+    out = np.zeros((len(rows), outputs))
+    for k in range(len(rows) if address else 0):
+        call(address, rows[k], constants, out[k])
+    return out

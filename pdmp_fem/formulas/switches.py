@@ -1,0 +1,85 @@
+"""Where formulas can change abruptly while their variables flow.
+
+A *switch* is a comparison or a floor. It gets a name, and is held at its value through each step of the flow, so the
+step sees smooth formulas, and ends where a switch flips. A *gauge* is the argument of a function that could make a
+smooth pulse, scaled so that a step in which it moves by 1 or less cannot hide one.
+"""
+
+from collections.abc import Collection
+
+from pdmp_fem.formulas.algebra import combine, derivative
+from pdmp_fem.formulas.expression import Expression, names
+
+
+def _clamped(part: Expression, limit: float, width: float) -> Expression:
+    return ("/", ("min", ("max", part, -limit), limit), width)
+
+
+def _log_size(part: Expression) -> Expression:
+    return ("log", ("max", ("abs", part), 1e-40))
+
+
+class Switches:
+    """Inner switches come before those that use them. `noisy` names move without a flow: only equalities need them."""
+
+    def __init__(self, moving: Collection[str], noisy: Collection[str] = ()) -> None:
+        self.moving, self.noisy = frozenset(moving), frozenset(noisy)
+        self.named: dict[Expression, str] = {}
+        self.gauges: dict[Expression, None] = {}
+
+    def hold(self, part: Expression, guard: Expression = 1.0) -> Expression:
+        """The same, with names for its switches. `guard` is 0 while it is in a branch that is not taken."""
+        if not isinstance(part, tuple) or not names(part) & (self.moving | self.noisy):
+            return part
+        operation, moves = part[0], bool(names(part) & self.moving)
+        a = self.hold(part[1], guard)
+        if operation in ("where", "and", "or"):
+            a = self._truth(part[1], a)
+            taken, other = (("and", guard, test) for test in (a, ("not", a)))
+            if operation == "where":
+                return ("where", a, self.hold(part[2], taken), self.hold(part[3], other))
+            return (operation, a, self._truth(part[2], self.hold(part[2], taken if operation == "and" else other)))
+        b = self.hold(part[2], guard) if len(part) > 2 else a
+        if operation == "==":
+            # Half the sign of the difference: a value that changes sign has passed through equality.
+            return ("==", self._name(("*", 0.5, ("-", ("<", a, b), ("<", b, a)))), 0.0)
+        if operation == "not":
+            return ("not", self._truth(part[1], a))
+        if moves and operation in ("<", "<="):
+            opposite = ("<=" if operation == "<" else "<", b, a)
+            return ("not", self.named[opposite]) if opposite in self.named else self._name((operation, a, b))
+        if moves and operation == "floor":
+            return self._name(("floor", a))
+        if moves and operation == "abs":
+            return ("where", self._name(("<", a, 0.0)), ("negative", a), a)
+        if moves and operation in ("min", "max"):
+            return ("where", self._name(("<", a, b)), *((a, b) if operation == "min" else (b, a)))
+        if (gauge := self._gauge(operation, a, b)) is not None and names(gauge) & self.moving:
+            self.gauges[combine("where", guard, gauge, 0.0)] = None
+        return (operation, a, b)[: len(part)]
+
+    def condition(self, part: Expression) -> Expression:
+        return self._truth(part, self.hold(part))
+
+    def _truth(self, part: Expression, held: Expression) -> Expression:
+        """A number that serves as a condition is true where it is not 0."""
+        return ("not", self.hold(("==", part, 0.0))) if names(held) & self.moving else held
+
+    def _name(self, switch: Expression) -> str:
+        return self.named.setdefault(switch, f"switch {len(self.named)}")
+
+    def _gauge(self, operation: str, a: Expression, b: Expression) -> Expression | None:
+        if operation == "exp":
+            return _clamped(a, 40.0, 4.0)
+        if operation in ("tanh", "erf"):
+            return _clamped(a, 20.0, 3.0)
+        if operation in ("sin", "cos", "tan"):
+            return ("/", a, 2.0)
+        if operation == "/" and not self._linear(b):
+            return ("/", _log_size(b), 2.0)
+        if operation == "^" and not (isinstance(b, float) and (0 <= b <= 8 or (abs(b) <= 2 and self._linear(a)))):
+            return _clamped(("*", b, _log_size(a)), 40.0, 3.0)
+        return None
+
+    def _linear(self, part: Expression) -> bool:
+        return not any(names(derivative(part, name)) & self.moving for name in names(part) & self.moving)

@@ -1,0 +1,148 @@
+"""Exact paths. A jump comes when the integral of the total rate reaches an exponential level, so no bound is needed."""
+
+import numpy as np
+
+from pdmp_fem.compiled.kernels import entry, inline, kernel
+from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.flows.ode.rest import round_off, skip_to_rest
+from pdmp_fem.flows.ode.state import copy, gain_at
+from pdmp_fem.flows.ode.stepping import plan, record, save, take
+from pdmp_fem.jumps.hybrid.events import (
+    close_path,
+    fail,
+    jump,
+    open_path,
+    pick,
+    react,
+    react_to_flips,
+    total_rate,
+)
+from pdmp_fem.jumps.hybrid.system import BAD_FLOW, OUT_OF_STEPS, System, Work
+from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
+from pdmp_fem.jumps.streams import exponential, uniform
+
+
+@kernel
+def sort_channels(system: System, work: Work) -> bool:
+    """Mark as diffusive the jumps that change no count under the threshold, and say whether there is one."""
+    channels, found = system.channels, False
+    for k in range(channels.random):
+        work.diffusive[k] = True
+        for slot in channels.targets[k]:
+            work.diffusive[k] &= slot > channels.counts or work.flow.values[slot] >= system.threshold
+        found |= work.diffusive[k]
+    return found
+
+
+@inline
+def _add_constants(system: System, work: Work, channel: int) -> bool:
+    """A simple jump. It is undone, and left to the general one, if it fails."""
+    channels, values, least = system.channels, work.flow.values, 0.0
+    for j in range(channels.targets.shape[1]):
+        slot = np.uint64(channels.targets[channel, j])
+        values[slot] += channels.amounts[channel, j]
+        least = min(least, values[slot])
+    if least < 0 or work.tally.jumps == system.max_jumps:
+        for j in range(channels.targets.shape[1]):
+            values[channels.targets[channel, j]] -= channels.amounts[channel, j]
+        return False
+    work.tally.jumps += 1
+    return True
+
+
+@kernel
+def _gillespie(system: System, work: Work) -> int:
+    """Where nothing changes between jumps."""
+    flow, recorder, values = work.flow, work.recorder, work.flow.values
+    due = min(recorder.due[recorder.cursor[1]], system.horizon)
+    while not halted(work.request, recorder.cursor[0]):
+        wait, share, total = exponential(work.stream), uniform(work.stream), total_rate(system, work)
+        time = values[0] + wait / total
+        if not time <= due:
+            if np.isnan(total):
+                return FAILED
+            while recorder.due[recorder.cursor[1]] < time:
+                copy(values, flow.trial, len(values))
+                flow.trial[0] = recorder.times[recorder.cursor[1]]
+                save(recorder, flow.trial)
+            if time > system.horizon:
+                values[0] = system.horizon
+                return FINISHED
+            due = min(recorder.due[recorder.cursor[1]], system.horizon)
+        values[0], channel = time, pick(work.rates, share * total)
+        if not (system.channels.simple and _add_constants(system, work, np.uint64(channel))):
+            status = jump(system, work, channel)
+            status = react(system, work) if status == RUNNING else status
+            if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
+                return status
+    return HALTED
+
+
+@inline
+def out_of_steps(system: System, work: Work) -> bool:
+    work.tally.steps += 1
+    work.reported[OUT_OF_STEPS] = work.tally.steps > system.max_steps
+    return bool(work.reported[OUT_OF_STEPS])
+
+
+@kernel
+def _with_flow(system: System, work: Work) -> int:
+    equations, flow, values = system.equations, work.flow, work.flow.values
+    level = exponential(work.stream) if system.channels.random else np.inf
+    while not halted(work.request, work.recorder.cursor[0]):
+        if np.isnan(total_rate(system, work)):
+            return FAILED
+        if values[0] >= system.horizon:
+            return FINISHED
+        fraction, jumps = plan(equations, flow, system.horizon, level)
+        if flow.now.failure:
+            return fail(work, BAD_FLOW, 0, 0.0)
+        record(equations, flow, work.recorder, values[0], values[0] + fraction * flow.now.length)
+        level = max(level - gain_at(flow, len(equations.moving), fraction), 1e-12)
+        flipped, rested, status = take(equations, flow, fraction), flow.now.resting, RUNNING
+        if flow.now.failure:
+            return fail(work, BAD_FLOW, 0, 0.0)
+        if flipped:
+            status = react_to_flips(system, work)
+        elif jumps:
+            total = total_rate(system, work)
+            if np.isnan(total):
+                return FAILED
+            if total > 0:
+                if rested:
+                    round_off(equations, values)
+                status = jump(system, work, pick(work.rates, total * uniform(work.stream)))
+                status = react(system, work) if status == RUNNING else status
+            level = exponential(work.stream)
+        elif out_of_steps(system, work):
+            return TOO_MANY_JUMPS
+        if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
+            return status
+        if jumps and rested and not flow.now.resting and equations.timeless and not system.averaged:
+            if np.isnan(total_rate(system, work)):
+                return FAILED
+            level -= skip_to_rest(work.ways, flow, work.recorder, system.horizon, level)
+    return HALTED
+
+
+@inline
+def run_exactly(system: System, work: Work) -> int:
+    """To the path's end; or, with the status `RUNNING`, until a jump becomes diffusive."""
+    equations = system.equations
+    if len(equations.moving) or equations.watched or not equations.steady_rates:
+        return _with_flow(system, work)
+    return _gillespie(system, work)
+
+
+@entry
+def sample_exact(whole_system: System, whole_work: Work, ends: Ends) -> int:
+    """Fill `ends` and the recorder, and return how many paths were finished."""
+    system, work, done = by_address(whole_system), by_address(whole_work), 0
+    while done < len(ends.status):
+        status = open_path(system, work, done)
+        close_path(system, work, ends, run_exactly(system, work) if status == RUNNING else status)
+        if ends.status[done] > TOO_MANY_JUMPS:
+            break
+        done += 1
+    keep_alive((whole_system, whole_work))
+    return done

@@ -1,0 +1,28 @@
+"""How paths ended, as every model's result gives it."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmp_fem.jumps.outcomes import STATUSES, STOPPED
+from pdmp_fem.models.settings import Settings
+from pdmp_fem.results.piece import POINT, Variable, words
+
+NAMES = ("jumps", "stop_time", "status")
+
+
+def ending_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, what: str) -> dict[str, Variable]:
+    """`what` says what the jumps are."""
+    dims = (POINT, *dims)
+    return {
+        "jumps": Variable(dims, jumps, what),
+        "stop_time": Variable(dims, np.where(status == STOPPED, end_time, np.nan), "When run.stop was met"),
+        "status": Variable(dims, words(STATUSES, status), f"Why the path ended: {', '.join(STATUSES)}"),
+    }
+
+
+def cut_short(count: float, settings: Settings) -> str:
+    return (
+        f"{count:.0f} of {settings.paths} paths passed run.max_jumps = {settings.max_jumps:,}, and have the status "
+        "'max_jumps'. They are NaN from there on, so means over the others are biased. Raise run.max_jumps."
+    )

@@ -1,0 +1,105 @@
+"""`law`: the master equation of the counts, with any continuous variables at rest."""
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.errors import StudyError
+from pdmp_fem.formulas.expression import names
+from pdmp_fem.jumps.chain import TooManyStates, Truncation
+from pdmp_fem.jumps.hybrid.generator import Rows, fill_rows, next_break
+from pdmp_fem.jumps.long_run import LongRun, long_run
+from pdmp_fem.jumps.master import Law, transient_law
+from pdmp_fem.jumps.seasons import seasonal_law
+from pdmp_fem.models import laws
+from pdmp_fem.models.hybrid.failures import failure
+from pdmp_fem.models.hybrid.paths import not_viable
+from pdmp_fem.models.hybrid.process import Process
+from pdmp_fem.models.hybrid.reading import Point
+from pdmp_fem.results.piece import Note, Piece, Variable
+
+
+class _Generator:
+    def __init__(self, point: Point) -> None:
+        self.point, self.process = point, Process(point)
+        self.stop_met = point.stop is None
+
+    def rows(self, states: Integers, time: float = 0.0, later: float = 0.0) -> Rows:
+        process, size, jumps = self.process, len(states), len(self.process.random)
+        moves, flags = np.zeros((size, jumps + 1, states.shape[1]), np.int64), np.zeros((2, size), np.bool_)
+        rows = Rows(np.zeros((size, jumps)), moves, np.zeros((size, len(self.point.series))), *flags)
+        if not fill_rows(process.system, process.work, np.ascontiguousarray(states), float(time), float(later), rows):
+            raise failure(process)
+        rows.rates[~moves[:, :-1].any(axis=2)] = 0
+        self.stop_met |= bool(rows.stopped.any())
+        return rows
+
+    def jumps(self, states: Integers, time: float = 0.0) -> tuple[Floats, Integers]:
+        rows = self.rows(states, time, time)
+        return rows.rates, rows.moves[:, :-1]
+
+    def forced(self, states: Integers, time: float, later: float) -> Integers:
+        return np.asarray(states + self.rows(states, time, later).moves[:, -1])
+
+    def breaks(self) -> list[float]:
+        """Times between which the rates are smooth, and no condition on the time turns."""
+        system, work, found = self.process.system, self.process.work, [0.0]
+        while found[-1] <= self.point.settings.times[-1] and found[-1] < system.horizon:
+            found.append(next_break(system, work, found[-1]))
+        if np.isnan(found[-1]):
+            raise StudyError("run.method: a rate is not finite at some time, so 'law' cannot run. 'exact' says where.")
+        return found
+
+
+def _check(generator: _Generator, sampler: str) -> None:
+    main = generator.process.main
+    laws.check_stop(generator.point.stop, sampler)
+    for name, derivative in generator.point.derivatives.items():
+        if "t" in names(derivative):
+            raise StudyError(f"continuous.{name}.derivative: 'law' needs it free of t. Use run.method = 'averaged'.")
+    if any(names(switch) & set(generator.point.initial) for switch in main.switches):
+        raise StudyError(
+            "run.method: 'law' can compare t with numbers, but not with variables, in <, min, max, abs or floor. "
+            f"Use run.method = '{sampler}'."
+        )
+
+
+def solve(point: Point, number: int) -> Piece:
+    generator, settings = _Generator(point), point.settings
+    sampler, room = "averaged" if generator.process.averaged else "exact", laws.room(len(settings.times))
+    _check(generator, sampler)
+    start = generator.forced(np.array([[point.initial[name] for name in point.counts]], np.int64), 0.0, -1.0)
+    try:
+        if generator.process.system.equations.timeless:
+            chain = Truncation(start, generator.jumps, room)
+            law = transient_law(chain, settings.times, settings.tolerance)
+            late = long_run(chain, settings.tolerance, True, lambda: generator.stop_met)
+            states = chain.states[: laws.states_of_use(law, late)]
+        else:
+            breaks = generator.breaks()
+            states, law = seasonal_law(start, generator, breaks, settings.times, settings.tolerance, room)
+            late = LongRun(*np.full((3, len(states)), np.nan))
+    except TooManyStates as error:
+        raise laws.too_large(error.args[0], room, sampler) from None
+    rows = generator.rows(states, settings.times[-1])
+    piece = laws.law_piece(number, point.counts, states, _series(generator, states, rows), law, late)
+    # A state with no way out does no harm, as nothing can come back from it.
+    barren = rows.barren & rows.rates.any(axis=1)
+    for share, when in zip(_shares(law, late), ("", "In the long run: ", "Before it settles or ends: "), strict=True):
+        if (found := np.nansum(share[: len(barren)] * barren[: len(share)])) > settings.tolerance:
+            piece.notes.append(Note(number, "viable", when + not_viable(found)))
+            break
+    return piece
+
+
+def _shares(law: Law, late: LongRun) -> list[Floats]:
+    return [law.occupation / max(law.occupation.sum(), 1e-300), late.limit, late.lifetime]
+
+
+def _series(generator: _Generator, states: Integers, rows: Rows) -> dict[str, Variable]:
+    point = generator.point
+    timed = {name for name, formula in point.defined.items() if "t" in names(formula)}
+    in_time = np.array([generator.rows(states, time).series for time in point.settings.times if timed])
+    return {
+        name: Variable((), in_time[..., k] if name in timed else rows.series[:, k], about, "series")
+        for k, (name, about) in enumerate(point.series.items())
+    }

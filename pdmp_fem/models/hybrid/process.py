@@ -1,0 +1,160 @@
+"""What each method makes of the study: the flow, the jumps and the kernels' room, compiled."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pdmp_fem.errors import StudyError
+from pdmp_fem.flows.ode.equations import Formulation
+from pdmp_fem.flows.ode.stepping import Recorder
+from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, replace, times, total, vanishes
+from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.native import compile_functions
+from pdmp_fem.jumps.hybrid.system import Channels, System, new_work
+from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
+from pdmp_fem.models.plain import due_times
+
+# A rest point that moves with the time is followed by the flow itself, this much faster.
+_FAST = 1e12
+_FROZEN_TIME = "frozen time"
+
+
+class Process:
+    """It is for one thread. `jumps` are in the kernels' order."""
+
+    def __init__(self, point: Point) -> None:
+        self.point, self.method = point, point.settings.method
+        self.random = [jump for jump in point.jumps if not jump.forced]
+        self.flowing = {name: slope for name, slope in point.derivatives.items() if slope != 0}
+        self.averaged = self.method in ("averaged", "law") and bool(self.flowing)
+        try:
+            self._build()
+        except RecursionError:
+            raise StudyError("The formulas nest too deeply to be differentiated. Simplify the longest.") from None
+
+    def _build(self) -> None:
+        point, settings, variables = self.point, self.point.settings, list(self.point.initial)
+        forced, drawn = [jump for jump in point.jumps if jump.forced], self.random
+        self.slopes = {name: combine("/", slope, point.epsilon) for name, slope in self.flowing.items()}
+        if self.averaged:
+            seasonal = any("t" in names(slope) for slope in self.flowing.values())
+            self.slopes = {name: times(_FAST, slope) for name, slope in self.flowing.items() if seasonal}
+        elif self.method == "mean-field":
+            self.slopes, drawn = self._mean_drift(), []
+            forced += [_guard(name, point.initial[name]) for name in point.counts if _may_pass_zero(name, self.slopes)]
+        self.jumps, self.forced = [*drawn, *forced], forced
+        stepped = self.method in ("diffusion", "switching")
+        # With no sampling error to hide behind, local errors are kept far under the tolerance, as they add up.
+        accuracy = max(settings.tolerance / (4 if drawn else 1000), 1e-13)
+        self.main = self.fast = Formulation(
+            variables,
+            self.slopes,
+            accuracy,
+            [jump.trigger for jump in drawn],
+            [*(jump.trigger for jump in forced), point.stop or 0.0],
+            {effect.variable for jump in drawn for effect in jump.effects} if stepped else (),
+        )
+        if self.averaged:
+            frozen = {name: replace(slope, {"t": _FROZEN_TIME}) for name, slope in self.flowing.items()}
+            self.fast = Formulation([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
+        # The mean field has no random jumps, but their rates are still checked.
+        rates = self.main.rates or [jump.trigger for jump in self.random if self.main.equations.moving.size]
+        saved, due, horizon = due_times(settings)
+        max_jumps = settings.max_jumps or 10**10
+        self.system = System(
+            self.main.equations,
+            self._channels(rates, len(drawn), stepped),
+            np.array([0.0, *point.initial.values()]),
+            self.averaged,
+            self.method in ("exact", "averaged", "law"),
+            {"switching": float(point.threshold), "diffusion": -1.0, "mean-field": -1.0}.get(self.method, math.inf),
+            point.step,
+            settings.until,
+            horizon,
+            max_jumps,
+            2**62 if settings.until < math.inf else max(10**6, max_jumps // (1 if stepped else 1000)),
+        )
+        channels = self.system.channels
+        recorder = Recorder(saved, due, channels.series, channels.constants, np.zeros((0, 0, 0)), np.zeros(2, np.int64))
+        self.work = new_work(self.system, self.fast.equations, len(rates), recorder)
+
+    def _mean_drift(self) -> dict[str, Expression]:
+        terms = {name: [self.slopes.get(name, 0.0)] for name in self.point.initial}
+        for jump in self.random:
+            for effect in jump.effects:
+                terms[effect.variable].append(times(jump.trigger, effect.change))
+        return {name: total(parts) for name, parts in terms.items()}
+
+    def _channels(self, rates: Sequence[Expression], random: int, stepped: bool) -> Channels:
+        point, main = self.point, self.main
+        shape = len(self.jumps), max([1, *(len(jump.effects) for jump in self.jumps)])
+        targets, amounts, replaces = np.full(shape, len(main.names)), np.zeros(shape), np.zeros(shape, np.bool_)
+        computed: list[list[Expression]] = []
+        for k, jump in enumerate(self.jumps):
+            own = [effect.amount for effect in jump.effects]
+            targets[k, : len(own)] = [main.slots[effect.variable] for effect in jump.effects]
+            replaces[k, : len(own)] = [effect.replaces for effect in jump.effects]
+            amounts[k, : len(own)] = [amount if isinstance(amount, float) else 0 for amount in own]
+            computed.append([*own, *[0.0] * (shape[1] - len(own))] if any(map(names, own)) else [])
+        real = self.method == "mean-field"
+        shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.initial]
+        functions = [
+            rates,
+            [magnitude(rate) for rate in rates],
+            main.conditions if self.forced or point.stop is not None else [],
+            [*shown, *point.defined.values()],
+            _barren(self.flowing, point.initial) if self.averaged else [],
+            [_stiffness(self._mean_drift())] if stepped else [],
+        ]
+        self._native = native = compile_functions([*functions, *computed], main.slots)
+        felt = set(self.slopes).union(*map(names, self.slopes.values()))
+        simple = not (functions[2] or self.averaged or stepped or any(computed) or replaces.any())
+        return Channels(
+            native.constants,
+            *native.addresses[: len(functions)],  # type: ignore[arg-type]
+            effects=np.array(native.addresses[len(functions) :], np.int64),
+            targets=targets,
+            amounts=amounts,
+            replaces=replaces,
+            disturbs=np.array([any(e.variable in felt for e in jump.effects) for jump in self.jumps], np.bool_),
+            random=random,
+            counts=len(point.counts),
+            simple=simple and not point.derivatives and np.abs(amounts).max(initial=0) < 2**20,
+        )  # type: ignore[misc]
+
+
+def _may_pass_zero(name: str, slopes: Mapping[str, Expression]) -> bool:
+    return divided_by(slopes[name], name) is None
+
+
+def _guard(name: str, initial: float) -> Channel:
+    """A forced jump that changes nothing, and so fails on finding the count under 0."""
+    return Channel("", True, ("<", name, -1e-9 * max(initial, 1.0)), (Effect(name, 0.0, False),))
+
+
+def _stiffness(drift: Mapping[str, Expression]) -> Expression:
+    """max_i Σ_j √|J_ij J_ji|, which the variables' units do not change."""
+    entries = {(i, j): derivative(drift[i], j) for i in drift for j in drift if j in names(drift[i])}
+    rows: dict[str, list[Expression]] = {name: [] for name in drift}
+    for (i, j), entry in entries.items():
+        size = combine("abs", entry if i == j else times(entry, entries.get((j, i), 0.0)))
+        rows[i].append(size if i == j else combine("sqrt", size))
+    return total([total(row) for row in rows.values()], "max")
+
+
+def _barren(slopes: Mapping[str, Expression], initial: Mapping[str, float]) -> list[Expression]:
+    """Whether a group of variables that did not start at 0 is there, where it stays whatever the counts."""
+
+    def closed(group: list[str]) -> list[str]:
+        kept = [name for name in group if vanishes(slopes[name], group)]
+        return group if kept == group else closed(kept)
+
+    largest, tests = closed(list(slopes)), list[Expression]()
+    for name in (name for name in largest if initial[name]):
+        group = closed([name]) or largest
+        for other in list(group):
+            smaller = closed([each for each in group if each != other])
+            group = smaller if name in smaller else group
+        tests.append(total([("==", each, 0.0) for each in group], "and"))
+    return [total(tests, "or")] if tests else []

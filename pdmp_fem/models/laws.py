@@ -1,0 +1,77 @@
+"""The result of `law`, for any model."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.errors import StudyError
+from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.jumps.long_run import LongRun
+from pdmp_fem.jumps.master import Law
+from pdmp_fem.machine import usable_memory
+from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+
+_MOST_STATES = 4e6
+
+
+def room(numbers_a_state: int) -> float:
+    """The most states that the result's box of counts can have."""
+    return min(_MOST_STATES, usable_memory() / 8 / (8 * (numbers_a_state + 20)))
+
+
+def too_large(states: float, most: float, sampler: str) -> StudyError:
+    return StudyError(
+        f"run.method: 'law' would need more than {states:.2g} states of the counts, and there is room for "
+        f"{most:.2g}. Sample the same process with run.method = '{sampler}'."
+    )
+
+
+def check_stop(stop: Expression | None, sampler: str) -> None:
+    if stop is not None and "t" in names(stop):
+        raise StudyError(
+            f"run.stop: 'law' stops on states, not on the time t. Use run.until, or run.method = '{sampler}'."
+        )
+
+
+def states_of_use(law: Law, late: LongRun) -> int:
+    """If the search for a long-run law failed, the states that it added are of no use."""
+    return len(law.occupation) if np.isnan(late.limit).all() else len(late.limit)
+
+
+def law_piece(
+    number: int, counts: Sequence[str], states: Integers, series: Mapping[str, Variable], law: Law, late: LongRun
+) -> Piece:
+    """The `series` have the states along their last axis, and may have the time before it."""
+    low, size, dims = states.min(axis=0), len(states), (POINT, *counts)
+
+    def boxed(values: Floats, elsewhere: float) -> Floats:
+        shape = (1, *values.shape[:-1], *(np.ptp(states, axis=0) + 1))
+        box = np.full(shape, np.nan if np.isnan(values).all() else float(elsewhere))
+        box[0][(..., *(states - low)[: values.shape[-1]].T)] = values[..., :size]
+        return box
+
+    in_time = (POINT, "time", *counts)
+    variables = {
+        name: v._replace(dims=in_time if v.values.ndim > 1 else dims, values=boxed(v.values, np.nan))
+        for name, v in series.items()
+        if name not in counts
+    }
+    variables |= {
+        "probability": Variable(in_time, boxed(law.probability, 0), "The law of the counts", "probability"),
+        "limit": Variable(dims, boxed(late.limit, 0), "Their long-run law, from this start", "probability"),
+        "quasi_stationary": Variable(
+            dims, boxed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
+        ),
+        "decay_rate": Variable(
+            (POINT,), np.array([late.decay_rate]), "The rate of ending, from the quasi-stationary law"
+        ),
+        "mean_stop_time": Variable(
+            (POINT,), np.array([late.mean_stop_time]), "The mean time to the end, from this start"
+        ),
+    }
+    piece = Piece("solved", [number], variables, dict(zip(counts, low.tolist(), strict=True)))
+    piece.facts |= {"error_probability": law.lost, "states": size}
+    if late.doubt:
+        piece.notes.append(Note(number, "limit", f"{late.doubt} The law at each time is not affected."))
+    return piece
