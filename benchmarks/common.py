@@ -3,12 +3,14 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[name] = "1"
 
 STUDIES = Path(__file__).parent / "studies"
+STARTERS = Path(__file__).parents[1] / "pdmp_fem/study/starters"
 PROGRAM = [sys.executable, "-m", "pdmp_fem"]
 
 
@@ -27,6 +29,15 @@ def measured(*command):
         True
     )
     return *map(float, last.split()), "".join(lines)
+
+
+def best_of(count, work):
+    """The least seconds that it took, and what it returned."""
+    seconds = []
+    for _ in range(count):
+        began, value = time.perf_counter(), work()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds), value
 
 
 def settings(overrides):

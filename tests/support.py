@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
-from pdmp_fem import Community, Domain, Predators, Prey, Run, Study
+from pdmp_fem import Community, Continuous, Domain, Hybrid, Jump, Predators, Prey, Run, Study, load
 
 ROOT = Path(__file__).parents[1]
 STARTERS = ROOT / "pdmp_fem/study/starters"
@@ -71,3 +72,28 @@ def assert_same_data(first, second):
 def assert_mean(samples, expected, errors=4):
     samples = np.asarray(samples)
     assert abs(samples.mean() - expected) < errors * samples.std(ddof=1) / np.sqrt(len(samples))
+
+
+def hybrid(counts=None, flows=None, jumps=(), define=None, sweep=None, parameters=None, **run):
+    """`flows` gives (initial, derivative) by name, and a jump is a dictionary of its keys."""
+    continuous = {name: Continuous(initial=a, derivative=b) for name, (a, b) in (flows or {}).items()}
+    model = Hybrid(counts=counts or {}, continuous=continuous, define=define or {}, jumps=[Jump(**j) for j in jumps])
+    return Study(model, Run(**{"seed": 1} | run), sweep=sweep, parameters=parameters)
+
+
+def step(rate, **change):
+    return {"rate": rate, "change": change}
+
+
+def starter(name, **overrides):
+    return load(STARTERS / f"{name}.toml", {key.replace("__", "."): value for key, value in overrides.items()})
+
+
+def assert_law(samples, distribution):
+    """By Kolmogorov and Smirnov, at about four standard errors."""
+    assert stats.kstest(np.asarray(samples), distribution).pvalue > 1e-4
+
+
+def assert_same_mean(first, second, errors=4):
+    first, second = np.asarray(first), np.asarray(second)
+    assert abs(first.mean() - second.mean()) < errors * np.hypot(stats.sem(first), stats.sem(second))

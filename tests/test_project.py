@@ -20,12 +20,23 @@ PRINTED = {
     "thesis_path": "the predators changed prey",
     "averaging": "averaged 4.303",
     "domains": "ball: eigenvalue",
+    "trees_invariant_law": "averaged: mean 14.921, mode 14",
+    "trees_immigration": "averaged: no trees with probability 0.",
+    "trees_individuals": "K = 10: ",
+    "chemostat": "the formula gives 285.1453, and law 285.1453",
+    "canard_oscillations": "ω = 1e+06: extinct at",
+    "canard_transition": "ω = 1e+05: 100% extinct",
+    "canard_cycles": "m = 0.6: the least x on the cycle is",
+    "canard_funnel": "ω = 1e+06: the funnel is",
+    "canard_seasons": "ω = 1e+12: alive",
+    "canard_switching": "switching",
 }
 
 
 @pytest.mark.filterwarnings("ignore::pdmp_fem.StudyWarning")
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"cluster"}))
-def test_examples(name, capsys):
+def test_examples(name, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(ROOT / f"examples/{name}.py"))
     assert PRINTED[name] in capsys.readouterr().out
     assert list(Path().glob(f"{name}*.png"))

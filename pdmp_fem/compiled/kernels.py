@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload
 
+from pdmp_fem.compiled.deferred import PIPELINE
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
@@ -51,7 +53,9 @@ def pointer_to(function: Callable[..., Any], signature: Any) -> Any:
 
 
 def _inner(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=PIPELINE, **options)(
+        function
+    )
     resolve = dispatcher.get_call_template
     # numba would compile it again for each constant that it is called with.
     dispatcher.get_call_template = lambda arguments, keys: resolve(tuple(map(numba.types.unliteral, arguments)), keys)

@@ -185,7 +185,7 @@ def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
         for i in range(len(equations.moving)):
             if equations.logged[i] and flow.values[equations.moving[i]] == 0:
                 out[i] = 0.0
-            check += out[i]
+            check += out[i] + 1e8 * flow.trial[equations.moving[i]]  # A variable past 1e300 is not finite either.
         if check - check == 0:
             return
         if attempt == 0 and equations.loose:

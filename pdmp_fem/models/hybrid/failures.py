@@ -95,7 +95,8 @@ def _bad_flow(process: Process, where: str) -> str:
         )
     sizes = {name: abs(flow.values[process.main.slots[name]]) for name in process.slopes}
     largest = max(sizes, key=sizes.__getitem__, default=None)
-    if flow.now["undefined"] and not (largest and sizes[largest] > 1e30):
+    just_ahead = abs(flow.witness[0] - flow.values[0]) < 1e-9 * flow.values[0]
+    if (flow.now["undefined"] or just_ahead) and not (largest and sizes[largest] > 1e30):
         state = dict(zip(process.main.names, flow.witness, strict=False))
         for jump in process.random:
             if not np.isfinite(rate := evaluate(jump.trigger, state)):
