@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -31,13 +32,23 @@ def measured(*command):
     return *map(float, last.split()), "".join(lines)
 
 
-def best_of(count, work):
-    """The least seconds that it took, and what it returned."""
-    seconds = []
-    for _ in range(count):
-        began, value = time.perf_counter(), work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), value
+def in_turn(rounds, runs):
+    """The least seconds that each took, and what it returned. They take turns, so that drift reaches them all."""
+    best = {}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            began, value = time.perf_counter(), run()
+            best[name] = min(time.perf_counter() - began, best.get(name, [1e9])[0]), value
+    return best
+
+
+def against_rebop(study, peer, counts, until):
+    """rebop does not count its events, so they are taken to be as many as ours. It has its better storage."""
+    runs = {sparse: partial(peer.run, counts, tmax=until, nb_steps=1, rng=1, sparse=sparse) for sparse in (False, True)}
+    timed = in_turn(5, runs | {"ours": partial(study.run, threads=1)})
+    (ours, result), theirs = timed["ours"], min(timed[False][0], timed[True][0])
+    each = 1e9 / int(result.jumps.sum())
+    return f"ours {ours * each:.1f} ns, rebop {theirs * each:.1f} ns; ours costs {ours / theirs:.2f} times as much"
 
 
 def settings(overrides):

@@ -5,12 +5,13 @@ import random
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-from common import PROGRAM, STARTERS, best_of, choose, measured, settings
+from common import PROGRAM, STARTERS, against_rebop, choose, in_turn, measured, settings
 
 import pdmp_fem
-from pdmp_fem import Hybrid, Jump, Run, Study
+from pdmp_fem import Continuous, Hybrid, Jump, Run, Study
 
 
 def chemostat():
@@ -27,22 +28,26 @@ def chemostat():
     model.add_reaction(gillespy2.Reaction(name="washout", reactants={n: 1}, propensity_function="0.1*n"))
     model.timespan(gillespy2.TimeSpan([0, 20]))
     solver = gillespy2.TauHybridCSolver(model=model)
-    study = pdmp_fem.load(STARTERS / "chemostat.toml", {"run.until": 20, "run.save": [20], "run.paths": 100_000})
-    seconds, result = best_of(3, lambda: study.run(threads=1))
-    ours = seconds / 100_000
-    print(f"  ours: {1e6 * ours:.1f} µs; {float(result.n.mean()):.3f} ± {float(result.n.std()) / 100_000**0.5:.3f}")
-    for label, times, options in [
-        ("its defaults", 2, {}),
-        ("our tolerance", 2, {"integrator_options": {"rtol": 1e-6, "atol": 1e-9}}),
-        ("our tolerance, 21 times", 21, {"integrator_options": {"rtol": 1e-6, "atol": 1e-9}}),
-    ]:
-        keys = {"t": 20, "increment": None, "number_of_trajectories": 2000, "seed": 1} | options
-        model.timespan(gillespy2.TimeSpan.linspace(20, times))
-        solver = gillespy2.TauHybridCSolver(model=model)
-        seconds, paths = best_of(2, lambda: solver.run(**keys))  # noqa: B023
-        ends = paths.to_array()[:, -1, 1]
-        accuracy = f"{ends.mean():.3f} ± {ends.std() / len(ends) ** 0.5:.3f}"
-        print(f"  GillesPy2, {label}: {1e6 * seconds / 2000:.0f} µs; {accuracy}; ratio {seconds / 2000 / ours:.0f}")
+    same = Hybrid(
+        counts={"n": 30},
+        continuous={"x": Continuous(initial=10, derivative="0.1*(7 - x) - 0.075*x/(1 + x)*n")},
+        jumps=[Jump(rate="0.15*x/(1 + x)*n", change={"n": 1}), Jump(rate="0.1*n", change={"n": -1})],
+    )
+    study = Study(same, Run(until=20, save=[20], paths=100_000, seed=1))
+
+    def peer(**options):
+        return lambda: solver.run(number_of_trajectories=1000, seed=1, **options).to_array()[:, -1, 1]
+
+    runs = {
+        "ours": lambda: study.run(threads=1).n.values,
+        "GillesPy2, its defaults": peer(),
+        "GillesPy2, our tolerance": peer(integrator_options={"rtol": 1e-6, "atol": 1e-9}),
+    }
+    timed = in_turn(5, runs)
+    ours = timed["ours"][0] / 100_000
+    for label, (seconds, ends) in timed.items():
+        each, error = seconds / len(ends), ends.std() / len(ends) ** 0.5
+        print(f"  {label}: {1e6 * each:.1f} µs, or {each / ours:.0f} times ours; {ends.mean():.3f} ± {error:.3f}")
 
 
 def events():
@@ -64,22 +69,18 @@ def events():
             change = {kind: made.count(kind) - used.count(kind) for kind in counts}
             jumps.append(Jump(rate=f"{constant}*{law}", change=change))
         study = Study(Hybrid(counts=counts, jumps=jumps), Run(until=until, save=[until], seed=1))
-        ours, result = best_of(5, lambda: study.run(threads=1))  # noqa: B023
-        theirs = min(
-            best_of(5, lambda: peer.run(counts, tmax=until, nb_steps=1, rng=1, sparse=sparse))[0]  # noqa: B023
-            for sparse in (False, True)
-        )
-        each = 1e9 / int(result.jumps.sum())
-        print(f"  {name}: ours {ours * each:.1f}, rebop {theirs * each:.1f}; ratio {theirs / ours:.2f}")
+        print(f"  {name}: {against_rebop(study, peer, counts, until)}")
 
 
 def stiffness():
     """trees and insects, µs a path to t = 100"""
-    costs = {}
+    runs = {}
     for eps in (1, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-8):
-        study = pdmp_fem.load(STARTERS / "trees-insects.toml", {"eps": eps, "run.save": [100], "run.paths": 1000})
-        costs[eps] = 1e3 * best_of(3, lambda: study.run(threads=1))[0]  # noqa: B023
-        print(f"  ε = {eps:g}: {costs[eps]:.0f}, or {costs[eps] / costs[1]:.2f} times that at ε = 1")
+        study = pdmp_fem.load(STARTERS / "trees-insects.toml", {"eps": eps, "run.save": [100], "run.paths": 500})
+        runs[eps] = partial(study.run, threads=1)
+    timed = in_turn(3, runs)
+    for eps, (seconds, _) in timed.items():
+        print(f"  ε = {eps:g}: {2e3 * seconds:.0f}, or {seconds / timed[1][0]:.2f} times that at ε = 1")
 
 
 def start():

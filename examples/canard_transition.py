@@ -34,6 +34,5 @@ for axes, (label, values), paper in zip(
 axes.legend(frameon=False)
 figure.savefig("canard_transition.png")
 for omega, own in zip(omegas, times, strict=True):
-    print(
-        f"ω = {omega:.0e}: {float(own.notnull().mean()):.0%} extinct, on average by {float(own.fillna(1000).mean()):.0f}"
-    )
+    share, time = float(own.notnull().mean()), float(own.fillna(1000).mean())
+    print(f"ω = {omega:.0e}: {share:.0%} extinct, on average by {time:.0f}")

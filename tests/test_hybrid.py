@@ -149,6 +149,7 @@ def test_a_fast_flow_that_is_not_viable_is_slow_to_come_back():
         ("trees-insects", {"eps": 1e-3}),
         ("trees-insects", {"run__method": "averaged"}),
         ("neuron", {}),
+        ("trees-insects", {"continuous": {}, "define__H": 1}),
         ("canard", {"omega": 1000, "run__step": 1e-3}),
     ],
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import assert_law, assert_mean
 
 from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.flows.ode.equations import Formulation
@@ -13,6 +14,7 @@ from pdmp_fem.formulas import expression
 from pdmp_fem.formulas.algebra import derivative, divided_by
 from pdmp_fem.formulas.native import call_on_rows, compile_functions
 from pdmp_fem.formulas.parser import parse
+from pdmp_fem.jumps.streams import normal_pair, open_stream, quick_exponential
 
 UNARY = ["negative", "not", *(name for name, (count, _) in expression.FUNCTIONS.items() if count == 1)]
 BINARY = ["+", "-", "*", "/", "^", "<", "<=", "==", "and", "or", "min", "max"]
@@ -73,13 +75,32 @@ def one_step(equations, flow, length, stiff):
     return gain_at(flow, 0, 1.0), gain_at(flow, 0, 0.4), estimate
 
 
-@pytest.mark.parametrize(("stiff", "orders"), [(False, [6, 5, 5]), (True, [5, 4, 4])])
-def test_local_orders_of_the_end_the_polynomial_and_the_estimate(stiff, orders):
+@pytest.mark.parametrize(("scheme", "orders"), [("unrolled", [6, 5, 5]), ("loop", [6, 5, 5]), ("stiff", [5, 4, 4])])
+def test_local_orders_of_the_end_the_polynomial_and_the_estimate(scheme, orders):
     formulation = Formulation(["x"], {"x": parse("(1 + x^2)*cos(t)")}, 1e-14)
-    errors = []
+    equations, errors = formulation.equations, []
+    equations = equations._replace(unrolled=0) if scheme == "loop" else equations
     for length in (0.02, 0.01):
-        flow = new_flow(formulation.equations)
+        flow = new_flow(equations)
         flow.values[:2] = 1, np.tan(np.sin(1))
         gains = np.tan(np.sin(1 + length * np.array([1, 0.4]))) - flow.values[1]
-        errors.append(np.abs(one_step(formulation.equations, flow, length, stiff) - np.append(gains, 0)))
+        errors.append(np.abs(one_step(equations, flow, length, scheme == "stiff") - np.append(gains, 0)))
     np.testing.assert_allclose(np.log2(errors[0] / errors[1]), orders, atol=0.4)
+
+
+@entry
+def draws(count):
+    stream, values = np.zeros(4, np.uint64), np.empty((3, count))
+    open_stream(stream, 1, 0)
+    for k in range(count):
+        values[0, k] = quick_exponential(stream)
+        values[1, k], values[2, k] = normal_pair(stream)
+    return values
+
+
+def test_the_ziggurat_and_the_polar_method():
+    waits, first, second = draws(2_000_000)
+    assert_law(waits, "expon")
+    assert_law(waits[waits > 7] - 7, "expon")
+    assert_mean(waits > 7, np.exp(-7))
+    assert_law((first + second) / np.sqrt(2), "norm")

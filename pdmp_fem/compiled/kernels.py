@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload
 
-from pdmp_fem.compiled.deferred import PIPELINE
+from pdmp_fem.compiled.pipelines import DEFERRED, SCALAR
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,13 +47,19 @@ def entry(function: Function) -> Function:
     return cast(Function, _kept(lambda cache: numba.njit(cache=cache, _nrt=True, **_OPTIONS)(function)))
 
 
+def scalar_entry(function: Function) -> Function:
+    """An `entry` whose loops are all short."""
+    options = {"pipeline_class": SCALAR, "_nrt": True, **_OPTIONS}
+    return cast(Function, _kept(lambda cache: numba.njit(cache=cache, **options)(function)))
+
+
 def pointer_to(function: Callable[..., Any], signature: Any) -> Any:
     """A kernel that other kernels call by its `address`. It is kept on disk too."""
     return _kept(lambda cache: numba.cfunc(signature, cache=cache, error_model="numpy", _nrt=True)(function))
 
 
 def _inner(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=PIPELINE, **options)(
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=DEFERRED, **options)(
         function
     )
     resolve = dispatcher.get_call_template

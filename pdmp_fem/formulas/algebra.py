@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from pdmp_fem.formulas.expression import Expression, evaluate
+from pdmp_fem.formulas.expression import CHOOSE, Expression, evaluate
 
 STEPWISE = ("<", "<=", "==", "not", "and", "or", "floor")
 
@@ -82,6 +82,8 @@ def derivative(expression: Expression, name: str) -> Expression:
         return times(_OUTER[operation](arguments[0], expression), slopes[0])
     if operation == "where":
         return combine("where", arguments[0], *slopes[1:])
+    if operation == CHOOSE:
+        return (CHOOSE, *arguments[:2], *slopes[2:])
     (a, b), (da, db) = arguments, slopes
     if operation in ("+", "-"):
         return combine(operation, da, db)

@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Expression: TypeAlias = float | str | tuple[Any, ...]
+# For generated code: (CHOOSE, a, b, c, d) is c where a < b, else d. It is quicker than `where`, which looks for NaN.
+CHOOSE = "choose"
 
 
 def _erf(x: Any) -> Any:
@@ -55,6 +57,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
     "negative": np.negative,
+    CHOOSE: lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
     "<": _truth(np.less),
     "<=": _truth(np.less_equal),
     "==": _truth(np.equal),

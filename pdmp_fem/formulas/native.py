@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import entry
-from pdmp_fem.formulas.expression import Expression
+from pdmp_fem.formulas.expression import CHOOSE, Expression
 
 # Expressions in order, or by their place in the output. Other places are left as they are.
 Outputs = Sequence[Expression] | Mapping[int, Expression]
@@ -39,10 +39,13 @@ class Native(NamedTuple):
     engine: Any  # The code lives as long as this does.
 
 
-def compile_functions(functions: Sequence[Outputs], slots: Mapping[str, int]) -> Native:
-    """Each function reads the names from their `slots` in one array, and writes to another."""
+def compile_functions(functions: Sequence[Outputs], slots: Mapping[str, int], relaxed: bool = False) -> Native:
+    """Each function reads the names from their `slots` in one array, and writes to another.
+
+    If `relaxed`, products may be reordered and fused with sums. That is quicker, and changes the last bits.
+    """
     constants: dict[bytes, int] = {}
-    texts = [_Body(slots, constants).text(f"f{k}", outputs) for k, outputs in enumerate(functions)]
+    texts = [_Body(slots, constants, relaxed).text(f"f{k}", outputs) for k, outputs in enumerate(functions)]
     with _LOADING:
         engine = _load(_DECLARATIONS + "".join(texts))
         addresses = [engine.get_function_address(f"f{k}") if outputs else 0 for k, outputs in enumerate(functions)]
@@ -54,7 +57,7 @@ def _load(text: str) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features().flatten()
-    machine = llvm.Target.from_default_triple().create_target_machine(features=features, opt=1, jit=True)
+    machine = llvm.Target.from_default_triple().create_target_machine(features=features, opt=2, jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, llvm.create_context()), machine)
     engine.finalize_object()
     return engine
@@ -63,8 +66,8 @@ def _load(text: str) -> Any:
 class _Body:
     """One function's instructions. None is written twice, and NaN passes through each as it does in `evaluate`."""
 
-    def __init__(self, slots: Mapping[str, int], constants: dict[bytes, int]) -> None:
-        self.slots, self.constants = slots, constants
+    def __init__(self, slots: Mapping[str, int], constants: dict[bytes, int], relaxed: bool) -> None:
+        self.slots, self.constants, self.relaxed = slots, constants, relaxed
         self.registers: dict[str, str] = {}
         self.seen: dict[int, str] = {}
 
@@ -94,6 +97,8 @@ class _Body:
                 result = base = self.value(part[1])
                 for _ in range(1, int(part[2])):
                     result = self.apply("*", result, base)
+            elif self.relaxed and part[0] == "/" and isinstance(part[2], float) and 1e-300 < abs(part[2]) < 1e300:
+                result = self.apply("*", self.value(part[1]), self.value(1 / part[2]))
             else:
                 result = self.apply(part[0], *map(self.value, part[1:]))
             self.seen[id(part)] = result
@@ -106,9 +111,12 @@ class _Body:
     def apply(self, operation: str, *arguments: str) -> str:
         a, b = arguments[0], arguments[-1]
         if operation in _INSTRUCTIONS:
-            return self.emit(f"{_INSTRUCTIONS[operation]} double {a}, {b}")
+            flags = ("contract reassoc nsz" if operation == "*" else "contract") * self.relaxed
+            return self.emit(f"{_INSTRUCTIONS[operation]} {flags} double {a}, {b}")
         if operation in _LIBRARY:
             return self.emit(f"call double @{_LIBRARY[operation]}(double {a})")
+        if operation == CHOOSE:
+            return self.choose("olt", *arguments)
         if operation == "^":
             return self.emit(f"call double @llvm.pow.f64(double {a}, double {b})")
         if operation == "negative":

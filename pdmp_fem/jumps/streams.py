@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline
 
 Stream = NDArray[np.uint64]
@@ -60,3 +61,31 @@ def normal_pair(stream: Stream) -> tuple[float, float]:
         if square < 1:
             scale = np.sqrt(-2 * np.log(square) / square)
             return a * scale, b * scale
+
+
+def _layers(count: int = 256, tail: float = 7.69711747013104972, area: float = 3.949659822581572e-3) -> Floats:
+    """The right edges of strips of one area under exp(−x). The lowest strip holds the tail too."""
+    edges = [area / np.exp(-tail), tail]
+    while len(edges) < count:
+        edges.append(-np.log(np.exp(-edges[-1]) + area / edges[-1]))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _layers()
+
+
+@inline
+def quick_exponential(stream: Stream) -> float:
+    """By Marsaglia and Tsang's ziggurat, which seldom needs a logarithm, but may use more than one word."""
+    while True:
+        word = next_word(stream)
+        layer = word & np.uint64(255)
+        value = (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52 * _EDGES[layer]
+        inner = _EDGES[layer + np.uint64(1)]
+        if value < inner:
+            return value
+        if layer == 0:
+            return inner + exponential(stream)
+        low = np.exp(-_EDGES[layer])
+        if low + uniform(stream) * (np.exp(-inner) - low) < np.exp(-value):
+            return value

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, times, total
-from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.flows.ode.unrolled import LENGTH, unrolled_step
+from pdmp_fem.formulas.algebra import derivative, divided_by, magnitude, times, total
+from pdmp_fem.formulas.expression import CHOOSE, Expression, names
 from pdmp_fem.formulas.intervals import Programs, translate_all
 from pdmp_fem.formulas.native import Outputs, compile_functions
 from pdmp_fem.formulas.switches import Switches
@@ -26,6 +27,7 @@ class Equations(NamedTuple):
     jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
     magnitudes: int  # Of the slopes.
     approaches: int  # How fast each comparison in the slopes is nearing truth.
+    unrolled: int  # A whole explicit step, if the formulas are small.
     moving: Integers
     logged: NDArray[np.bool_]
     programs: Programs  # The switches, then the gauges.
@@ -74,8 +76,9 @@ class Formulation:
             [magnitude(slope) for slope in slopes],
             [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches[:steering]]
             + [0.0] * (len(self.switches) - steering),
+            unrolled_step(rows, {name: quotient is not None for name, quotient in quotients.items()}),
         ]
-        self._native = compile_functions(functions, self.slots)
+        self._native = compile_functions(functions, self.slots | {LENGTH: len(self.names)}, relaxed=True)
         self.equations = Equations(
             self._native.constants,
             *self._native.addresses,  # type: ignore[arg-type]
@@ -94,7 +97,7 @@ class Formulation:
 
 def _positive_sum(rates: Sequence[Expression]) -> Expression:
     """A negative rate is found where a step ends. Past there it does no harm."""
-    return total([combine("max", rate, 0.0) for rate in rates])
+    return total([(CHOOSE, rate, 0.0, 0.0, rate) for rate in rates])
 
 
 def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> dict[int, Expression]:

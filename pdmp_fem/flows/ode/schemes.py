@@ -1,7 +1,4 @@
-"""One trial step, by an explicit or a linearly implicit scheme. Each leaves its polynomial and returns its error.
-
-The coefficients are those of DOPRI5 and RODAS, in Hairer and Wanner, *Solving Ordinary Differential Equations*.
-"""
+"""One trial step, by an explicit or a linearly implicit scheme. Each leaves its polynomial and returns its error."""
 
 import numpy as np
 
@@ -10,60 +7,19 @@ from pdmp_fem.compiled.dense import factorise, solve
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.state import Flow, evaluate, moved, place, slope_at
+from pdmp_fem.flows.ode.tableaux import (
+    BULGE,
+    BY_TIME,
+    COUPLING,
+    DIAGONAL,
+    ERROR,
+    STIFF_BULGES,
+    STIFF_TIMES,
+    STIFF_WEIGHTS,
+    TIMES,
+    WEIGHTS,
+)
 from pdmp_fem.formulas.native import call
-
-
-def _padded(*rows: list[float]) -> Floats:
-    return np.array([[*row, *[0.0] * (7 - len(row))] for row in rows])
-
-
-_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_WEIGHTS = _padded(
-    [],
-    [1 / 5],
-    [3 / 40, 9 / 40],
-    [44 / 45, -56 / 15, 32 / 9],
-    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-)
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_BULGE = np.array(
-    [
-        -12715105075 / 11282082432,
-        0,
-        87487479700 / 32700410799,
-        -10690763975 / 1880347072,
-        701980252875 / 199316789632,
-        -1453857185 / 822651844,
-        69997945 / 29380423,
-    ]
-)
-
-_DIAGONAL = 0.25
-_STIFF_TIMES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
-_BY_TIME = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
-_FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
-_STIFF_WEIGHTS = _padded(
-    [],
-    [1.544],
-    [0.9466785280815826, 0.2557011698983284],
-    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
-    _FIFTH,
-    [*_FIFTH, 1],
-)
-_COUPLING = _padded(
-    [],
-    [-5.6688],
-    [-2.430093356833875, -0.2063599157091915],
-    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
-    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
-    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
-)
-_STIFF_BULGES = _padded(
-    [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662],
-    [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872],
-)
 
 
 @inline
@@ -86,13 +42,13 @@ def _allowed(equations: Equations, flow: Flow, i: int) -> float:
     return equations.accuracy * max(abs(value), abs(value + gain)) + 1e-300
 
 
-@kernel
+@inline
 def _error(equations: Equations, flow: Flow) -> float:
     """The largest, over what is allowed. A slope's own rounding is allowed for, or a variable at 0 would crawl."""
     count, worst = len(equations.moving), 0.0
     for i in range(count + 1):
         ratio = abs(flow.errors[i]) / _allowed(equations, flow, i)
-        if ratio > 0.1 and i < count:
+        if ratio > 0.4 and i < count:
             if flow.magnitudes[count] == 0:
                 call(equations.magnitudes, flow.values, equations.constants, flow.magnitudes)
                 flow.magnitudes[count] = 1.0
@@ -104,28 +60,57 @@ def _error(equations: Equations, flow: Flow) -> float:
 
 
 @kernel
-def explicit_step(equations: Equations, flow: Flow) -> float:
-    """Order 5. `stages[0]` holds the slopes at the start, and `stages[6]` gets those at the end."""
+def _explicit_stages(equations: Equations, flow: Flow) -> None:
+    """Leaves in `stages` what `Equations.unrolled` does."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages
     for stage in range(1, 7):
-        flow.trial[0] = flow.values[0] + _TIMES[stage] * h
+        flow.trial[0] = flow.values[0] + TIMES[stage] * h
         for i in range(count):
-            stages[7, i], flow.gains[i] = flow.gains[i], h * _combined(_WEIGHTS[stage], stages, stage, i)
-            flow.trial[equations.moving[i]] = moved(equations, flow, i, flow.gains[i])
+            gain = h * _combined(WEIGHTS[stage], stages, stage, i)
+            flow.trial[equations.moving[i]] = moved(equations, flow, i, gain)
         evaluate(equations, flow, stages[stage])
-    flow.gains[count] = h * _combined(_WEIGHTS[6], stages, 6, count)
-    turned = shifted = 0.0
     for i in range(count + 1):
-        flow.errors[i], bulge = h * _combined(_ERROR, stages, 7, i), h * _combined(_BULGE, stages, 7, i)
-        gain, first, last, c = flow.gains[i], h * stages[0, i], h * stages[6, i], flow.polynomial
+        gain, before = h * _combined(WEIGHTS[6], stages, 6, i), h * _combined(WEIGHTS[5], stages, 5, i)
+        stages[1, i], stages[2, i], stages[3, i], stages[4, i], stages[5, i] = (
+            gain,
+            h * _combined(ERROR, stages, 7, i),
+            h * _combined(BULGE, stages, 7, i),
+            gain - before,
+            stages[6, i] - stages[5, i],
+        )
+
+
+@kernel
+def explicit_step(equations: Equations, flow: Flow) -> float:
+    """Order 5. `stages[0]` holds the slopes at the start, and `stages[6]` gets those at the end."""
+    count, h, stages, c = len(equations.moving), flow.now.length, flow.stages, flow.polynomial
+    plain = equations.unrolled != 0 and flow.now.sliding < 0
+    for i in range(count):
+        plain &= flow.depth[i] == 0
+    if plain:
+        flow.trial[0], flow.trial[len(flow.trial) - 1] = flow.values[0], h
+        for i in range(count):
+            flow.trial[equations.moving[i]] = flow.values[equations.moving[i]]
+        call(equations.unrolled, flow.trial, equations.constants, stages)
+    if not (plain and np.isfinite(stages[7, 0])):
+        _explicit_stages(equations, flow)
+    for i in range(count + 1):
+        gain, bulge, first, last = stages[1, i], stages[3, i], h * stages[0, i], h * stages[6, i]
+        flow.gains[i], flow.errors[i] = gain, stages[2, i]
         c[i, 0], c[i, 1] = first, 3 * gain - 2 * first - last + bulge
         c[i, 2], c[i, 3] = first + last - 2 * gain - 2 * bulge, bulge
-        if i < count:  # The last two stages are at one time, so they show how steep the slopes are.
-            weight = 1 / _allowed(equations, flow, i)
-            turned += weight * abs(stages[6, i] - stages[5, i])
-            shifted += weight * abs(gain - stages[7, i])
-    flow.now.radius = turned / shifted if shifted > 0 else 0.0
     return _error(equations, flow)
+
+
+@kernel
+def steepness(equations: Equations, flow: Flow) -> float:
+    """The spectral radius, roughly, after an explicit step: its last two stages are at one time."""
+    turned = shifted = 0.0
+    for i in range(len(equations.moving)):
+        weight = 1 / _allowed(equations, flow, i)
+        turned += weight * abs(flow.stages[5, i])
+        shifted += weight * abs(flow.stages[4, i])
+    return turned / shifted if shifted > 0 else 0.0
 
 
 @kernel
@@ -154,21 +139,21 @@ def implicit_step(equations: Equations, flow: Flow) -> float:
     count, h, stages = len(equations.moving), flow.now.length, flow.stages[1:]
     for i in range(count + 1):
         for j in range(count + 1):
-            flow.factors[i, j] = (i == j) / (_DIAGONAL * h) - (flow.jacobian[i, j] if j < count else 0.0)
+            flow.factors[i, j] = (i == j) / (DIAGONAL * h) - (flow.jacobian[i, j] if j < count else 0.0)
     factorise(flow.factors, flow.pivots)
     for stage in range(6):
-        flow.trial[0] = flow.values[0] + _STIFF_TIMES[stage] * h
+        flow.trial[0] = flow.values[0] + STIFF_TIMES[stage] * h
         for i in range(count):
-            gain = _combined(_STIFF_WEIGHTS[stage], stages, stage, i)
+            gain = _combined(STIFF_WEIGHTS[stage], stages, stage, i)
             flow.trial[equations.moving[i]] = moved(equations, flow, i, gain)
         evaluate(equations, flow, stages[stage])
         for i in range(count + 1):
-            stages[stage, i] += _combined(_COUPLING[stage], stages, stage, i) / h
-            stages[stage, i] += _BY_TIME[stage] * h * flow.jacobian[i, count]
+            stages[stage, i] += _combined(COUPLING[stage], stages, stage, i) / h
+            stages[stage, i] += BY_TIME[stage] * h * flow.jacobian[i, count]
         solve(flow.factors, flow.pivots, stages[stage])
     for i in range(count + 1):
-        flow.errors[i], flow.gains[i] = stages[5, i], _combined(_STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
-        even, odd = _combined(_STIFF_BULGES[0], stages, 5, i), _combined(_STIFF_BULGES[1], stages, 5, i)
+        flow.errors[i], flow.gains[i] = stages[5, i], _combined(STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
+        even, odd = _combined(STIFF_BULGES[0], stages, 5, i), _combined(STIFF_BULGES[1], stages, 5, i)
         c = flow.polynomial
         c[i, 0], c[i, 1], c[i, 2], c[i, 3] = flow.gains[i] + even, odd - even, -odd, 0.0
     error = _error(equations, flow)

@@ -7,7 +7,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise
+from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise, steepness
 from pdmp_fem.flows.ode.state import (
     CHATTERS,
     FAINT,
@@ -100,6 +100,9 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
             now.stiff, now.stiffness = False, 0
         error = implicit_step(equations, flow) if now.stiff else explicit_step(equations, flow)
         width = sweep(equations, flow) if equations.watched and error <= 1 else 0.0
+        if error < 0.3 and width < 0.9 and now.length == limit and not now.stiff:
+            now.fresh = True  # Cut short by the next jump, it says nothing of how long a step could be.
+            return
         factor = 6.0 if error < 1e-4 else 0.9 * np.exp(np.log(error) * (-0.25 if now.stiff else -0.2))
         factor = min(factor, 0.9 / width)
         if error <= 1 and width <= 1:
@@ -115,7 +118,7 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
     if now.stiff:
         now.stiff = now.next_length * now.radius > 1
     elif count:
-        motionless = equations.autonomous
+        motionless, now.radius = equations.autonomous, steepness(equations, flow)
         for i in range(count):
             motionless &= flow.stages[6, i] == 0
         now.stiffness = now.stiffness + 1 if now.length * now.radius > 2 or motionless else max(now.stiffness - 1, 0)
@@ -140,18 +143,22 @@ def _hold(equations: Equations, flow: Flow, limit: float) -> None:
     flow.stages[6, count], now.fresh = flow.stages[0, count], True
 
 
-@kernel
-def _root(flow: Flow, i: int, level: float) -> float:
+@inline
+def _root(flow: Flow, i: int, level: float, accuracy: float) -> float:
     """Where a component's gain reaches a level that it passes in the step: by Newton, or else by bisection."""
-    left, right, fraction = 0.0, 1.0, level / gain_at(flow, i, 1.0)
+    first, whole = flow.polynomial[i, 0], gain_at(flow, i, 1.0)
+    left, right, fraction = 0.0, 1.0, 2 * level / (first + np.sqrt(first * first + 4 * (whole - first) * level))
+    fraction = fraction if 0 < fraction <= 1 else 0.5
     for _ in range(100):
         excess = gain_at(flow, i, fraction) - level
-        if abs(excess) <= 1e-10 * level:
+        if excess == 0:
             break
         left, right = (left, fraction) if excess > 0 else (fraction, right)
         fraction -= excess / slope_at(flow, i, fraction)
-        if not left < fraction < right:
+        if not left <= fraction <= right:
             fraction = (left + right) / 2
+        elif excess * excess <= 0.01 * accuracy * level * level:  # The error is now about its square.
+            break
     return fraction
 
 
@@ -173,7 +180,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
     if now.resting or (equations.steady_rates and not count):
         _hold(equations, flow, limit)
     jumps = gain_at(flow, count, 1.0) >= level
-    fraction = _root(flow, count, level) if jumps else 1.0
+    fraction = _root(flow, count, level, equations.accuracy) if jumps else 1.0
     flip = first_flip(equations, flow, fraction) if equations.watched else np.inf
     return (fraction, jumps) if flip > fraction else (flip, False)
 

@@ -5,7 +5,7 @@ A step is shortened, before its noise is drawn, so as to end at the next exact j
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import entry, inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.ode.state import copy, evaluate, reconcile
 from pdmp_fem.flows.ode.stepping import save
@@ -26,7 +26,7 @@ from pdmp_fem.jumps.hybrid.events import (
 from pdmp_fem.jumps.hybrid.exact import out_of_steps, run_exactly, sort_channels
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
-from pdmp_fem.jumps.streams import exponential, normal_pair, uniform
+from pdmp_fem.jumps.streams import normal_pair, quick_exponential, uniform
 
 _DRIFT, _VARIANCE, _GRAIN, _PEAK = range(4)
 MOVE = 1e-3
@@ -159,7 +159,7 @@ def _record(system: System, work: Work) -> None:
 def _diffuse(system: System, work: Work) -> int:
     """To the path's end; or, with the status `RUNNING`, until no jump is diffusive."""
     equations, flow, values = system.equations, work.flow, work.flow.values
-    level, flow.now.sliding, flow.now.flips = exponential(work.stream), -1, 0
+    level, flow.now.sliding, flow.now.flips = quick_exponential(work.stream), -1, 0
     while not halted(work.request, work.recorder.cursor[0]):
         if np.isnan(total_rate(system, work)):
             return FAILED
@@ -184,7 +184,7 @@ def _diffuse(system: System, work: Work) -> int:
         flipped = equations.switches > 0 and refresh(equations, flow, True) > 0
         status = react_to_flips(system, work) if flipped else react(system, work)
         if jumps and status == RUNNING:
-            status, level = _exact_jump(system, work), exponential(work.stream)
+            status, level = _exact_jump(system, work), quick_exponential(work.stream)
         if status != RUNNING or (system.threshold > 0 and not sort_channels(system, work)):
             return status
         if out_of_steps(system, work):
@@ -205,7 +205,7 @@ def _exact_jump(system: System, work: Work) -> int:
     return react(system, work) if status == RUNNING else status
 
 
-@entry
+@scalar_entry
 def sample_diffusion(whole_system: System, whole_work: Work, ends: Ends) -> int:
     """As `sample_exact`, to which it goes over while no jump is diffusive."""
     system, work, done = by_address(whole_system), by_address(whole_work), 0

@@ -170,10 +170,8 @@ def notice(system: System, work: Work) -> int:
 
 
 @kernel
-def react(system: System, work: Work) -> int:
+def _react(system: System, work: Work) -> int:
     """Fire the forced jumps in turn. The stop counts if it holds after them all, or else if it held before."""
-    if not system.channels.conditions:
-        return RUNNING
     status, values, forced = notice(system, work), work.flow.values, len(work.armed)
     met, fired, idle, k = work.truths[forced] != 0, 0, 0, 0
     if met:
@@ -192,6 +190,11 @@ def react(system: System, work: Work) -> int:
     if met:
         copy(work.flow.witness, values, len(values))
     return STOPPED if met else RUNNING
+
+
+@inline
+def react(system: System, work: Work) -> int:
+    return _react(system, work) if system.channels.conditions else RUNNING
 
 
 @kernel

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import entry, inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.rest import round_off, skip_to_rest
-from pdmp_fem.flows.ode.state import copy, gain_at
+from pdmp_fem.flows.ode.state import Flow, copy, gain_at
 from pdmp_fem.flows.ode.stepping import plan, record, save, take
+from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.events import (
     close_path,
     fail,
@@ -19,7 +21,7 @@ from pdmp_fem.jumps.hybrid.events import (
 )
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, OUT_OF_STEPS, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
-from pdmp_fem.jumps.streams import exponential, uniform
+from pdmp_fem.jumps.streams import quick_exponential, uniform
 
 
 @kernel
@@ -35,19 +37,24 @@ def sort_channels(system: System, work: Work) -> bool:
 
 
 @inline
-def _add_constants(system: System, work: Work, channel: int) -> bool:
-    """A simple jump. It is undone, and left to the general one, if it fails."""
-    channels, values, least = system.channels, work.flow.values, 0.0
-    for j in range(channels.targets.shape[1]):
-        slot = np.uint64(channels.targets[channel, j])
-        values[slot] += channels.amounts[channel, j]
-        least = min(least, values[slot])
-    if least < 0 or work.tally.jumps == system.max_jumps:
-        for j in range(channels.targets.shape[1]):
-            values[channels.targets[channel, j]] -= channels.amounts[channel, j]
-        return False
-    work.tally.jumps += 1
-    return True
+def _hurry(system: System, work: Work, due: float) -> tuple[float, float]:
+    """Simple jumps, until one needs more care. Returns the two random numbers that were drawn for that one."""
+    channels, values, state, size = system.channels, work.flow.values, work.hurried, system.channels.counts + 1
+    event, constants, stream = channels.event, channels.constants, work.stream
+    time, left = values[0], min(system.max_jumps - work.tally.jumps, 2**20)
+    copy(values, state, size)
+    for done in range(left + 1):
+        wait, share = quick_exponential(stream), uniform(stream)
+        state[0] = share
+        call(event, state, constants, state)
+        total = state[0]
+        if not (time + wait / total <= due and state[size] >= 0 and total < 1e300) or done == left:
+            break
+        time += wait / total
+    copy(state[size:], values, size)
+    values[0] = time
+    work.tally.jumps += done
+    return wait, share
 
 
 @kernel
@@ -56,7 +63,11 @@ def _gillespie(system: System, work: Work) -> int:
     flow, recorder, values = work.flow, work.recorder, work.flow.values
     due = min(recorder.due[recorder.cursor[1]], system.horizon)
     while not halted(work.request, recorder.cursor[0]):
-        wait, share, total = exponential(work.stream), uniform(work.stream), total_rate(system, work)
+        if system.channels.event:
+            wait, share = _hurry(system, work, due)
+        else:
+            wait, share = quick_exponential(work.stream), uniform(work.stream)
+        total = total_rate(system, work)
         time = values[0] + wait / total
         if not time <= due:
             if np.isnan(total):
@@ -69,12 +80,11 @@ def _gillespie(system: System, work: Work) -> int:
                 values[0] = system.horizon
                 return FINISHED
             due = min(recorder.due[recorder.cursor[1]], system.horizon)
-        values[0], channel = time, pick(work.rates, share * total)
-        if not (system.channels.simple and _add_constants(system, work, np.uint64(channel))):
-            status = jump(system, work, channel)
-            status = react(system, work) if status == RUNNING else status
-            if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
-                return status
+        values[0] = time
+        status = jump(system, work, pick(work.rates, share * total))
+        status = react(system, work) if status == RUNNING else status
+        if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
+            return status
     return HALTED
 
 
@@ -85,10 +95,21 @@ def out_of_steps(system: System, work: Work) -> bool:
     return bool(work.reported[OUT_OF_STEPS])
 
 
+@inline
+def _calm(equations: Equations, flow: Flow) -> bool:
+    """Whether the last step moved nothing by more than its accuracy."""
+    calm = True
+    for i in range(len(equations.moving)):
+        size = 1.0 if equations.logged[i] else abs(flow.values[equations.moving[i]])
+        calm &= abs(gain_at(flow, i, 1.0)) <= equations.accuracy * size
+    return calm
+
+
 @kernel
 def _with_flow(system: System, work: Work) -> int:
     equations, flow, values = system.equations, work.flow, work.flow.values
-    level = exponential(work.stream) if system.channels.random else np.inf
+    level = quick_exponential(work.stream) if system.channels.random else np.inf
+    may_skip, patience, misses = equations.timeless and system.channels.random > 0 and not system.averaged, 0, 0
     while not halted(work.request, work.recorder.cursor[0]):
         if np.isnan(total_rate(system, work)):
             return FAILED
@@ -113,15 +134,21 @@ def _with_flow(system: System, work: Work) -> int:
                     round_off(equations, values)
                 status = jump(system, work, pick(work.rates, total * uniform(work.stream)))
                 status = react(system, work) if status == RUNNING else status
-            level = exponential(work.stream)
+            level = quick_exponential(work.stream)
         elif out_of_steps(system, work):
             return TOO_MANY_JUMPS
         if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
             return status
-        if jumps and rested and not flow.now.resting and equations.timeless and not system.averaged:
+        # Rounding would take far longer to show that a flow has come to rest.
+        calm = not jumps and flow.now.stiff and flow.now.length * flow.now.radius > 5 and _calm(equations, flow)
+        patience -= calm
+        if ((jumps and rested) or (calm and patience < 0)) and not flow.now.resting and may_skip:
             if np.isnan(total_rate(system, work)):
                 return FAILED
             level -= skip_to_rest(work.ways, flow, work.recorder, system.horizon, level)
+            if calm:
+                misses = 0 if flow.now.resting else 2 * misses + 1
+                patience = misses
     return HALTED
 
 
@@ -134,7 +161,7 @@ def run_exactly(system: System, work: Work) -> int:
     return _gillespie(system, work)
 
 
-@entry
+@scalar_entry
 def sample_exact(whole_system: System, whole_work: Work, ends: Ends) -> int:
     """Fill `ends` and the recorder, and return how many paths were finished."""
     system, work, done = by_address(whole_system), by_address(whole_work), 0

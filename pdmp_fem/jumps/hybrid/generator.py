@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.kernels import entry, kernel
+from pdmp_fem.compiled.kernels import kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.ode.state import copy
 from pdmp_fem.flows.ode.stepping import plan, take
@@ -36,7 +36,7 @@ def _enter(system: System, work: Work, start: Floats) -> int:
     return notice(system, work) if status == RUNNING and system.channels.conditions else status
 
 
-@entry
+@scalar_entry
 def fill_rows(whole_system: System, whole_work: Work, states: Integers, time: float, later: float, rows: Rows) -> bool:
     """False if a state fails. With `later` under 0, the last move is that of the forced jumps at a path's start."""
     system, work, start = by_address(whole_system), by_address(whole_work), whole_system.initial.copy()
@@ -75,7 +75,7 @@ def fill_rows(whole_system: System, whole_work: Work, states: Integers, time: fl
     return True
 
 
-@entry
+@scalar_entry
 def next_break(whole_system: System, whole_work: Work, time: float) -> float:
     """How far from this time the rates are smooth, and can hide no pulse. Calls go in order, from time 0."""
     system, work = by_address(whole_system), by_address(whole_work)

@@ -30,6 +30,7 @@ class Channels(NamedTuple):
     series: int
     barren: int  # Whether the flow rests at a 0 that it can never leave.
     stiffness: int  # The spectral radius of the mean drift's Jacobian, roughly.
+    event: int  # One whole jump, if they are few, only add constants to counts, and have no consequence.
     effects: Integers  # Each channel's `amounts`, where they are not constant.
     targets: Integers
     amounts: Floats
@@ -37,7 +38,6 @@ class Channels(NamedTuple):
     disturbs: NDArray[np.bool_]  # Whether it can set a resting flow going.
     random: int
     counts: int  # They are in the slots after the time's.
-    simple: bool  # Whether a jump only adds constants to counts, and nothing follows from it.
 
 
 class System(NamedTuple):
@@ -79,6 +79,7 @@ class Work(NamedTuple):
     amounts: Floats
     before: Floats
     kept: Floats
+    hurried: Floats  # What `event` reads and writes.
     diffusive: NDArray[np.bool_]
     changes: Floats  # Of each random jump, as `targets`.
     moments: Floats  # By slot: the drift, the variance, the largest change, and the largest size so far.
@@ -103,6 +104,7 @@ def new_work(system: System, fast: Equations, rates: int, recorder: Recorder) ->
         np.zeros(channels.targets.shape[1]),
         np.zeros(size),
         np.zeros(size),
+        np.zeros(2 * size),
         np.zeros(channels.random, np.bool_),
         np.zeros_like(channels.amounts),
         np.zeros((4, size)),

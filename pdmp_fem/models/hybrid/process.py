@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from itertools import accumulate
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from pdmp_fem.errors import StudyError
 from pdmp_fem.flows.ode.equations import Formulation
 from pdmp_fem.flows.ode.stepping import Recorder
 from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, replace, times, total, vanishes
-from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.expression import CHOOSE, Expression, names
 from pdmp_fem.formulas.native import compile_functions
 from pdmp_fem.jumps.hybrid.system import Channels, System, new_work
 from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
@@ -17,6 +19,7 @@ from pdmp_fem.models.plain import due_times
 
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
+_FEW = 40
 _FROZEN_TIME = "frozen time"
 
 
@@ -46,7 +49,7 @@ class Process:
         self.jumps, self.forced = [*drawn, *forced], forced
         stepped = self.method in ("diffusion", "switching")
         # With no sampling error to hide behind, local errors are kept far under the tolerance, as they add up.
-        accuracy = max(settings.tolerance / (4 if drawn else 1000), 1e-13)
+        accuracy = max(settings.tolerance / (1 if drawn else 1000), 1e-13)
         self.main = self.fast = Formulation(
             variables,
             self.slopes,
@@ -97,6 +100,7 @@ class Process:
             replaces[k, : len(own)] = [effect.replaces for effect in jump.effects]
             amounts[k, : len(own)] = [amount if isinstance(amount, float) else 0 for amount in own]
             computed.append([*own, *[0.0] * (shape[1] - len(own))] if any(map(names, own)) else [])
+        simple = not (self.forced or point.stop is not None or point.derivatives or any(computed) or replaces.any())
         real = self.method == "mean-field"
         shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.initial]
         functions = [
@@ -106,10 +110,10 @@ class Process:
             [*shown, *point.defined.values()],
             _barren(self.flowing, point.initial) if self.averaged else [],
             [_stiffness(self._mean_drift())] if stepped else [],
+            _event(point.counts, self.jumps) if self.method == "exact" and simple else [],
         ]
         self._native = native = compile_functions([*functions, *computed], main.slots)
         felt = set(self.slopes).union(*map(names, self.slopes.values()))
-        simple = not (functions[2] or self.averaged or stepped or any(computed) or replaces.any())
         return Channels(
             native.constants,
             *native.addresses[: len(functions)],  # type: ignore[arg-type]
@@ -120,7 +124,6 @@ class Process:
             disturbs=np.array([any(e.variable in felt for e in jump.effects) for jump in self.jumps], np.bool_),
             random=random,
             counts=len(point.counts),
-            simple=simple and not point.derivatives and np.abs(amounts).max(initial=0) < 2**20,
         )  # type: ignore[misc]
 
 
@@ -131,6 +134,30 @@ def _may_pass_zero(name: str, slopes: Mapping[str, Expression]) -> bool:
 def _guard(name: str, initial: float) -> Channel:
     """A forced jump that changes nothing, and so fails on finding the count under 0."""
     return Channel("", True, ("<", name, -1e-9 * max(initial, 1.0)), (Effect(name, 0.0, False),))
+
+
+def _event(counts: Sequence[str], jumps: Sequence[Channel]) -> list[Expression]:
+    """A jump with no branch, from a uniform number in the time's slot. It must choose as `pick` does.
+
+    It gives the total rate, the new counts, a number that is negative if any rate or new count is, and the old counts.
+    """
+    changes = [{effect.variable: effect.amount for effect in jump.effects} for jump in jumps]
+    if (
+        not 0 < len(jumps) <= _FEW
+        or len(counts) > _FEW
+        or any(abs(change) > 2**20 for each in changes for change in each.values())
+    ):  # type: ignore[arg-type]
+        return []
+    sums = list(accumulate((jump.trigger for jump in jumps), lambda a, b: ("+", a, b)))
+    level, after = ("*", "t", sums[-1]), list[Expression]()
+    for name in counts:
+        change = changes[-1].get(name, 0.0)
+        for k in reversed(range(len(jumps) - 1)):
+            if changes[k].get(name, 0.0) != changes[k + 1].get(name, 0.0):
+                change = (CHOOSE, level, sums[k], changes[k].get(name, 0.0), change)
+        after.append(("+", name, change))
+    least = reduce(lambda a, b: (CHOOSE, a, b, a, b), [*(jump.trigger for jump in jumps), *after])
+    return [sums[-1], *after, least, *counts]
 
 
 def _stiffness(drift: Mapping[str, Expression]) -> Expression:

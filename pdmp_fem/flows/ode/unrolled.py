@@ -1,0 +1,54 @@
+"""An explicit step of a small system as one formula, which runs in registers and about three times as fast."""
+
+from collections.abc import Mapping, Sequence
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.flows.ode.tableaux import BULGE, ERROR, TIMES, WEIGHTS
+from pdmp_fem.formulas.algebra import combine, replace, total
+from pdmp_fem.formulas.expression import CHOOSE, Expression
+
+LENGTH = "step length"
+_VARIABLES, _PARTS, _DEPTH = 12, 600, 30
+
+
+def _small(rows: Sequence[Expression]) -> bool:
+    level, parts = list(rows), 0
+    for _ in range(_DEPTH):
+        level = [argument for part in level if isinstance(part, tuple) for argument in part[1:]]
+        parts += len(level)
+    return not level and parts <= _PARTS and len(rows) <= _VARIABLES
+
+
+def _gain(weights: Floats, slopes: Sequence[Expression]) -> Expression:
+    """The newest slope comes last, as all else is ready before it."""
+    gain: Expression = 0.0
+    for weight, slope in zip(weights.tolist(), slopes, strict=False):
+        gain = combine("+", gain, combine("*", combine("*", weight, LENGTH), slope))
+    return gain
+
+
+def unrolled_step(rows: Sequence[Expression], logged: Mapping[str, bool]) -> dict[int, Expression]:
+    """A table with a column for each of the `rows`, which are the slopes and the total rate.
+
+    Its rows 1 to 7 are the gain, the error, the bulge, the last two stages' difference in gain and in slope, the slope
+    at the end, and a number that is finite only if all is well.
+    """
+    if not _small(rows):
+        return {}
+    stages: list[list[Expression]] = [[] for _ in rows]
+    for time, weights in zip(TIMES.tolist(), WEIGHTS, strict=True):
+        at: dict[str, Expression] = {"t": combine("+", "t", combine("*", time, LENGTH))}
+        for (name, by_factor), slopes in zip(logged.items(), stages, strict=False):
+            gain = _gain(weights, slopes)
+            at[name] = combine("*", name, combine("exp", gain)) if by_factor else combine("+", name, gain)
+        for row, slopes, name in zip(rows, stages, [*logged, ""], strict=True):
+            slope = replace(row, at)
+            slopes.append((CHOOSE, 0.0, ("abs", name), slope, 0.0) if logged.get(name) else slope)
+    table: dict[int, Expression] = {}
+    for i, slopes in enumerate(stages):
+        gain = _gain(WEIGHTS[6], slopes)
+        differences = combine("-", gain, _gain(WEIGHTS[5], slopes)), combine("-", slopes[6], slopes[5])
+        column = gain, _gain(ERROR, slopes), _gain(BULGE, slopes), *differences, slopes[6]
+        table |= {k * len(rows) + i: part for k, part in enumerate(column, 1)}
+    checked = [*(slope for slopes in stages for slope in slopes), *(("*", 1e8, at[name]) for name in logged)]
+    return table | {7 * len(rows): total(checked)}
