@@ -1,4 +1,7 @@
-"""The limit cycle explodes within 1e-7 of m = 0.66442561 (Campillo and Lobry 2011, Figures 6 to 8)."""
+"""The limit cycle explodes as m falls by 1e-7 (Campillo and Lobry 2011, Figures 6 to 8).
+
+The paper has this at m = 0.66442561. With the flow followed to 1e-13, it is at 0.66442267.
+"""
 
 import sys
 from pathlib import Path
@@ -8,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pdmp_fem import load
 
-values = [0.6, 0.6644, 0.6644255, 0.66442561, 0.6644257, 0.6645]
+values = [0.6, 0.6644, 0.66442265, 0.66442267, 0.6644227, 0.66442561, 0.6645]
 until = 100 if "--quick" in sys.argv else 400
 keys = {"sweep.m": values, "run.method": "mean-field", "run.until": until, "run.tolerance": 1e-10}
 keys["run.save"] = np.linspace(until - 30, until, 10_000)

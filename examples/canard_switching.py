@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from pdmp_fem import load
 
 STUDY = Path(__file__).parent / "studies/canard.toml"
-paths = 30 if "--quick" in sys.argv else 4000
-keys = {"m": 0.6, "counts.n": "omega/5", "continuous.y.initial": 0.6, "run.until": 2, "run.stop": "n == 0"}
+paths = 30 if "--quick" in sys.argv else 2000
+keys = {"m": 0.6, "counts.n": "omega/5", "continuous.y.initial": 0.6, "run.until": 1, "run.stop": "n == 0"}
 keys |= {"sweep.omega": [1e3, 1e4, 1e5, 1e6], "run.paths": paths, "run.save": 0.002, "run.step": 1e-4}
 
 figure = Figure(figsize=(11, 4), layout="constrained", dpi=110)

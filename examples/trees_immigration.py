@@ -13,7 +13,7 @@ from pdmp_fem import load
 
 STUDY = Path(__file__).parent / "studies/trees-insects.toml"
 keys = {"immigration": 0.2, "least": 0, "B": 0.08, "r": 1, "D": 0.1, "run.save": [100]}
-paths = 300 if "--quick" in sys.argv else 40_000
+paths = 300 if "--quick" in sys.argv else 10_000
 exact = load(STUDY, keys | {"sweep.eps": [1, 0.1, 0.001], "run.paths": paths}).run().sel(time=100)
 averaged = load(STUDY, keys | {"run.method": "law"}).run().limit
 path = load(STUDY, keys | {"run.save": 0.05, "run.paths": 1}).run().isel(path=0)
