@@ -7,20 +7,31 @@ from pdmp_fem._version import __version__
 from pdmp_fem.errors import RunError, StudyError, StudyWarning
 
 if TYPE_CHECKING:
+    from pdmp_fem.models.coevolution.description import Coevolution, EvolvingPredators, EvolvingPrey, Mutation
     from pdmp_fem.models.community.description import Community, Domain, Predators, Prey
     from pdmp_fem.models.community.functions import to_function
+    from pdmp_fem.models.foraging.description import Activity, ForagedPrey, Foragers, Foraging
     from pdmp_fem.models.hybrid.description import Continuous, Hybrid, Jump
     from pdmp_fem.models.settings import Run
     from pdmp_fem.study.files import load
+    from pdmp_fem.study.invasion import invasibility_plot, invasion_fitness
     from pdmp_fem.study.pictures import plot
     from pdmp_fem.study.study import Study
 
 __all__ = [
+    "Activity",
+    "Coevolution",
     "Community",
     "Continuous",
     "Domain",
+    "EvolvingPredators",
+    "EvolvingPrey",
+    "ForagedPrey",
+    "Foragers",
+    "Foraging",
     "Hybrid",
     "Jump",
+    "Mutation",
     "Predators",
     "Prey",
     "Run",
@@ -29,6 +40,8 @@ __all__ = [
     "StudyError",
     "StudyWarning",
     "__version__",
+    "invasibility_plot",
+    "invasion_fitness",
     "load",
     "plot",
     "to_function",
@@ -38,6 +51,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("Community", "Domain", "Predators", "Prey"), "models.community.description"),
     **dict.fromkeys(("Continuous", "Hybrid", "Jump"), "models.hybrid.description"),
+    **dict.fromkeys(("Activity", "ForagedPrey", "Foragers", "Foraging"), "models.foraging.description"),
+    **dict.fromkeys(("Coevolution", "EvolvingPredators", "EvolvingPrey", "Mutation"), "models.coevolution.description"),
+    **dict.fromkeys(("invasibility_plot", "invasion_fitness"), "study.invasion"),
     "to_function": "models.community.functions",
     "Run": "models.settings",
     "load": "study.files",

@@ -9,7 +9,7 @@ from pdmp_fem.compiled.kernels import inline
 
 STATUSES = ("finished", "stopped", "absorbed", "max_jumps")
 RUNNING = -1
-FINISHED, STOPPED, ABSORBED, TOO_MANY_JUMPS, UNTRUSTED, HALTED, FAILED = range(7)
+FINISHED, STOPPED, ABSORBED, TOO_MANY_JUMPS, UNTRUSTED, HALTED, FAILED, OUT_OF_ROOM = range(8)
 
 
 class Request(NamedTuple):
@@ -33,6 +33,22 @@ class Ends(NamedTuple):
     status: Integers
     end_time: Floats
     tallies: Floats  # Whatever the model adds up over the paths.
+
+
+class Timetable(NamedTuple):
+    """A time is saved once the path is past its `due` time, a few rounding errors later: so after any jump there."""
+
+    times: Floats
+    due: Floats  # With an infinite one last.
+    until: float
+    horizon: float  # `until` when it is due, and finite.
+    max_jumps: int
+
+
+@inline
+def note_end(timetable: Timetable, ends: Ends, row: int, status: int, time: float, jumps: int) -> None:
+    ends.status[row] = ABSORBED if status == FINISHED and timetable.until == np.inf else status
+    ends.end_time[row], ends.jumps[row] = min(time, timetable.until), jumps
 
 
 def new_ends(paths: int, tallies: int = 0) -> Ends:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.kernels import entry, kernel
+from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.kernels import entry, implements, inline, kernel
 from pdmp_fem.flows.interface import observe
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import Program, enclose, translate
@@ -52,7 +52,7 @@ def _possible(watch: Watch, since: float, left: float, right: float, exactly_at_
 
 
 @kernel
-def first_time(flow: Any, watch: Watch, counts: Integers, since: float, start: float, end: float) -> float:
+def first_time(flow: Any, watch: Watch, counts: Any, since: float, start: float, end: float) -> float:
     """The least wait in [start, end], after the jump at time `since`, at which the condition holds; or infinity."""
     for i in range(len(counts)):
         watch.low[1 + i] = watch.high[1 + i] = counts[i]
@@ -84,6 +84,23 @@ def first_time(flow: Any, watch: Watch, counts: Integers, since: float, start: f
         else:
             step = (right - left) / 2
     return np.inf
+
+
+class _Still(NamedTuple):
+    """The flow of a process that has none."""
+
+    nothing: int
+
+
+@implements(observe, _Still)
+def _observe_nothing(flow: _Still, wait: float, observables: Floats, state: Floats) -> None:
+    pass
+
+
+@inline
+def first_time_still(watch: Watch, series: Floats, since: float, end: float) -> float:
+    """`first_time`, where the series change only by jumps."""
+    return first_time(_Still(0), watch, series, since, 0.0, end)
 
 
 @entry

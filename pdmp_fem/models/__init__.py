@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pdmp_fem.models.settings import Settings
     from pdmp_fem.models.table import Table
 
-MODELS = ("community", "hybrid")
+MODELS = ("community", "hybrid", "foraging", "coevolution")
 
 
 class Method(NamedTuple):

@@ -2,14 +2,15 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Ends, Request
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Ends, Request, Timetable
 from pdmp_fem.models.endings import cut_short, ending_variables
-from pdmp_fem.models.job import Extent, Halt
+from pdmp_fem.models.job import STOP_NOW, Extent, Halt
 from pdmp_fem.models.settings import Settings
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.sums import PairwiseSum, Sums
@@ -36,13 +37,14 @@ class PlainJob:
         numbers: float,
         solve: Callable[[Any, int], Piece],
         sampler: Callable[[Any, int], Sampler],
-        facts: Mapping[str, str] = {},
+        shared: Piece | None = None,
     ) -> None:
-        """`numbers` is the size of a path, or of a solution."""
+        """`numbers` is the size of a point's result. `shared` is what the points have in common, beside the times."""
         self.points, self.settings, self.paths = points, points[0].settings, points[0].settings.paths
         self.blocks = [[number] for number in range(len(points))]
-        self._solve, self._sampler, self._facts, self._own = solve, sampler, facts, threading.local()
-        self._extent = Extent(description, 8 * (numbers + 4) * max(self.paths, 1) * len(points), bool(self.paths), 0)
+        self._solve, self._sampler, self._own = solve, sampler, threading.local()
+        self._shared = shared or Piece("shared")
+        self._extent = Extent(description, 8 * (numbers + 4 * self.paths) * len(points), bool(self.paths), 0)
 
     def join(self, comm: Any) -> None:
         """The ranks have nothing to start together."""
@@ -55,7 +57,7 @@ class PlainJob:
 
     def share(self, comm: Any) -> Piece:
         times = {"time": Variable(("time",), np.array(self.settings.times), role="coordinate")}
-        return Piece("shared", variables=times if self.settings.times else {}, facts=dict(self._facts))
+        return replace(self._shared, variables=self._shared.variables | (times if self.settings.times else {}))
 
     def adopt(self, shared: Piece) -> bool:
         return False
@@ -64,8 +66,8 @@ class PlainJob:
         (number,) = points
         if not self.paths:
             return self._solve(self.points[number], number)
-        # No path is run: this is so that the time to compile is not taken for a path's.
-        self._sampler_of(number).sample(Request(0, 0, 0, np.zeros(1, np.int64)), 0)
+        # It halts at once: this is so that the time to compile is not taken for a path's.
+        self._sampler_of(number).sample(Request(0, 0, 0, np.array([STOP_NOW])), 1)
         return Piece("solved", [number])
 
     def _sampler_of(self, number: int) -> Sampler:
@@ -94,9 +96,9 @@ def series_variables(about: Mapping[str, str], values: Floats, dims: tuple[str, 
 
 
 def paths_piece(
-    number: int, first: int, about: Mapping[str, str], series: Floats, ends: Ends, jumps: str, **summed: Floats
+    number: int, first: int, about: Mapping[str, str], series: Floats, ends: Ends, jumps: str, **whole: Floats
 ) -> Piece:
-    """From as many rows as `series` has. Its sums are "cut", "duration", "tallies" and those that are named."""
+    """From as many rows as `series` has. Its sums are "cut", "duration", "tallies" and those given whole."""
     ends, paths, sums = (
         Ends._make(part[: len(series)] for part in ends),
         range(first, first + len(series)),
@@ -105,7 +107,8 @@ def paths_piece(
     variables = series_variables(about, series, ("path", "time"))
     variables |= ending_variables(("path",), ends.jumps[None], ends.status[None], ends.end_time[None], jumps)
     counted = {"cut": 1.0 * (ends.status == TOO_MANY_JUMPS), "duration": ends.end_time.copy(), "tallies": ends.tallies}
-    sums.add_paths(paths, counted | summed)
+    sums.add_paths(paths, counted)
+    sums.add_whole(whole)
     return Piece("paths", [number], variables, {"path": first}, sums.arrays(), paths=paths)
 
 
@@ -116,7 +119,20 @@ def solution_piece(
     return Piece("solved", [number], series_variables(about, series, ("time",)) | ending)
 
 
-def due_times(settings: Settings) -> tuple[Floats, Floats, float]:
-    """The saved times; when each is due, a few rounding errors later, then infinity; and when the path ends."""
+def timetable(settings: Settings) -> Timetable:
     times, late = np.array(settings.times), 1 + 1e-15
-    return times, np.append(times * late, np.inf), min(settings.until * late, 1e100)
+    horizon, max_jumps = min(settings.until * late, 1e100), settings.max_jumps or 10**10
+    return Timetable(times, np.append(times * late, np.inf), settings.until, horizon, max_jumps)
+
+
+def whole_counts(densities: Floats, scale: float) -> tuple[Floats, str]:
+    """Individuals for these densities; and a warning, if rounding them matters."""
+    wanted = np.asarray(densities, float) * scale
+    counts = np.rint(wanted)
+    if (np.abs(counts - wanted) <= 0.01 * wanted).all():
+        return counts, ""
+    k = (np.abs(counts - wanted) / np.maximum(wanted, 1e-300)).argmax()
+    return (
+        counts,
+        f"An initial density stands for {wanted[k]:.3g} individuals, rounded to {counts[k]:.0f}. Raise the scale.",
+    )

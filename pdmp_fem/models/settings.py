@@ -34,6 +34,7 @@ class Run:
     densities: int | str = 1
     step: Number | None = None
     threshold: Number | None = None
+    ages: Sequence[Number] | None = None
 
 
 class Settings(NamedTuple):

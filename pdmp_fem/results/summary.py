@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _POINTS_SHOWN = 24
-_SCALARS = ("eigenvalue", "gap", "eigenvalue_error", "decay_rate", "mean_stop_time")
+_SCALARS = ("eigenvalue", "gap", "eigenvalue_error", "decay_rate", "mean_stop_time", "leading_eigenvalue")
 
 
 def swept(result: "xr.Dataset") -> list[str]:
@@ -49,6 +49,8 @@ def mean_with_error(values: Floats) -> str:
 def _values(point: "xr.Dataset") -> dict[str, str]:
     """One sweep point's figures, at the last time."""
     last = point.isel(time=-1) if "time" in point.dims else point
+    if "equilibrium" in point.dims:
+        return _equilibria(point)
     if "probability" in point:
         counts, law = count_names(point), last["probability"].load()
         shown = {name: f"{float(expectation(law, last[name], counts)):.7g}" for name in [*counts, *series_names(point)]}
@@ -59,6 +61,15 @@ def _values(point: "xr.Dataset") -> dict[str, str]:
     scalars = [name for name in _SCALARS if name in point and name not in shown and not point[name].dims]
     shown = {name: f"{float(point[name]):.{2 if 'error' in name else 9}g}" for name in scalars} | shown
     return shown | (_stops(point) if "stop_time" in point else {})
+
+
+def _equilibria(point: "xr.Dataset") -> dict[str, str]:
+    rows = zip(*(point[name].values for name in ("prey", "predators", "stable")), strict=True)
+    return {
+        f"equilibrium {k}": f"prey {prey:.7g}, predators {predators:.7g}: {'stable' if stable else 'not stable'}"
+        for k, (prey, predators, stable) in enumerate(rows)
+        if np.isfinite(prey)
+    }
 
 
 def _stops(point: "xr.Dataset") -> dict[str, str]:

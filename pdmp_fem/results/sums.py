@@ -45,6 +45,11 @@ class PairwiseSum:
             self._push(start, size, sums)
             start += size
 
+    def add_whole(self, values: Mapping[str, Floats]) -> None:
+        """For all the paths so far: whole numbers, which add up alike in any order, or what one path alone has."""
+        for _, _, sums in self._subtrees[:1]:
+            sums.update(values)
+
     def add_arrays(self, arrays: Mapping[str, Floats]) -> None:
         subtrees: dict[tuple[int, int], Sums] = {}
         for key, values in arrays.items():

@@ -16,8 +16,8 @@ _ROWS = 100_000
 
 
 def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -> None:
-    """By default the series, or a law, with every variable that has no other dimension."""
-    lead = variable or ("probability" if "probability" in result else series_names(result)[0])
+    """By default the series, a law or the equilibria, with every variable that has no other dimension."""
+    lead = variable or ("probability" if "probability" in result else [*series_names(result), "prey"][0])
     dims = result[lead].dims
     names = [lead] if variable else [name for name, values in result.data_vars.items() if set(values.dims) <= set(dims)]
     positions = [name for name in result[lead].coords if name not in dims]

@@ -122,7 +122,7 @@ def find_way(ways: Ways, recorder: Recorder, values: Floats) -> int:
         if rests and not ways.limit:
             round_off(ways.equations, end)
         row[0] = NO_REST if not rests else UNSTABLE if ways.limit and not _stable(ways, recorder, start, end) else RESTS
-    return number
+    return int(number)
 
 
 @kernel

@@ -28,7 +28,7 @@ _STALLS, _FLIPS = 200_000, 200
 
 
 class Recorder(NamedTuple):
-    """A time is saved once the path is past its `due` time, a few rounding errors later: so after any jump there."""
+    """A time is saved once the path is past its `due` time."""
 
     times: Floats
     due: Floats  # With an infinite one last.

@@ -89,7 +89,7 @@ def _natural_step(system: System, work: Work) -> float:
     step = MOVE / pace
     # Saved times are interpolated, which loses the variance of part of a step; and rates are held through one.
     if not equations.autonomous:
-        step = min(step, MOVE * max(values[0], MOVE * min(system.until, 1.0)))
+        step = min(step, MOVE * max(values[0], MOVE * min(system.timetable.until, 1.0)))
     elif noisy:
         step = min(step, max(10 * MOVE * values[0], 1 / work.tally.total))
     return 1e-9 * min(step, 1.0) if from_zero else step
@@ -163,7 +163,7 @@ def _diffuse(system: System, work: Work) -> int:
     while not halted(work.request, work.recorder.cursor[0]):
         if np.isnan(total_rate(system, work)):
             return FAILED
-        if values[0] >= system.horizon:
+        if values[0] >= system.timetable.horizon:
             return FINISHED
         exact = _moments(system, work)
         if flow.now.undefined or flow.now.stalls > 10**6:
@@ -174,7 +174,7 @@ def _diffuse(system: System, work: Work) -> int:
             step = system.step or _natural_step(system, work)
             if system.step and work.tally.steps % 16 == 0 and step * _stiffness(system, work) > TOO_COARSE:
                 work.reported[COARSE] = 1.0
-        step = min(step, system.horizon - values[0], level / exact)
+        step = min(step, system.timetable.horizon - values[0], level / exact)
         step = _watched_step(system, work, step) if equations.watched else step
         jumps, level = step >= level / exact, max(level - step * exact, 1e-12)
         status = _leap(system, work, step)

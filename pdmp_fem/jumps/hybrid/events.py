@@ -20,7 +20,7 @@ from pdmp_fem.jumps.hybrid.system import (
     System,
     Work,
 )
-from pdmp_fem.jumps.outcomes import ABSORBED, FAILED, FINISHED, RUNNING, STOPPED, TOO_MANY_JUMPS, Ends
+from pdmp_fem.jumps.outcomes import FAILED, RUNNING, STOPPED, TOO_MANY_JUMPS, Ends, note_end
 from pdmp_fem.jumps.streams import open_stream, uniform
 
 _CASCADE = 100_000
@@ -83,7 +83,7 @@ def pick(rates: Floats, level: float) -> int:
     channel, running = 0, 0.0
     for k in range(len(rates) - 1):
         running += rates[k]
-        channel += np.int64(running <= level)
+        channel += int(running <= level)
     return channel
 
 
@@ -128,7 +128,7 @@ def go_to_rest(system: System, work: Work) -> int:
 @kernel
 def jump(system: System, work: Work, channel: int) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values
-    if work.tally.jumps == system.max_jumps:
+    if work.tally.jumps == system.timetable.max_jumps:
         return TOO_MANY_JUMPS
     find_amounts(system, work, channel)
     amounts, resting = work.amounts, flow.now.resting
@@ -236,15 +236,14 @@ def open_path(system: System, work: Work, row: int) -> int:
 def close_path(system: System, work: Work, ends: Ends, status: int) -> None:
     """A path that stopped keeps its state. One that was cut off has none."""
     values, recorder, row = work.flow.values, work.recorder, work.recorder.cursor[0]
-    ends.status[row] = ABSORBED if status == FINISHED and system.until == np.inf else status
+    note_end(system.timetable, ends, row, status, values[0], work.tally.jumps)
     if status > TOO_MANY_JUMPS:
         return
-    values[0] = min(values[0], system.until)
+    values[0] = ends.end_time[row]
     while recorder.cursor[1] < len(recorder.times):
         save(recorder, values)
         for k in range(recorder.series.shape[2] if status == TOO_MANY_JUMPS else 0):
             recorder.series[row, recorder.cursor[1] - 1, k] = np.nan
     # A state with no way out does no harm, as nothing can come back from it.
     work.reported[BARREN] += (work.tally.barren and work.tally.total > 0) * (values[0] - work.tally.since)
-    ends.jumps[row], ends.end_time[row] = work.tally.jumps, values[0]
     copy(work.reported, ends.tallies[row], len(work.reported))

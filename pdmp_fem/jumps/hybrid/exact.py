@@ -41,7 +41,7 @@ def _hurry(system: System, work: Work, due: float) -> tuple[float, float]:
     """Simple jumps, until one needs more care. Returns the two random numbers that were drawn for that one."""
     channels, values, state, size = system.channels, work.flow.values, work.hurried, system.channels.counts + 1
     event, constants, stream = channels.event, channels.constants, work.stream
-    time, left = values[0], min(system.max_jumps - work.tally.jumps, 2**20)
+    time, left = values[0], min(system.timetable.max_jumps - work.tally.jumps, 2**20)
     copy(values, state, size)
     for done in range(left + 1):
         wait, share = quick_exponential(stream), uniform(stream)
@@ -61,7 +61,7 @@ def _hurry(system: System, work: Work, due: float) -> tuple[float, float]:
 def _gillespie(system: System, work: Work) -> int:
     """Where nothing changes between jumps."""
     flow, recorder, values = work.flow, work.recorder, work.flow.values
-    due = min(recorder.due[recorder.cursor[1]], system.horizon)
+    due = min(recorder.due[recorder.cursor[1]], system.timetable.horizon)
     while not halted(work.request, recorder.cursor[0]):
         if system.channels.event:
             wait, share = _hurry(system, work, due)
@@ -76,10 +76,10 @@ def _gillespie(system: System, work: Work) -> int:
                 copy(values, flow.trial, len(values))
                 flow.trial[0] = recorder.times[recorder.cursor[1]]
                 save(recorder, flow.trial)
-            if time > system.horizon:
-                values[0] = system.horizon
+            if time > system.timetable.horizon:
+                values[0] = system.timetable.horizon
                 return FINISHED
-            due = min(recorder.due[recorder.cursor[1]], system.horizon)
+            due = min(recorder.due[recorder.cursor[1]], system.timetable.horizon)
         values[0] = time
         status = jump(system, work, pick(work.rates, share * total))
         status = react(system, work) if status == RUNNING else status
@@ -113,9 +113,9 @@ def _with_flow(system: System, work: Work) -> int:
     while not halted(work.request, work.recorder.cursor[0]):
         if np.isnan(total_rate(system, work)):
             return FAILED
-        if values[0] >= system.horizon:
+        if values[0] >= system.timetable.horizon:
             return FINISHED
-        fraction, jumps = plan(equations, flow, system.horizon, level)
+        fraction, jumps = plan(equations, flow, system.timetable.horizon, level)
         if flow.now.failure:
             return fail(work, BAD_FLOW, 0, 0.0)
         record(equations, flow, work.recorder, values[0], values[0] + fraction * flow.now.length)
@@ -145,7 +145,7 @@ def _with_flow(system: System, work: Work) -> int:
         if ((jumps and rested) or (calm and patience < 0)) and not flow.now.resting and may_skip:
             if np.isnan(total_rate(system, work)):
                 return FAILED
-            level -= skip_to_rest(work.ways, flow, work.recorder, system.horizon, level)
+            level -= skip_to_rest(work.ways, flow, work.recorder, system.timetable.horizon, level)
             if calm:
                 misses = 0 if flow.now.resting else 2 * misses + 1
                 patience = misses

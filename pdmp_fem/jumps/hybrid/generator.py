@@ -83,7 +83,7 @@ def next_break(whole_system: System, whole_work: Work, time: float) -> float:
     if time == 0:
         begin(system, work, system.initial)
     while flow.values[0] <= time and not flow.now.failure:
-        take(system.equations, flow, plan(system.equations, flow, system.horizon, np.inf)[0])
+        take(system.equations, flow, plan(system.equations, flow, system.timetable.horizon, np.inf)[0])
     reached = np.nan if flow.now.failure else flow.values[0]
     keep_alive((whole_system, whole_work))
     return reached

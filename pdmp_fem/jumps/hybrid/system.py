@@ -10,7 +10,7 @@ from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.rest import Ways, new_ways
 from pdmp_fem.flows.ode.state import Flow, new_flow
 from pdmp_fem.flows.ode.stepping import Recorder
-from pdmp_fem.jumps.outcomes import Request
+from pdmp_fem.jumps.outcomes import Request, Timetable
 from pdmp_fem.jumps.streams import Stream
 
 # Why a path failed. The tally names the channel or the condition, and the variable's slot.
@@ -48,9 +48,7 @@ class System(NamedTuple):
     whole: bool  # Whether counts are whole.
     threshold: float  # Counts under it jump exactly. It is infinite without a diffusion, and −1 with nothing else.
     step: float  # The diffusion's, or 0 to have it chosen.
-    until: float
-    horizon: float
-    max_jumps: int
+    timetable: Timetable
     max_steps: int
 
 

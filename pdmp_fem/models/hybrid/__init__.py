@@ -35,7 +35,7 @@ def make_job(points: Sequence[Point]) -> Job:
 
         solve = law.solve
     sizes = f"counts: {len(point.counts)}, continuous variables: {len(point.derivatives)}, jumps: {len(point.jumps)}"
-    numbers = len(point.settings.times) * len(point.series)
+    numbers = len(point.settings.times) * len(point.series) * max(point.settings.paths, 1)
     return PlainJob(points, f"hybrid, {point.settings.method}; {sizes}", numbers, solve, Paths)
 
 

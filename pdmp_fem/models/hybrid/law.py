@@ -43,7 +43,7 @@ class _Generator:
     def breaks(self) -> list[float]:
         """Times between which the rates are smooth, and no condition on the time turns."""
         system, work, found = self.process.system, self.process.work, [0.0]
-        while found[-1] <= self.point.settings.times[-1] and found[-1] < system.horizon:
+        while found[-1] <= self.point.settings.times[-1] and found[-1] < system.timetable.horizon:
             found.append(next_break(system, work, found[-1]))
         if np.isnan(found[-1]):
             raise StudyError("run.method: a rate is not finite at some time, so 'law' cannot run. 'exact' says where.")

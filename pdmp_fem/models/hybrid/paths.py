@@ -4,12 +4,14 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
+from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.hybrid.system import TALLIES
 from pdmp_fem.jumps.outcomes import FAILED, TOO_MANY_JUMPS, Ends, Request, new_ends
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.process import Process
-from pdmp_fem.models.hybrid.reading import Point
+from pdmp_fem.models.hybrid.reading import Channel, Point
 from pdmp_fem.models.plain import paths_piece, solution_piece
+from pdmp_fem.models.settings import Settings
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 
@@ -38,6 +40,15 @@ class Paths:
         if done < count and ends.status[done] == FAILED:
             raise failure(self.process)
         return series[:done], ends
+
+    def only_path(self) -> tuple[Floats, int, float, int]:
+        """Of a process with no random jumps: its series, its status, its end time and its forced jumps."""
+        series, ends = self.run(Request(0, 0, 0, np.zeros(1, np.int64)), 1)
+        if ends.status[0] == TOO_MANY_JUMPS:
+            raise RunError(
+                f"run.stop was not met by t = {ends.end_time[0]:.6g}, where the search ended. Give run.until."
+            )
+        return series[0], ends.status[0], ends.end_time[0], ends.jumps[0]
 
     def sample(self, request: Request, count: int) -> Piece:
         what = "Random and forced jumps, but not those taken as a diffusion"
@@ -68,7 +79,16 @@ class Paths:
 
 
 def mean_field(point: Point, number: int) -> Piece:
-    series, ends = Paths(point, number).run(Request(0, 0, 0, np.zeros(1, np.int64)), 1)
-    if ends.status[0] == TOO_MANY_JUMPS:
-        raise RunError(f"run.stop was not met by t = {ends.end_time[0]:.6g}, where the search ended. Give run.until.")
-    return solution_piece(number, point.series, series[0], ends.status[0], ends.end_time[0], ends.jumps[0])
+    return solution_piece(number, point.series, *Paths(point, number).only_path())
+
+
+def ode(
+    settings: Settings,
+    initial: dict[str, float],
+    derivatives: dict[str, Expression],
+    defined: dict[str, Expression],
+    stop: Expression | None,
+    forced: tuple[Channel, ...] = (),
+) -> Point:
+    """Another model's differential equation, as a process with no random jumps."""
+    return Point(settings._replace(method="mean-field"), (), initial, derivatives, defined, forced, stop, 1.0, 0.0, 0)

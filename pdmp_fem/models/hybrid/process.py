@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pdmp_fem.formulas.expression import CHOOSE, Expression, names
 from pdmp_fem.formulas.native import compile_functions
 from pdmp_fem.jumps.hybrid.system import Channels, System, new_work
 from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
-from pdmp_fem.models.plain import due_times
+from pdmp_fem.models.plain import timetable
 
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
@@ -63,8 +64,7 @@ class Process:
             self.fast = Formulation([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
         # The mean field has no random jumps, but their rates are still checked.
         rates = self.main.rates or [jump.trigger for jump in self.random if self.main.equations.moving.size]
-        saved, due, horizon = due_times(settings)
-        max_jumps = settings.max_jumps or 10**10
+        table = timetable(settings)
         self.system = System(
             self.main.equations,
             self._channels(rates, len(drawn), stepped),
@@ -73,13 +73,11 @@ class Process:
             self.method in ("exact", "averaged", "law"),
             {"switching": float(point.threshold), "diffusion": -1.0, "mean-field": -1.0}.get(self.method, math.inf),
             point.step,
-            settings.until,
-            horizon,
-            max_jumps,
-            2**62 if settings.until < math.inf else max(10**6, max_jumps // (1 if stepped else 1000)),
+            table,
+            2**62 if settings.until < math.inf else max(10**6, table.max_jumps // (1 if stepped else 1000)),
         )
         channels = self.system.channels
-        recorder = Recorder(saved, due, channels.series, channels.constants, np.zeros((0, 0, 0)), np.zeros(2, np.int64))
+        recorder = Recorder(*table[:2], channels.series, channels.constants, np.zeros((0, 0, 0)), np.zeros(2, np.int64))
         self.work = new_work(self.system, self.fast.equations, len(rates), recorder)
 
     def _mean_drift(self) -> dict[str, Expression]:
@@ -141,14 +139,11 @@ def _event(counts: Sequence[str], jumps: Sequence[Channel]) -> list[Expression]:
 
     It gives the total rate, the new counts, a number that is negative if any rate or new count is, and the old counts.
     """
-    changes = [{effect.variable: effect.amount for effect in jump.effects} for jump in jumps]
-    if (
-        not 0 < len(jumps) <= _FEW
-        or len(counts) > _FEW
-        or any(abs(change) > 2**20 for each in changes for change in each.values())
-    ):  # type: ignore[arg-type]
+    changes: list[dict[str, Any]] = [{effect.variable: effect.amount for effect in jump.effects} for jump in jumps]
+    largest = max((abs(change) for each in changes for change in each.values()), default=0)
+    if not 0 < len(jumps) <= _FEW or len(counts) > _FEW or largest > 2**20:
         return []
-    sums = list(accumulate((jump.trigger for jump in jumps), lambda a, b: ("+", a, b)))
+    sums: list[Any] = list(accumulate([jump.trigger for jump in jumps], lambda a, b: combine("+", a, b)))
     level, after = ("*", "t", sums[-1]), list[Expression]()
     for name in counts:
         change = changes[-1].get(name, 0.0)

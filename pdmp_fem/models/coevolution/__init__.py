@@ -1,0 +1,47 @@
+"""Prey and predators that both mutate (Costa 2015, chapter 2)."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from pdmp_fem.models import Method
+from pdmp_fem.models.coevolution.description import Coevolution
+from pdmp_fem.models.coevolution.reading import Point, read
+from pdmp_fem.models.job import Job
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+__all__ = ["DESCRIPTION", "METHODS", "draw", "make_job", "read"]
+
+DESCRIPTION = Coevolution
+METHODS = {
+    "exact": Method(random=True),
+    "mean-field": Method(random=False),
+    "stationary": Method(random=False, timed=False),
+    "substitution": Method(random=True),
+    "canonical": Method(random=False),
+}
+
+
+def make_job(points: Sequence[Point]) -> Job:
+    from pdmp_fem.models.coevolution.equilibria import stationary
+    from pdmp_fem.models.coevolution.limits import canonical, lotka_volterra
+    from pdmp_fem.models.coevolution.paths import Paths
+    from pdmp_fem.models.plain import PlainJob
+    from pdmp_fem.results.piece import Piece
+
+    point, settings = points[0], points[0].settings
+    solve = {"stationary": stationary, "canonical": canonical}.get(settings.method, lotka_volterra)
+    shared = Piece("shared", facts={f"{side.kind}_traits": " ".join(side.traits) for side in point.sides})
+    types = " and ".join(f"{len(side.densities)} {side.kind}" for side in point.sides)
+    numbers = max(len(settings.times), 1) * (len(point.series) * max(settings.paths, 1) + 3 * len(point.densities))
+    return PlainJob(
+        points, f"coevolution, {settings.method}; {types} types at the start", numbers, solve, Paths, shared
+    )
+
+
+def draw(result: "xr.Dataset", figure: "Figure") -> None:
+    from pdmp_fem.models.coevolution import plots
+
+    plots.draw(result, figure)

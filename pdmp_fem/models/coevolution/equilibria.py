@@ -1,0 +1,189 @@
+"""`stationary`: the equilibrium of the initial types that none of them can invade, and whether it is the only one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import StudyError
+from pdmp_fem.models.coevolution.ecology import find_equilibrium, new_ecology
+from pdmp_fem.models.coevolution.reading import Point, rates_of_types
+from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+
+_ZERO = 1e-9
+_NODES, _CANDIDATES = 5000, 20
+
+
+class System(NamedTuple):
+    """z′ = z (growth − matrix z), with the prey first."""
+
+    growth: Floats
+    matrix: Floats
+    prey: int
+
+    def fitness(self, densities: Floats) -> Floats:
+        """0 where it is so but for rounding."""
+        rates = self.growth - self.matrix @ densities
+        return np.where(np.abs(rates) > _ZERO * (np.abs(self.growth) + np.abs(self.matrix) @ densities), rates, 0.0)
+
+    def leading_eigenvalue(self, densities: Floats) -> float:
+        present, fitness = densities > 0, self.fitness(densities)
+        values = np.linalg.eigvals(-densities[present, None] * self.matrix[np.ix_(present, present)])
+        parts = np.where(np.abs(values.real) > 1e-12 * np.abs(values).max(initial=0), values.real, 0.0)
+        return float(max([*parts, *fitness[~present]]))
+
+
+def system_of(point: Point, prey: Floats, predators: Floats) -> System:
+    rates, d, m = rates_of_types(point, prey, predators), len(prey), len(predators)
+    matrix, predation = np.zeros((d + m, d + m)), rates["predators.predation"][:, 0]
+    matrix[:d, :d], matrix[:d, d:] = rates["prey.competition"][..., 0], predation
+    matrix[d:, :d] = -(rates["predators.conversion"][:, 0] * predation).T
+    growth = np.zeros(d + m)
+    growth[:d], growth[d:] = (rates["prey.birth"] - rates["prey.death"])[:, 0, 0], -rates["predators.death"][0, 0]
+    return System(growth, matrix, d)
+
+
+def _solved(system: System, start: Floats | None = None) -> Floats | None:
+    """By Lemke's method; or by the flow, from a start."""
+    ecology = new_ecology(len(system.growth))
+    ecology.growth[:], ecology.matrix[:], ecology.densities[:] = (
+        system.growth,
+        system.matrix,
+        0 if start is None else start,
+    )
+    if not find_equilibrium(ecology, start is not None):
+        return None
+    return np.where(ecology.densities > 1e-14 * ecology.densities.max(), ecology.densities, 0.0)
+
+
+def equilibrium(system: System) -> Floats:
+    densities = _solved(system)
+    if densities is None:
+        densities = _solved(system, np.full(len(system.growth), 1e-3))
+    if densities is None:
+        raise StudyError(
+            "prey.competition: no equilibrium was found, as some type can grow without bound. Let each prey compete "
+            "with its own type, and each predator die."
+        )
+    return densities
+
+
+def _is_monotone(system: System) -> bool:
+    """Then all solutions lie in one convex set."""
+    d, matrix = system.prey, system.matrix
+    gained, eaten = -matrix[d:, :d].T, matrix[:d, d:]
+    alike = np.allclose(gained * eaten.sum(axis=0), eaten * gained.sum(axis=0), rtol=1e-12, atol=0)
+    values = np.linalg.eigvalsh(matrix[:d, :d] + matrix[:d, :d].T)
+    return bool(alike and values[0] >= -1e-12 * values[-1])
+
+
+def _has_neighbours(system: System, densities: Floats) -> bool:
+    """Whether the densities can move, with no fitness of 0 changing."""
+    from scipy.linalg import null_space
+    from scipy.optimize import linprog
+
+    level, present = system.fitness(densities) == 0, densities > 0
+    block = system.matrix[np.ix_(level, level)]
+    block = block / (np.abs(block).max(axis=1, keepdims=True, initial=0) + 1e-300)
+    directions = null_space(block / (np.abs(block).max(axis=0, initial=0) + 1e-300), 1e-12)
+    entering = directions[~present[level]]
+    if not directions.size or not entering.size or np.linalg.matrix_rank(entering, 1e-9) < directions.shape[1]:
+        return bool(directions.size)
+    return bool(linprog(-entering.sum(axis=0), -entering, np.zeros(len(entering)), bounds=(-1, 1)).fun < -1e-6)
+
+
+def _another(system: System, densities: Floats) -> tuple[Floats | None, bool]:
+    """One with other types, by branch and bound over which are present; and whether that search was complete."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    (growth, matrix, d), size = system, len(densities)
+    with np.errstate(all="ignore"):
+        # No prey outgrows its own competition, and no predator's deaths outrun what the prey can yield.
+        most = np.maximum(growth[:d], 0) / np.diag(matrix)[:d]
+        yields = np.nan_to_num(-matrix[d:, :d] / matrix[:d, d:].T).max(axis=1, initial=0)
+        most = np.append(most, yields * (most @ np.maximum(growth[:d], 0)) / -growth[d:])
+    if not np.isfinite(most).all():
+        return None, False
+    spans, one = np.abs(growth) + np.abs(matrix) @ most + 1e-300, np.eye(size)
+    scaled, offsets = matrix * most / spans[:, None], growth / spans
+    constraints = [
+        LinearConstraint(np.hstack([scaled, 0 * one]), offsets, np.inf),
+        LinearConstraint(np.hstack([scaled, one]), -np.inf, offsets + 1),
+        LinearConstraint(np.hstack([one, -one]), -np.inf, 0),
+    ]
+    present = densities > 0
+    for _ in range(_CANDIDATES):
+        constraints.append(LinearConstraint(np.append(np.zeros(size), 1 - 2 * present), 1 - present.sum(), np.inf))
+        kinds, options = np.repeat([0, 1], size), {"node_limit": _NODES}
+        found = milp(
+            np.zeros(2 * size), constraints=constraints, integrality=kinds, bounds=Bounds(0, 1), options=options
+        )
+        if found.x is None:
+            return None, found.status == 2
+        present, other = found.x[size:] > 0.5, np.zeros(size)
+        other[present] = np.linalg.lstsq(matrix[np.ix_(present, present)], growth[present])[0]
+        rates = system.fitness(np.maximum(other, 0))
+        solves = (rates <= 0).all() and not rates[other > 0].any()
+        if solves and not np.allclose(other, densities, rtol=1e-6, atol=1e-9 * densities.max()):
+            return np.maximum(other, 0), True
+    return None, False
+
+
+def chosen_equilibrium(system: System, start: Floats) -> tuple[Floats, float, str]:
+    """With 1 if it is the only one, 0 if not and NaN if unknown; and what to tell the user."""
+    densities = equilibrium(system)
+    if _has_neighbours(system, densities):
+        return (
+            densities,
+            0.0,
+            "The equilibrium is not unique: it is one of a continuum, as some types are all but alike.",
+        )
+    other, complete = (None, True) if _is_monotone(system) else _another(system, densities)
+    if other is None and complete:
+        return densities, 1.0, ""
+    reached = _solved(system, np.maximum(start, 1e-9 * max(start.max(), 1e-9)))
+    which = "The one given is " + ("one of them." if reached is None else "the one that the initial densities reach.")
+    distinct = other is not None or (reached is not None and not np.allclose(reached, densities, rtol=1e-6))
+    text = f"The equilibrium is not unique. {which}" if distinct else "The equilibrium could not be shown to be unique."
+    return densities if reached is None else reached, 0.0 if distinct else np.nan, text
+
+
+def stationary(point: Point, number: int) -> Piece:
+    system = system_of(point, *(side.types for side in point.sides))
+    densities, unique, doubt = chosen_equilibrium(system, point.densities)
+    leading, fitness = system.leading_eigenvalue(densities), system.fitness(densities)
+    piece, series = Piece("solved", [number]), dict[str, float]()
+    for side, own in zip(point.sides, np.split(np.arange(len(densities)), [system.prey]), strict=True):
+        weights, dims = densities[own], (POINT, f"{side.kind}_type")
+        series |= {side.key: weights.sum(), f"{side.kind}_types": np.count_nonzero(weights)}
+        for trait, values in zip(side.traits, side.types.T, strict=True):
+            series[f"mean_{trait}"] = mean = weights @ values / weights.sum() if weights.any() else np.nan
+            series[f"sd_{trait}"] = np.sqrt(weights @ (values - mean) ** 2 / weights.sum()) if weights.any() else np.nan
+        if len(own):
+            piece.origin[dims[1]] = 0
+            piece.variables |= {
+                f"{side.kind}_density": Variable(dims, weights[None], "Each initial type's density"),
+                f"{side.kind}_fitness": Variable(
+                    dims, fitness[None, own], "Its rate of growth, which is 0 if it is present"
+                ),
+                **{trait: Variable(dims, side.types[None, :, k], "Its trait") for k, trait in enumerate(side.traits)},
+            }
+    piece.variables |= {
+        name: Variable((POINT,), np.array([float(series[name])]), about, "series")
+        for name, about in point.series.items()
+    }
+    piece.variables |= {
+        "leading_eigenvalue": Variable(
+            (POINT,), np.array([leading]), "The largest real part of the Jacobian's eigenvalues"
+        ),
+        "stable": Variable((POINT,), np.array([leading < 0], np.int8), "1 if that is below 0"),
+        "unique": Variable((POINT,), np.array([unique]), "1 if there is no other such equilibrium, and NaN if unknown"),
+    }
+    if doubt:
+        piece.notes.append(Note(number, "unique", doubt))
+    if leading >= 0:
+        text = (
+            f"The equilibrium is not stable: an eigenvalue has the real part {leading:.3g}. See method = 'mean-field'."
+        )
+        piece.notes.append(Note(number, "stable", text))
+    return piece

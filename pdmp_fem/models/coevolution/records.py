@@ -1,0 +1,16 @@
+"""The living types of one path, as a result's variables."""
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.models.coevolution.reading import Side
+from pdmp_fem.results.piece import POINT, Variable
+
+
+def record_variables(side: Side, rows: Floats) -> dict[str, Variable]:
+    """Each row has a time, a density, then the traits. With none, one row of NaN stands in, as a file needs one."""
+    about = {f"{side.kind}_time": "When this type was alive", f"{side.kind}_density": "Its density then"}
+    about |= dict.fromkeys(side.traits, "Its trait")
+    rows = rows if len(rows) else np.full((1, len(about)), np.nan)
+    dims = POINT, f"{side.kind}_record"
+    return {name: Variable(dims, rows[None, :, k].copy(), text) for k, (name, text) in enumerate(about.items())}

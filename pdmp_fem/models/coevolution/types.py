@@ -1,0 +1,237 @@
+"""The living types, and what each does to each, in kernels. Adding or dropping a type costs one row and one column."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.formulas.native import call
+from pdmp_fem.jumps.outcomes import Timetable
+from pdmp_fem.jumps.streams import Stream, normal_pair
+
+PREY, PREDATOR = range(2)
+# What was out of range, in the order of the functions' outputs.
+KEYS = (
+    *("prey.birth", "prey.mutation.probability", "prey.death"),
+    *("predators.death", "predators.mutation.probability", ""),
+    *("prey.competition", "predators.predation", "predators.conversion", "prey.bounds", "predators.bounds"),
+)
+_COMPETITION, _PREDATION, _BOUNDS, SOUND = 6, 7, 9, -1
+_REDRAWS = 1_000_000
+
+
+class Model(NamedTuple):
+    """Formulas read a prey's traits, a competitor's, then a predator's; each in a row as wide as the longer list."""
+
+    constants: Floats
+    own: Integers  # For each side: the birth (prey) or death (predator), the chance of mutation, and a prey's death.
+    competition: int
+    predation: int  # And the conversion.
+    traits: Integers  # How many each side has.
+    bounds: Floats  # (side, low and high, trait)
+    spreads: Floats  # (side, trait, trait): a mutant's step is this times a standard normal vector.
+    scale: float
+    unit: float  # The density of an `amount` of 1.
+    initial_sides: Integers
+    initial_traits: Floats
+    initial_amounts: Floats
+    timetable: Timetable
+
+
+_NOW = np.dtype([("time", float), ("value", float), *((name, np.int64) for name in ("types", "rows", "fault"))])
+
+
+class Types(NamedTuple):
+    """A prey's birth rate is its `fixed` rate, and a predator's death rate. The other is its `varying` one."""
+
+    now: Any
+    sides: Integers
+    traits: Floats
+    amounts: Floats  # Counts, or densities.
+    fixed: Floats
+    base: Floats
+    chances: Floats  # Of mutation.
+    effects: Floats  # varying[i] = base[i] + Σ_j amounts[j] effects[j, i]
+    varying: Floats
+    running: Floats
+    stream: Stream
+    values: Floats
+    out: Floats
+    series: Floats
+    records: Floats  # The first path's types: the time, the side, the density, then the traits.
+
+
+def new_types(model: Model, room: int, rows: int) -> Types:
+    width = model.initial_traits.shape[1]
+    return Types(
+        np.zeros(1, _NOW)[0],
+        np.zeros(room, np.int64),
+        np.zeros((room, width)),
+        *np.zeros((4, room)),
+        np.zeros((room, room + 8)),  # So that a column does not fall in one set of the cache.
+        *np.zeros((2, room)),
+        np.zeros(4, np.uint64),
+        np.zeros((3, width)),
+        np.zeros(3),
+        np.zeros(4 + 2 * model.traits.sum()),
+        np.zeros((rows, 3 + width)),
+    )  # type: ignore[call-arg]
+
+
+@inline
+def _load(types: Types, row: int, who: int) -> None:
+    for k in range(types.traits.shape[1]):
+        types.values[row, k] = types.traits[who, k]
+
+
+@inline
+def _evaluate(model: Model, types: Types, address: int, first_key: int, outputs: int) -> bool:
+    call(address, types.values, model.constants, types.out)
+    for k in range(outputs):
+        if not 0 <= types.out[k] <= (1.0 if k == 1 and first_key < _COMPETITION else 1e300):
+            types.now.fault, types.now.value = first_key + k, types.out[k]
+    return bool(types.now.fault == SOUND)
+
+
+@kernel
+def _link(model: Model, types: Types, a: int, b: int) -> None:
+    """What the two types do to each other."""
+    effects = types.effects
+    if types.sides[a] == types.sides[b] == PREDATOR:
+        effects[a, b] = effects[b, a] = 0.0
+    elif types.sides[a] == types.sides[b]:
+        for victim, other in ((a, b), (b, a)):
+            _load(types, 0, victim)
+            _load(types, 1, other)
+            if not _evaluate(model, types, model.competition, _COMPETITION, 1):
+                return
+            effects[other, victim] = types.out[0] * model.unit
+    else:
+        prey, predator = (a, b) if types.sides[a] == PREY else (b, a)
+        _load(types, 0, prey)
+        _load(types, 2, predator)
+        _evaluate(model, types, model.predation, _PREDATION, 2)
+        effects[predator, prey], effects[prey, predator] = (
+            types.out[0] * model.unit,
+            types.out[0] * types.out[1] * model.unit,
+        )
+
+
+@kernel
+def admit(model: Model, types: Types, side: int) -> int:
+    """The type whose traits are in the first free row, with an amount of 0."""
+    new = types.now.types
+    types.now.types, types.sides[new], types.amounts[new] = new + 1, side, 0.0
+    _load(types, 2 * side, new)
+    _evaluate(model, types, model.own[side], 3 * side, 3)
+    types.fixed[new], types.chances[new], types.base[new] = types.out[0], types.out[1], types.out[2]
+    types.varying[new] = types.base[new]
+    for other in range(new + 1):
+        if types.now.fault == SOUND:
+            _link(model, types, new, other)
+            types.varying[new] += types.amounts[other] * types.effects[other, new]
+    return int(new)
+
+
+@kernel
+def drop(types: Types, who: int) -> None:
+    """The last type takes its place."""
+    types.now.types -= 1
+    last = types.now.types
+    types.sides[who], types.amounts[who], types.fixed[who] = types.sides[last], types.amounts[last], types.fixed[last]
+    types.base[who], types.chances[who], types.varying[who] = types.base[last], types.chances[last], types.varying[last]
+    for k in range(types.traits.shape[1]):
+        types.traits[who, k] = types.traits[last, k]
+    for other in range(last + 1):
+        types.effects[who, other] = types.effects[last, other]
+    for other in range(last):
+        types.effects[other, who] = types.effects[other, last]
+
+
+@kernel
+def recount(types: Types) -> None:
+    """The varying rates, afresh."""
+    count, varying = types.now.types, types.varying
+    for i in range(count):
+        varying[i] = types.base[i]
+    for j in range(count):
+        amount, row = types.amounts[j], types.effects[j]
+        for i in range(count):
+            varying[i] += amount * row[i]
+
+
+@inline
+def birth_rate(types: Types, who: int) -> float:
+    return types.fixed[who] if types.sides[who] == PREY else types.varying[who]
+
+
+@inline
+def fitness(types: Types, who: int) -> float:
+    return (types.fixed[who] - types.varying[who]) * (1 - 2 * types.sides[who])
+
+
+@kernel
+def mutant_of(model: Model, types: Types, parent: int) -> int:
+    """A new type, drawn until it is within the bounds; or the parent itself, if the step is 0."""
+    side, mutant, normals = types.sides[parent], types.traits[types.now.types], types.values[1]
+    for _ in range(_REDRAWS):
+        for k in range(model.traits[side]):
+            normals[k] = normal_pair(types.stream)[0]
+        inside, moved = True, False
+        for k in range(model.traits[side]):
+            mutant[k] = types.traits[parent, k]
+            for j in range(model.traits[side]):
+                mutant[k] += model.spreads[side, k, j] * normals[j]
+            inside &= model.bounds[side, 0, k] <= mutant[k] <= model.bounds[side, 1, k]
+            moved |= mutant[k] != types.traits[parent, k]
+        if inside:
+            return admit(model, types, side) if moved else parent
+    types.now.fault = _BOUNDS + side
+    return parent
+
+
+@kernel
+def populate(model: Model, types: Types) -> None:
+    types.now.time, types.now.types, types.now.rows, types.now.fault = 0.0, 0, 0, SOUND
+    for k in range(len(model.initial_sides)):
+        for j in range(types.traits.shape[1]):
+            types.traits[k, j] = model.initial_traits[k, j]
+        types.amounts[admit(model, types, model.initial_sides[k])] = model.initial_amounts[k]
+    recount(types)
+
+
+@kernel
+def observe(model: Model, types: Types) -> None:
+    series, count, at = types.series, types.now.types, 4
+    for side in range(2):
+        total = kinds = 0.0
+        for who in range(count):
+            total += types.amounts[who] * (types.sides[who] == side)
+            kinds += types.sides[who] == side
+        series[side], series[2 + side] = total * model.unit, kinds
+        for k in range(model.traits[side]):
+            # From one type's value, so that a trait that all share has a deviation of exactly 0.
+            origin, first, second = np.nan, 0.0, 0.0
+            for who in range(count):
+                if types.sides[who] == side:
+                    origin = types.traits[who, k] if np.isnan(origin) else origin
+                    first += types.amounts[who] * (types.traits[who, k] - origin)
+                    second += types.amounts[who] * (types.traits[who, k] - origin) ** 2
+            series[at], series[at + 1] = origin + first / total, np.sqrt(abs(second / total - (first / total) ** 2))
+            at += 2
+
+
+@kernel
+def save(model: Model, types: Types, series: Floats, saved: int, recorded: bool) -> None:
+    """Rows for which there is no room are only counted."""
+    observe(model, types)
+    for k in range(len(types.series)):
+        series[saved, k] = types.series[k]
+    for who in range(types.now.types if recorded else 0):
+        if types.now.rows < len(types.records):
+            row = types.records[types.now.rows]
+            row[0], row[1], row[2] = model.timetable.times[saved], types.sides[who], types.amounts[who] * model.unit
+            for k in range(types.traits.shape[1]):
+                row[3 + k] = types.traits[who, k]
+        types.now.rows += 1

@@ -1,0 +1,240 @@
+"""Each predator's next candidate event, by thinning.
+
+A bound holds while the prey stay in a band, so a change in their count costs nothing until they leave it. A predator
+whose bound is too loose, as near the end of a uniform law, gets a narrower band of its own.
+"""
+
+import numpy as np
+
+from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.formulas.intervals import enclose_one
+from pdmp_fem.formulas.native import call
+from pdmp_fem.jumps.agenda import reschedule
+from pdmp_fem.jumps.streams import quick_exponential, uniform
+from pdmp_fem.models.foraging.durations import EXPONENTIAL, FIXED, OWN_HAZARD, PARETO, age_times_hazard, end_after
+from pdmp_fem.models.foraging.population import (
+    BAD_BIRTH,
+    BAD_DEATH,
+    BAD_HAZARD,
+    BAD_MEAN,
+    BAD_SHAPE,
+    BANDED,
+    SEARCHING,
+    UNMOVED,
+    Model,
+    Population,
+)
+
+_BAND, _LOOSE = 0.125, 0.1
+_YOUNGEST = 1e-300  # A hazard may be infinite at age 0.
+
+
+@inline
+def _check(population: Population, sound: bool, fault: int, state: int, age: float, value: float) -> None:
+    now = population.now
+    if not sound and not now.fault:
+        now.fault, now.state, now.age, now.value = fault, state, age, value
+
+
+@inline
+def _evaluate(model: Model, population: Population, address: int, age: float) -> tuple[float, float]:
+    population.low[0], population.low[1] = max(age, _YOUNGEST), population.now.prey / model.prey_scale
+    call(address, population.low, model.constants, population.out)
+    return population.out[0], population.out[1]
+
+
+@kernel
+def _ending(model: Model, population: Population, state: int, age: float) -> tuple[float, float]:
+    """The mean and the shape; or the hazard."""
+    first, shape = _evaluate(model, population, model.endings[state], age)
+    _check(population, first >= 0, BAD_HAZARD if model.laws[state] == OWN_HAZARD else BAD_MEAN, state, age, first)
+    _check(population, (model.laws[state] == PARETO) < shape < np.inf, BAD_SHAPE, state, age, shape)
+    return first, shape
+
+
+@inline
+def vital_rates(model: Model, population: Population, state: int, age: float) -> tuple[float, float]:
+    """Births and deaths, in a unit of age."""
+    birth, death = _evaluate(model, population, model.vitals[state], age)
+    _check(population, 0 <= birth < np.inf, BAD_BIRTH, state, age, birth)
+    _check(population, death >= 0, BAD_DEATH, state, age, death)
+    return birth * model.predator_scale / model.prey_scale, death * model.predator_scale / model.prey_scale
+
+
+@kernel
+def _enclose(
+    model: Model, population: Population, program: int, ages: tuple[float, float], band: tuple[int, int]
+) -> tuple[float, float]:
+    population.low[0], population.high[0] = ages
+    population.low[1], population.high[1] = band[0] / model.prey_scale, band[1] / model.prey_scale
+    return enclose_one(model.programs, program, population.low, population.high)
+
+
+@kernel
+def _thin(
+    model: Model, population: Population, program: int, age: float, rate: float, band: tuple[int, int], unit: float
+) -> tuple[float, float]:
+    """A candidate's age and bound, over a stretch with few candidates. The bound is infinite at a pole."""
+    age = max(age, _YOUNGEST)
+    width = min(2 / rate, 1 + 4 * age)
+    while width > 1e-14 * age + 1e-305:
+        bound = max(unit * _enclose(model, population, program, (age, age + width), band)[1], 0.0)
+        if bound * width <= 4:
+            wait = quick_exponential(population.stream) / bound
+            return (age + wait, bound) if wait < width else (age + width, 0.0)
+        width = np.fmax(width / 4, 2 / bound)
+    return age, np.inf
+
+
+@inline
+def _around(count: int, width: float) -> tuple[int, int]:
+    return int(np.ceil(count / (1 + width))), int(count * (1 + width))
+
+
+@inline
+def _band_of(population: Population, who: int) -> tuple[int, int]:
+    predator = population.predators[who]
+    if predator.narrowing:
+        return predator.low, predator.high
+    return population.bands[predator.state, 0], population.bands[predator.state, 1]
+
+
+@kernel
+def narrow(population: Population, who: int) -> None:
+    predator, now = population.predators[who], population.now
+    if not predator.narrowing:
+        predator.listed_at, population.listed[now.listed] = now.listed, who
+        now.listed += 1
+    predator.narrowing = min(predator.narrowing + 1, 40)
+    predator.low, predator.high = _around(now.prey, _BAND / 4.0**predator.narrowing)
+
+
+@inline
+def unlist(population: Population, who: int) -> None:
+    predator, now = population.predators[who], population.now
+    if predator.narrowing:
+        now.listed, predator.narrowing = now.listed - 1, 0
+        last = population.listed[now.listed]
+        population.listed[predator.listed_at], population.predators[last].listed_at = last, predator.listed_at
+
+
+@kernel
+def draw_ending(model: Model, population: Population, who: int, age: float) -> None:
+    predator = population.predators[who]
+    state, law, banded = predator.state, model.laws[predator.state], model.follows[predator.state] == BANDED
+    if state == SEARCHING and population.now.prey == 0:
+        predator.ending = np.inf
+        return
+    value, shape = _ending(model, population, state, age)
+    low, high = _band_of(population, who)
+    if law == OWN_HAZARD:
+        young = max(age, _YOUNGEST)
+        while banded and low < high:
+            if _enclose(model, population, 2 * state, (young, young), (low, high))[1] <= value / _LOOSE + 1 / (1 + age):
+                predator.ending, predator.ending_bound = _thin(
+                    model, population, 2 * state, age, value, (low, high), 1.0
+                )
+                if predator.ending_bound < np.inf:
+                    return
+            narrow(population, who)
+            low, high = _band_of(population, who)
+        exactly = population.now.prey, population.now.prey
+        predator.ending, predator.ending_bound = _thin(model, population, 2 * state, age, value, exactly, 1.0)
+        return
+    least = value
+    while banded and low < high:
+        least = population.least_means[state]
+        if predator.narrowing:
+            least = _enclose(model, population, 2 * state, (age, age), (low, high))[0]
+        if least > 0:
+            break
+        narrow(population, who)
+        least, (low, high) = value, _band_of(population, who)
+    predator.ending_bound, predator.ending = least, age if least == 0 else np.inf
+    if 0 < least < np.inf:
+        end = end_after(model.functions, law, shape, age / least, quick_exponential(population.stream))
+        predator.ending = max(age, least * end) if end < np.inf or age < least else age
+
+
+@kernel
+def ends_now(model: Model, population: Population, who: int) -> bool:
+    """Whether its candidate is a true end."""
+    predator = population.predators[who]
+    law, age, bound = model.laws[predator.state], predator.ending, predator.ending_bound
+    if law != OWN_HAZARD and model.follows[predator.state] != BANDED:
+        return True
+    value, shape = _ending(model, population, predator.state, age)
+    if law == OWN_HAZARD:
+        return bool(bound == np.inf or (bound > 0 and uniform(population.stream) * bound < value))
+    if law == EXPONENTIAL or value <= bound:
+        return bool(uniform(population.stream) * value <= bound)
+    actual = age_times_hazard(model.functions, law, shape, age / value)
+    chance = actual / age_times_hazard(model.functions, law, shape, age / bound * (1 + 4e-16))
+    if actual == np.inf or age == 0 or uniform(population.stream) < chance:
+        return True
+    if not chance > _LOOSE:
+        narrow(population, who)
+    return False
+
+
+@kernel
+def draw_vital(model: Model, population: Population, who: int, age: float) -> None:
+    predator = population.predators[who]
+    birth, death = vital_rates(model, population, predator.state, age)
+    if model.ageless[predator.state]:
+        predator.vital, predator.vital_bound = (
+            age + quick_exponential(population.stream) / (birth + death),
+            birth + death,
+        )
+    else:
+        unit, program = model.predator_scale / model.prey_scale, 2 * predator.state + 1
+        predator.vital, predator.vital_bound = _thin(model, population, program, age, birth + death, (0, 0), unit)
+
+
+@inline
+def schedule(model: Model, population: Population, who: int) -> None:
+    predator = population.predators[who]
+    wait = min(predator.ending, predator.vital) * model.predator_scale / model.prey_scale
+    reschedule(population.agenda, who, max(predator.since + wait, population.now.time))
+
+
+@inline
+def age_of(model: Model, population: Population, who: int, time: float) -> float:
+    return max(time - population.predators[who].since, 0.0) * model.prey_scale / model.predator_scale
+
+
+@kernel
+def centre_band(model: Model, population: Population, state: int) -> None:
+    """As wide as keeps the mean within a tenth."""
+    count, width = population.now.prey, _BAND if model.follows[state] == BANDED else 0.0
+    band = _around(count, width)
+    if model.follows[state] == UNMOVED:
+        band = int(state == SEARCHING and count > 0), 2**62
+    elif model.laws[state] < FIXED and band[0] < band[1]:
+        mean = _ending(model, population, state, 0.0)[0]
+        while band[0] < band[1]:
+            population.least_means[state] = _enclose(model, population, 2 * state, (0.0, 0.0), band)[0]
+            if 1.1 * population.least_means[state] >= mean:
+                break
+            width /= 2
+            band = _around(count, width)
+    population.bands[state, 0], population.bands[state, 1] = band
+
+
+@kernel
+def follow_prey(model: Model, population: Population) -> None:
+    """After their count has changed, draw again for those whose bands it has left."""
+    now, predators = population.now, population.predators
+    for state in range(len(model.laws)):
+        if not population.bands[state, 0] <= now.prey <= population.bands[state, 1]:
+            centre_band(model, population, state)
+            for who in range(len(predators)):
+                if predators[who].state == state and population.agenda.places[who] < population.agenda.size[0]:
+                    unlist(population, who)
+                    draw_ending(model, population, who, age_of(model, population, who, now.time))
+                    schedule(model, population, who)
+    for who in population.listed[: now.listed]:
+        if not predators[who].low <= now.prey <= predators[who].high:
+            predators[who].low, predators[who].high = _around(now.prey, _BAND / 4.0 ** predators[who].narrowing)
+            draw_ending(model, population, who, age_of(model, population, who, now.time))
+            schedule(model, population, who)

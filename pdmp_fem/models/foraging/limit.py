@@ -1,0 +1,95 @@
+"""`mean-field`: the limit as the scales grow, in logarithms, so that a density comes back from any depth."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import RunError
+from pdmp_fem.flows.tabulated import tabulated_flow
+from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, RUNNING, STOPPED
+from pdmp_fem.jumps.stopping import make_watch, search
+from pdmp_fem.models.foraging.reading import SERIES, Point
+from pdmp_fem.models.foraging.responses import Responses
+from pdmp_fem.models.plain import solution_piece
+from pdmp_fem.results.piece import POINT, Piece, Variable
+
+_STEPS = 300_000
+_DEEPEST, _HIGHEST = -60.0, 600.0  # Logarithms. Under the first, φ/x and ψ are taken to have reached their limits.
+_SUDDEN = 1e-10  # Prey that would all be eaten in this share of the time so far are gone.
+
+
+class _Limit:
+    def __init__(self, point: Point) -> None:
+        self.point, self.responses = point, Responses(point)
+        self.present = np.array([point.prey, point.predators]) > 0
+        self.floor = _DEEPEST + math.log(point.prey or 1)
+
+    def level(self, logs: Floats) -> float:
+        return math.exp(min(max(logs[0], self.floor), _HIGHEST)) * bool(self.present[0])
+
+    def slope(self, _: float, logs: Floats) -> Floats:
+        prey, predators = self.level(logs), math.exp(min(logs[1], _HIGHEST)) * self.present[1]
+        response = self.responses.required(prey) if self.present[1] else None
+        eaten = predators * response.phi / prey if response and prey else 0.0
+        growth = [self.point.birth - self.point.death - eaten, response.psi if response else 0.0]
+        return np.asarray(np.clip(growth, -1e30, 1e30) * self.present)
+
+    def series(self, dense: Callable[[Floats], Floats], times: Floats, shares: bool = True) -> Floats:
+        logs = dense(times).T
+        densities = np.exp(logs) * self.present
+        needed = shares and self.present[1]
+        searching = [self.responses.required(self.level(row)).searching if needed else 0.0 for row in logs]
+        return np.column_stack([densities, densities[:, 1] * searching])
+
+
+def mean_field(point: Point, number: int, ages: Floats, levels: Floats) -> Piece:
+    limit, settings = _Limit(point), point.settings
+    limit.responses.required(point.prey or 1.0)
+    accuracy, end = max(settings.tolerance / 1000, 1e-12), min(settings.until, 1e30)
+    begin = partial(LSODA, limit.slope, t_bound=end, rtol=1e-13, atol=accuracy)
+    solver = begin(0.0, np.log(np.array([point.prey, point.predators]) + ~limit.present))
+    watch, times = make_watch(point.stop, [], list(SERIES), math.inf), np.array(settings.times)
+    saved, time, status = list[Floats](), 0.0, RUNNING
+    dense: Callable[[Floats], Floats] = lambda at: np.tile(solver.y[:, None], len(at))  # noqa: E731
+    for _ in range(_STEPS):
+        start = time
+        if start < end:
+            if (failure := solver.step()) or (solver.y * limit.present).max() > _HIGHEST:
+                raise RunError(
+                    f"The limit cannot be followed past t = {start:.6g}: {failure or 'it grows without bound.'}"
+                )
+            dense, time = solver.dense_output(), solver.t
+        if time >= end:
+            status = FINISHED if settings.until < math.inf else ABSORBED
+        if point.stop is not None:
+            flow = tabulated_flow(partial(limit.series, dense, shares="searching" in str(point.stop)), start, time)
+            if (wait := search(flow, watch._replace(pace=flow.length / 2), start, time - start)) < math.inf:
+                status, time = STOPPED, start + wait
+        due = times[len(saved) : np.searchsorted(times, time) if status == RUNNING else None]
+        saved += list(limit.series(dense, np.minimum(due, time))) if len(due) else []
+        if status != RUNNING:
+            break
+        if _about_to_vanish(limit, solver.y, time):
+            limit.present[0] = False
+            solver = begin(time, solver.y)
+    else:
+        raise RunError(f"The limit took {_STEPS:,} steps to reach t = {time:.6g}. Give an earlier run.until.")
+    piece = solution_piece(number, SERIES, np.array(saved), status, time)
+    density = np.array(
+        [limit.responses.age_density(max(x, 1e-26 * point.prey) * (x > 0), y, ages) for x, y, _ in saved]
+    )
+    about = "The predators' density by age"
+    piece.variables["age_density"] = Variable((POINT, "time", "state", "age"), density[None], about)
+    piece.variables |= limit.responses.table(levels)
+    return piece
+
+
+def _about_to_vanish(limit: _Limit, logs: Floats, time: float) -> bool:
+    """Where captures do not slow as fast as the prey fall, these are gone in a finite time."""
+    if not limit.present.all() or (fall := -limit.slope(time, logs)[0]) * time * _SUDDEN < 1:
+        return False
+    return bool(-limit.slope(time, logs - [1, 0])[0] > 1.01 * fall or (logs[0] < limit.floor + 1 and fall > 1e20))

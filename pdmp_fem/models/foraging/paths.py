@@ -1,0 +1,101 @@
+"""`exact`: the individuals."""
+
+import math
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import RunError
+from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.intervals import translate_all
+from pdmp_fem.formulas.native import compile_functions
+from pdmp_fem.jumps.outcomes import FAILED, OUT_OF_ROOM, Request, new_ends
+from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.machine import usable_memory
+from pdmp_fem.models.foraging import population as codes
+from pdmp_fem.models.foraging.durations import specials
+from pdmp_fem.models.foraging.individuals import sample
+from pdmp_fem.models.foraging.population import Model, new_population
+from pdmp_fem.models.foraging.reading import HAZARD, LAWS, LEAST_SHAPE, SERIES, Phase, Point
+from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
+from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+from pdmp_fem.results.sums import Sums
+
+
+def _ending(phase: Phase) -> Expression:
+    return phase.hazard if phase.law == HAZARD else phase.mean
+
+
+def _follows(phase: Phase) -> int:
+    if "prey" in names(phase.shape):
+        return codes.EVERY_COUNT
+    return codes.BANDED if phase.law != "fixed" and "prey" in names(_ending(phase)) else codes.UNMOVED
+
+
+class Paths:
+    def __init__(self, point: Point, number: int, ages: Floats) -> None:
+        self.point, self.number, phases = point, number, point.phases
+        counts, self.rounding = whole_counts(np.array([point.prey, point.predators]) * point.scales, 1)
+        functions = [*([_ending(phase), phase.shape] for phase in phases), *([p.birth, p.death] for p in phases)]
+        self._native = native = compile_functions(functions, {"age": 0, "prey": 1})
+        bounded = [part for phase in phases for part in (_ending(phase), ("+", phase.birth, phase.death))]
+        self.model = Model(
+            np.array([(*LAWS, HAZARD).index(phase.law) for phase in phases]),
+            np.array([_follows(phase) for phase in phases]),
+            np.array([not phase.ages_matter for phase in phases]),
+            native.constants,
+            np.array(native.addresses[: len(phases)]),
+            np.array(native.addresses[len(phases) :]),
+            translate_all(bounded, ["age", "prey"]),
+            specials(),
+            *point.scales,
+            point.birth,
+            point.death,
+            int(counts[0]),
+            int(counts[1]),
+            timetable(point.settings),
+            np.concatenate([ages[:1], (ages[:-1] + ages[1:]) / 2, ages[-1:]]),
+        )
+        self.watch = make_watch(point.stop, list(SERIES), [], math.inf)
+        self.population = new_population(self.model, 4 * self.model.predators + 256)
+
+    def sample(self, request: Request, count: int) -> Piece:
+        series, ends = np.empty((count, len(self.point.settings.times), len(SERIES))), new_ends(count)
+        ages, done = np.zeros_like(self.population.ages), 0
+        while (done := sample(self.model, self.population, self.watch, request, series, ends, ages, done)) < count:
+            if ends.status[done] == FAILED:
+                raise self._failure()
+            if ends.status[done] != OUT_OF_ROOM:
+                break
+            self._grow()
+        what = "Births, deaths, captures and ends of handling"
+        return paths_piece(self.number, request.first, SERIES, series[:done], ends, what, ages=ages)
+
+    def _grow(self) -> None:
+        """The path starts again, and does the same."""
+        room = len(self.population.predators)
+        if 4 * room * codes.PREDATOR_BYTES > usable_memory() / 4:
+            raise RunError(
+                f"There are {room:,} predators at t = {self.population.now['time']:.6g}, and no memory for more. "
+                "Lower predators.scale, or give a run.stop such as 'predators > 100'."
+            )
+        self.population = new_population(self.model, 4 * room)
+
+    def _failure(self) -> RunError:
+        now = self.population.now
+        phase, key = self.point.phases[now["state"]], codes.KEYS[now["fault"]]
+        needed = {"shape": f"finite, and above {LEAST_SHAPE.get(phase.law)}", "birth": "finite, and 0 or more"}
+        where = (
+            f"t = {now['time']:.6g}, with prey = {now['prey'] / self.point.scales[0]:.6g} and age = {now['age']:.6g}"
+        )
+        return RunError(
+            f"{phase.name}.{key} is {now['value']:.6g} at {where}. It must be {needed.get(key, '0 or more')}."
+        )
+
+    def conclude(self, sums: Sums) -> Piece:
+        density = sums["ages"] / (np.diff(self.model.edges) * self.point.scales[1] * self.point.settings.paths)
+        density[np.isnan(density).any(axis=(1, 2))] = np.nan
+        about = "The predators' density by age, averaged over the paths and over a bin around each age"
+        variables = {"age_density": Variable((POINT, "time", "state", "age"), density[None], about)}
+        notes = [Note(self.number, "rounding", self.rounding)] if self.rounding else []
+        return Piece("concluded", [self.number], variables, notes=notes)

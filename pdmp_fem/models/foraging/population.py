@@ -1,0 +1,93 @@
+"""The model as its kernels see it, and the room in which one thread runs it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.formulas.intervals import Programs
+from pdmp_fem.jumps.agenda import Agenda, new_agenda
+from pdmp_fem.jumps.outcomes import Timetable
+from pdmp_fem.jumps.streams import Stream
+from pdmp_fem.models.foraging.durations import Specials
+
+SEARCHING, HANDLING = range(2)
+# How the end of a state follows the prey: not at all; through a bound over a band of counts; or count by count.
+UNMOVED, BANDED, EVERY_COUNT = range(3)
+# What was out of range.
+KEYS = ("", "mean", "shape", "hazard", "birth", "death")
+SOUND, BAD_MEAN, BAD_SHAPE, BAD_HAZARD, BAD_BIRTH, BAD_DEATH = range(6)
+
+
+class Model(NamedTuple):
+    """Arrays have an entry for each state. Formulas read the age, then the prey's density."""
+
+    laws: Integers
+    follows: Integers
+    ageless: NDArray[np.bool_]  # Whether births and deaths have constant rates.
+    constants: Floats
+    endings: Integers  # The mean and the shape, or the hazard.
+    vitals: Integers  # The birth and the death rate.
+    programs: Programs  # On intervals, for each state: the mean or the hazard; then births plus deaths.
+    functions: Specials
+    prey_scale: float
+    predator_scale: float
+    prey_birth: float
+    prey_death: float
+    prey: int
+    predators: int
+    timetable: Timetable
+    edges: Floats  # Of the bins for ages.
+
+
+# `ending` and `vital` are the ages of its next candidates. Each has the bound that it was drawn with: a rate, which
+# is 0 if the bound merely runs out there, or a law's mean. One with a `narrowing` has its own band of prey counts.
+_PREDATOR = np.dtype(
+    [
+        *((name, float) for name in ("since", "ending", "ending_bound", "vital", "vital_bound")),
+        *((name, np.int64) for name in ("low", "high")),
+        ("listed_at", np.int32),
+        *((name, np.int16) for name in ("state", "narrowing")),
+    ],
+    align=True,
+)
+PREDATOR_BYTES = _PREDATOR.itemsize + 32
+_NOW = np.dtype(
+    [
+        *((name, float) for name in ("time", "value", "age")),
+        *((name, np.int64) for name in ("prey", "searching", "listed", "fault", "state")),
+    ]
+)
+
+
+class Population(NamedTuple):
+    now: Any
+    predators: Any
+    agenda: Agenda
+    listed: Integers  # Those with bands of their own.
+    bands: Integers  # (state, low and high): the prey counts for which the others' bounds hold.
+    least_means: Floats  # Over those bands.
+    stream: Stream
+    low: Floats
+    high: Floats
+    out: Floats
+    series: Floats
+    ages: Floats  # (time, state, bin): this path's predators.
+
+
+def new_population(model: Model, room: int) -> Population:
+    return Population(
+        np.zeros(1, _NOW)[0],
+        np.zeros(room, _PREDATOR),
+        new_agenda(room),
+        np.zeros(room, np.int64),
+        np.zeros((2, 2), np.int64),
+        np.zeros(2),
+        np.zeros(4, np.uint64),
+        np.zeros(2),
+        np.zeros(2),
+        np.zeros(2),
+        np.zeros(3),
+        np.zeros((len(model.timetable.times), 2, len(model.edges) - 1)),
+    )

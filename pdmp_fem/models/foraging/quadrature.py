@@ -1,0 +1,138 @@
+"""What a search or a handling comes to on average, at a fixed density of prey.
+
+The integrals over age are taken as a differential equation in log age. That follows an infinite hazard at age 0, a
+heavy tail, and any step or pulse in a user's formula, all with the solver's own error control.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import RunError
+from pdmp_fem.formulas.algebra import replace, total
+from pdmp_fem.formulas.expression import Expression, evaluate
+from pdmp_fem.formulas.parser import parse
+from pdmp_fem.jumps.outcomes import STOPPED
+from pdmp_fem.models.foraging.reading import HAZARD, LEAST_SHAPE, Phase
+from pdmp_fem.models.hybrid.paths import Paths, ode
+from pdmp_fem.models.settings import Settings
+
+_YOUNGEST, _OLDEST, _TAIL = -690.0, 230.0, 10.0  # Logarithms of ages.
+# Each sum starts from here and not from 0, so that its relative accuracy is not spent on the youngest ages.
+_START = 1e-20
+# Age × density, with u = log(age / mean), the shape k, and a constant c from `_constant`.
+_DENSITIES = {
+    "exponential": "exp(u - exp(u))",
+    "gamma": "exp(c + k*(u - exp(u)))",
+    "weibull": "k*exp(k*(u + c) - exp(min(k*(u + c), 700)))",
+    "lognormal": "exp(-(u/k + k/2)^2/2) / (k*sqrt(2*pi))",
+    "pareto": "where(u >= c, k*exp(k*(c - u)), 0)",
+    "uniform": "where(u < log(2), exp(u)/2, 0)",
+    "fixed": "0",
+}
+
+
+class Averages(NamedTuple):
+    """NaN where a formula is out of range, with the key in `fault`. Infinite where there is no finite mean."""
+
+    duration: float
+    births: float
+    deaths: float
+    fault: str = ""
+
+
+def _constant(law: str, shape: float) -> float:
+    if law == "gamma":
+        return shape * math.log(shape) - math.lgamma(shape)
+    return math.lgamma(1 + 1 / shape) if law == "weibull" else math.log1p(-1 / shape) if law == "pareto" else 0.0
+
+
+class Quadrature:
+    def __init__(self, phase: Phase, tolerance: float) -> None:
+        self.phase, self.tolerance = phase, min(tolerance / 1000, 1e-9)
+        self._survivals: dict[bytes, Paths] = {}
+
+    def _solver(self, log_ages: tuple[float, ...]) -> Paths:
+        """Its series are the variables, then the three integrands, then the rates."""
+        phase, log_age = self.phase, ("+", "t", _YOUNGEST)
+        parts: dict[str, Expression] = {"age": ("exp", log_age), "log_age": log_age, "u": ("-", log_age, "log_mean")}
+        parts |= {key: replace(getattr(phase, key), parts) for key in ("birth", "death", HAZARD)}
+        if phase.law == HAZARD:
+            weight, slopes = "exp(log_age + 1 - H)", {"H": "age*hazard"}
+            integrands = [weight, f"{weight}*min(birth, 1e200)", f"{weight}*min(death, 1e200)"]
+            ends = ["age*hazard > 1e10", "H > 2 and I0 < 1e-13*T and I1 <= 1e-13*B and I2 <= 1e-13*D"]
+        else:
+            weight, slopes = _DENSITIES[phase.law], {"Rb": "age*birth", "Rd": "age*death"}
+            integrands = [f"({weight})*age", f"({weight})*Rb", f"({weight})*Rd"]
+            ends = ["u >= 0" if phase.law == "fixed" else "u > 0 and I0 < 1e-13*T and I1 <= 1e-13*B and I2 <= 1e-13*D"]
+        parts |= {f"I{k}": replace(parse(text), parts) for k, text in enumerate(integrands)}
+        slopes |= {"T": "I0", "B": "I1", "D": "I2"}
+        initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd"), _START) | dict.fromkeys(
+            ("H", "prey", "log_mean", "k", "c"), 1.0
+        )
+        stop = total([replace(parse(text), parts) for text in (*ends, "birth < 0", "death < 0", "hazard < 0")], "or")
+        times = tuple(log_age - _YOUNGEST for log_age in log_ages)
+        settings = Settings("", self.tolerance, times[-1], times)
+        derivatives = {name: replace(parse(text), parts) for name, text in slopes.items()}
+        shown = {name: parts[name] for name in ("I0", "I1", "I2", "birth", "death", HAZARD)}
+        return Paths(ode(settings, initial, derivatives, shown, stop), 0)
+
+    @cached_property
+    def _sums(self) -> Paths:
+        return self._solver((_OLDEST - _TAIL, _OLDEST))
+
+    def parameters(self, prey: float) -> tuple[float, float]:
+        return float(evaluate(self.phase.mean, {"prey": prey})), float(evaluate(self.phase.shape, {"prey": prey}))
+
+    def __call__(self, prey: float) -> Averages:
+        phase, (mean, shape) = self.phase, self.parameters(prey)
+        if not mean >= 0 or not LEAST_SHAPE.get(phase.law, 0) < shape < math.inf:
+            return Averages(math.nan, math.nan, math.nan, "shape" if mean >= 0 else "mean")
+        if phase.law != HAZARD and not (phase.ages_matter and 1e-15 < mean < 1e80):
+            rates = (float(evaluate(rate, {"age": min(mean, 1e80) or 1e-100})) for rate in (phase.birth, phase.death))
+            return Averages(mean, *(rate * mean if rate and mean else 0.0 for rate in rates))  # type: ignore[arg-type]
+        self._sums.process.system.initial[-4:] = prey, math.log(mean), shape, _constant(phase.law, shape)
+        try:
+            series, status, *_ = self._sums.only_path()
+        except RunError:
+            return Averages(
+                math.nan, math.nan, math.nan, "hazard, birth or death" if phase.law == HAZARD else "birth or death"
+            )
+        if (series[-1, -3:] < 0).any():
+            return Averages(math.nan, math.nan, math.nan, ("birth", "death", HAZARD)[series[-1, -3:].argmin()])
+        sums, (before, last) = series[-1, :3] - _START, series[:, -6:-3]
+        if phase.law == "fixed":
+            sums[1:] = series[-1, 3:5] - _START
+        elif status != STOPPED:  # What is left is a power of the age.
+            with np.errstate(all="ignore"):
+                decay = np.log(before / last) / _TAIL
+                sums += np.where(last == 0, 0, np.where(decay > 1e-4, last / decay, np.inf))
+        return Averages(sums[0] if phase.law == HAZARD else mean, *sums[1:])
+
+    def survival(self, prey: float, ages: Floats) -> Floats:
+        """P(duration ≥ age)."""
+        law, (mean, k) = self.phase.law, self.parameters(prey)
+        if law == HAZARD:
+            logs = np.log(np.clip(ages, 1e-290, 1e99))
+            if logs.tobytes() not in self._survivals:
+                self._survivals[logs.tobytes()] = self._solver(tuple(logs))
+            solver = self._survivals[logs.tobytes()]
+            solver.process.system.initial[-4] = prey
+            series, status, end, _ = solver.only_path()
+            return np.asarray(np.exp(1 - series[:, 5]) * ((logs - _YOUNGEST <= end) | (status != STOPPED)))
+        with np.errstate(all="ignore"):
+            z = np.where(ages == 0, 0.0, ages / mean)
+            closed_forms = {
+                "exponential": lambda: np.exp(-z),
+                "gamma": lambda: special.gammaincc(k, k * z),
+                "weibull": lambda: np.exp(-np.exp(k * (np.log(z) + _constant(law, k)))),
+                "lognormal": lambda: special.ndtr(-np.log(z) / k - k / 2),
+                "pareto": lambda: np.minimum((1 - 1 / k) / z, 1) ** k,
+                "uniform": lambda: np.maximum(1 - z / 2, 0),
+                "fixed": lambda: 1.0 * (z <= 1),
+            }
+            return np.asarray(closed_forms[law]() * (mean > 0))

@@ -1,0 +1,117 @@
+"""From a study's tables to one point of its sweep."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pdmp_fem.formulas.expression import Expression, evaluate, names
+from pdmp_fem.models.settings import Settings
+from pdmp_fem.models.table import Table
+
+LAWS = ("exponential", "gamma", "weibull", "lognormal", "pareto", "uniform", "fixed")
+HAZARD = "hazard"
+# What the shape must exceed, for the laws that have one.
+LEAST_SHAPE = {"gamma": 0.0, "weibull": 0.0, "lognormal": 0.0, "pareto": 1.0}
+STATES = ("searching", "handling")
+SERIES = {"prey": "The prey's density", "predators": "The predators' density", "searching": "That of those who search"}
+_RESULTS = (
+    "jumps stop_time status state age age_density phi psi prey_level equilibrium leading_eigenvalue frequency stable"
+)
+_MAX_PREDATORS, _MAX_AGES = 10**8, 100_000
+
+
+class Phase(NamedTuple):
+    """Its `law` is one of `LAWS`, or `HAZARD`."""
+
+    name: str
+    law: str
+    mean: Expression
+    shape: Expression
+    hazard: Expression
+    birth: Expression
+    death: Expression
+
+    @property
+    def ages_matter(self) -> bool:
+        return bool(names(self.birth) | names(self.death))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    settings: Settings
+    prey: float
+    predators: float
+    scales: tuple[float, float]
+    birth: float
+    death: float
+    phases: tuple[Phase, ...]
+    stop: Expression | None
+    ages: tuple[float, ...] | None
+
+
+def read(study: Table, settings: Settings) -> Point:
+    prey, predators, run = study.inner("prey"), study.inner("predators"), study.inner("run")
+    study.reserve([*SERIES, "age"])
+    study.claim_names([*SERIES, *_RESULTS.split()], [])
+    density = prey.number("initial")
+    point = Point(
+        settings,
+        density,
+        predators.number("initial"),
+        (_read_scale(prey), _read_scale(predators)) if settings.paths else (1.0, 1.0),
+        prey.number("birth"),
+        prey.number("death"),
+        tuple(_read_phase(study.inner(name), name, density) for name in STATES if name in study.values),
+        run.formula("stop", variables=["t", *SERIES]) if settings.times and "stop" in run.values else None,
+        _read_ages(run) if settings.times and "ages" in run.values else None,
+    )
+    for table, count, most in zip((prey, predators), point.scales, (2**53, _MAX_PREDATORS), strict=True):
+        if settings.paths and count * table.number("initial") > most:
+            table.refuse(
+                "scale", f"gives more than {most:.0e} individuals. Lower it, or use run.method = 'mean-field'."
+            )
+    return point
+
+
+def _read_scale(table: Table) -> float:
+    if "scale" not in table.values:
+        table.refuse("scale", "is missing. Give the number of individuals in one unit of density, as in scale = 500.")
+        return 1.0
+    return table.number("scale", sign="positive")
+
+
+def _read_ages(run: Table) -> tuple[float, ...]:
+    given = run.values["ages"]
+    ages = sorted({run.number("ages", age) for age in given}) if isinstance(given, list) else []
+    if not 2 <= len(ages) <= _MAX_AGES:
+        run.refuse("ages", f"must list from 2 to {_MAX_AGES:,} different ages.")
+    return tuple(ages)
+
+
+def _read_phase(table: Table, name: str, prey: float) -> Phase:
+    def formula(key: str, *variables: str, least: float | None = None) -> Expression:
+        """Its value at the start is checked here, and the others as they are met."""
+        if key not in table.values:
+            table.refuse(key, f"is missing. The law '{table.values.get('law')}' needs it.")
+            return 2.0
+        found = table.formula(key, variables=variables)
+        if found is None:
+            return 2.0
+        if prey or "prey" not in names(found):
+            value = float(evaluate(found, {"prey": prey, "age": 1e-100}))
+            if not (value >= 0 if least is None else least < value < math.inf) or (
+                key == "birth" and found == math.inf
+            ):
+                needed = "0 or more" if least is None else f"finite, and above {least:g}"
+                table.refuse(key, f"is {value:.6g}{' at the start' * bool(names(found))}, and must be {needed}.")
+        return found
+
+    rates = formula("birth", "age"), formula("death", "age")
+    if ("law" in table.values) == (HAZARD in table.values):
+        table.refuse("law", "give either this, with a mean, or a hazard; and not both.")
+        return Phase(name, LAWS[0], 1.0, 1.0, 0.0, *rates)
+    if HAZARD in table.values:
+        return Phase(name, HAZARD, 1.0, 1.0, formula(HAZARD, "age", "prey"), *rates)
+    law = table.word("law", LAWS)
+    shape = formula("shape", "prey", least=LEAST_SHAPE[law]) if law in LEAST_SHAPE else 1.0
+    return Phase(name, law, formula("mean", "prey"), shape, 0.0, *rates)

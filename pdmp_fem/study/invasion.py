@@ -1,0 +1,62 @@
+"""Invasion fitness in a study of coevolution."""
+
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.errors import StudyError, StudyWarning
+from pdmp_fem.models.coevolution.invasion import fitness_among_initial_types, pairwise_fitness
+from pdmp_fem.models.coevolution.reading import Point
+from pdmp_fem.study.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _only_point(study: Study) -> Point:
+    if not isinstance(study, Study) or not isinstance(study._points[0], Point):
+        raise StudyError("study: must be a Study of coevolution.")
+    if len(study._points) > 1:
+        raise StudyError(
+            "sweep: a fitness is that of one point. Give each swept parameter a value, as load's overrides."
+        )
+    return study._points[0]
+
+
+def invasion_fitness(study: Study, /, **traits: Any) -> Floats:
+    """Of a rare mutant with these traits, which may be arrays, among the study's initial types at their equilibrium.
+
+    The traits say whether it is a prey or a predator. Those left out are as in that side's first type.
+    """
+    fitness, doubt = fitness_among_initial_types(_only_point(study), traits)
+    if doubt:
+        warnings.warn(doubt, StudyWarning, stacklevel=2)
+    return fitness
+
+
+def invasibility_plot(study: Study, trait: str, values: Any, output: str | os.PathLike[str] | None = None) -> "Figure":
+    """Which mutants invade which resident, as one trait takes these values. The other side keeps its initial types."""
+    from matplotlib.colors import CenteredNorm
+    from matplotlib.figure import Figure
+
+    values = np.unique(np.asarray(values, float))
+    if len(values) < 3 or not np.isfinite(values).all():
+        raise StudyError("values: must be three or more numbers, such as numpy.linspace(0, 1, 200).")
+    fitness = pairwise_fitness(_only_point(study), trait, values).T
+    figure = Figure(figsize=(5.6, 4.6), layout="constrained", dpi=130)
+    axes = figure.subplots()
+    norm = CenteredNorm(0, max(np.nan_to_num(fitness).max(), 1e-3 * np.nan_to_num(np.abs(fitness)).max(), 1e-300))
+    image = axes.pcolormesh(values, values, fitness, cmap="RdBu_r", norm=norm, rasterized=True)
+    if (fitness > 0).any() and (fitness < 0).any():
+        axes.contour(values, values, fitness, [0], colors="k", linewidths=0.8)
+    figure.colorbar(image, label="the mutant's fitness: it invades where red", extend="min")
+    axes.set(xlabel=f"resident's {trait}", ylabel=f"mutant's {trait}", aspect="equal", facecolor="0.8")
+    axes.set_title(
+        "Pairwise invasibility" + "; grey: the resident cannot live" * bool(np.isnan(fitness).any()), size=10
+    )
+    if output is not None:
+        figure.savefig(output)
+    return figure
