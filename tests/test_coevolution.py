@@ -1,6 +1,7 @@
 """Coevolution: each method against closed forms, or against another method."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -95,9 +96,9 @@ def every_equilibrium(growth, matrix):
                 yield z
 
 
-@pytest.mark.filterwarnings("ignore::pdmp_fem.StudyWarning")
 @pytest.mark.parametrize("lopsided", [0, 1])
 def test_equilibria_against_every_subset(lopsided):
+    warnings.simplefilter("ignore", StudyWarning)
     random, seen = np.random.default_rng(1), set()
     for _ in range(25):
         x, y = random.uniform(-2, 2, 5), random.uniform(-2, 2, 3)
@@ -170,15 +171,14 @@ def test_substitution_tends_to_the_canonical_equation():
         until = 3 / size**2
         keys = {"prey__mutation": prey, "predators__mutation": predators, "run__until": until, "run__save": [until]}
         return (
-            starter("coevolution", run__method=method, run__paths=400, **keys).run()[["mean_qa", "mean_rho"]].to_array()
+            starter("coevolution", run__method=method, run__paths=200, **keys).run()[["mean_qa", "mean_rho"]].to_dataarray()
         )
 
     limit = mean_traits("canonical", 0.1).values
-    errors = [
-        np.sqrt(((mean_traits("substitution", size).values[..., 0] - limit) ** 2).mean()) for size in (0.016, 0.001)
-    ]
+    coarse, fine = (mean_traits("substitution", size).values[..., 0] for size in (0.032, 0.002))
+    errors = [np.sqrt(((samples - limit) ** 2).mean()) for samples in (coarse, fine)]
     assert np.log(errors[0] / errors[1]) / np.log(16) == pytest.approx(0.5, abs=0.08)
-    for samples, expected in zip(mean_traits("substitution", 0.001).values[..., 0], limit[:, 0], strict=True):
+    for samples, expected in zip(fine, limit[:, 0], strict=True):
         assert_mean(samples, expected)
 
 

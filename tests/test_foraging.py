@@ -148,7 +148,7 @@ def test_responses_and_ages_by_quadrature(name):
 def test_the_first_integral_of_breeding_that_fades():
     searching = {"law": "exponential", "mean": "1/prey", "birth": "2*exp(-age)", "death": 1}
     keys = {"searching": searching, "prey": {"initial": 2, "birth": 3}, "predators": {"initial": 2}}
-    x, y = foraging(**keys, method="mean-field", until=20).run()[["prey", "predators"]].to_array()
+    x, y = foraging(**keys, method="mean-field", until=20).run()[["prey", "predators"]].to_dataarray()
     assert np.ptp((2 * np.log(1 + x) - np.log(x) + y - 3 * np.log(y)).values) < 1e-6
     rest = foraging(**keys, method="stationary").run().isel(equilibrium=1)
     np.testing.assert_allclose([rest.prey, rest.predators, rest.frequency], [1, 3, np.sqrt(1.5)], rtol=1e-7)
@@ -168,7 +168,7 @@ def test_individuals_tend_to_the_limit_in_numbers_and_in_ages():
             ]
         )
         if ratio == 100:
-            assert result.age_density.sum("state").integrate("age") == pytest.approx(result.predators.mean(), rel=0.01)
+            np.testing.assert_allclose(result.age_density.sum("state").integrate("age"), result.predators.mean(), 0.01)
     assert errors[0][0] > 0.08 > 0.04 > errors[1][0] and errors[1][1] < min(errors[0][1], 0.15)
 
 

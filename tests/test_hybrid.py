@@ -1,5 +1,7 @@
 """Exact paths of hybrid processes, against closed forms and known laws."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -74,7 +76,7 @@ def test_forced_jumps_fire_in_order_from_the_state_before():
         {"when": "c > 0", "set": {"a": 1}},
     ]
     result = hybrid({"a": 1, "b": 2, "c": 0, "starts": 0}, jumps=jumps, until=1, save=[0, 0.999, 1]).run().squeeze()
-    assert result[["a", "b", "c", "starts"]].to_array().T.values.tolist() == [[1, 2, 0, 1], [1, 2, 0, 1], [1, 1, 21, 2]]
+    assert result[["a", "b", "c", "starts"]].to_dataarray().T.values.tolist() == [[1, 2, 0, 1], [1, 2, 0, 1], [1, 1, 21, 2]]
 
 
 def test_two_jumps_on_one_condition_both_fire():
@@ -237,3 +239,23 @@ def test_any_name_will_do():
     define = {"lambda": "ρ*values", "S": "2*E", "E": "t"}
     end = last(hybrid({"values": 2}, {"ρ": (3, 0)}, define=define, until=1))
     assert (end["lambda"], end.S) == (6, 2)
+
+
+@pytest.mark.parametrize("condition", ["v > 1", "v >= 1"])
+def test_an_asymptote_is_never_crossed(condition):
+    jumps = [{"when": condition, "change": {"spikes": 1}, "set": {"v": 0}}]
+    assert last(hybrid({"spikes": 0}, {"v": (0, "1 - v")}, jumps, until=500)).spikes == 0
+    gene = [*jumps, step("1 - on", on=1), step("on", on=-1)]
+    result = hybrid({"spikes": 0, "on": 1}, {"v": (0, "on - v")}, gene, until=50, epsilon=0.02, paths=20).run()
+    assert not result.spikes.any()
+    assert last(hybrid({"spikes": 0}, {"v": (0, "1.001 - v")}, jumps, until=70)).spikes == 10
+
+
+@pytest.mark.parametrize("method", ["exact", "diffusion"])
+def test_extinction_ends_a_path_whatever_flows_on(method):
+    warnings.filterwarnings("ignore", ".*took a count to 0")
+    jumps = [step("n*(1 + sin(t)/2)", n=1), step("5*n", n=-1)]
+    result = hybrid(
+        {"n": 1}, {"x": (0, "cos(t) - x")}, jumps, until=np.inf, save=[9], stop="n >= 50", method=method, paths=50
+    )
+    assert (result.run().status == "absorbed").all()

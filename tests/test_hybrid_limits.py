@@ -191,3 +191,46 @@ def test_pictures(keys, titles):
     figure = plot(starter("chemostat", run__paths=50, **keys).run(), "a.png")
     drawn = "\n".join(axes.get_title() for axes in figure.axes)
     assert all(title in drawn for title in titles)
+
+
+def test_a_law_misses_no_forced_jump_and_follows_changes_in_time():
+    conditions = ["t >= 0.9", "t > 0.1", "t == 0.82", "t > 0", "sin(9*t) > 0", "t >= 0.45"]
+    law = hybrid({"n": 0}, jumps=[{"when": c, "change": {"n": 1}} for c in conditions], method="law", until=1).run()
+    assert law.probability.sel(time=1, n=7) == pytest.approx(1)
+    law = hybrid({"n": 0}, jumps=[step(1, n="where(t < 1, 1, 2)")], method="law", until=2).run()
+    assert (law.probability * law.n)[-1].sum() == pytest.approx(3, rel=1e-5)
+
+
+def test_switching_keeps_what_the_jumps_conserve():
+    jumps = [step("5*A", A=-1, B=1), step("B", A=1, B=-1)]
+    result = hybrid({"A": 100, "B": 500}, jumps=jumps, method="switching", until=9, threshold=100, paths=20).run()
+    np.testing.assert_allclose(result.A + result.B, 600, atol=1e-6)
+    pairs = hybrid(
+        {"P": 5000, "D": 0},
+        jumps=[step("P*(P - 1)/1000", P=-2, D=1)],
+        method="switching",
+        until=1e6,
+        stop="D == 2500",
+        paths=50,
+    )
+    assert (pairs.run().status == "stopped").all()
+    with pytest.warns(StudyWarning, match="over a tenth of itself"):
+        hybrid({"n": 5000}, jumps=[{"rate": 1, "set": {"n": 0}}], method="switching", until=0.01).run()
+
+
+def test_the_default_step_does_not_miss_a_passage():
+    keys = {"until": np.inf, "save": [0], "stop": "abs(n - 10000) >= 50", "paths": 3000}
+    assert_mean(
+        hybrid({"n": 10_000}, jumps=[step(1, n=1), step(1, n=-1)], method="diffusion", **keys).run().stop_time, 1250
+    )
+
+
+def test_a_rest_point_that_loses_its_viability_between_jumps():
+    with pytest.warns(StudyWarning, match="not viable"):
+        hybrid({"n": 0}, {"x": (1, "x*(0.5 + cos(t) - x)")}, [step("x/1e9", n=1)], method="averaged", until=6).run()
+
+
+def test_a_network_of_queues_slides_along_several_borders():
+    jumps = [step(1, A=1), step("2*(A > 0)", A=-1, B=1), step("where(B > 0, 3, 0)", B=-1, out=1)]
+    result = hybrid({"A": 1, "B": 4, "out": 0}, jumps=jumps, method="mean-field", until=9).run().sel(time=9)
+    np.testing.assert_allclose([result.A, result.B, result.out], [0, 0, 14], atol=1e-8)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from pdmp_fem.formulas.expression import CHOOSE, Expression, evaluate
+from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression, evaluate
 
 STEPWISE = ("<", "<=", "==", "not", "and", "or", "floor")
 
@@ -21,7 +21,7 @@ def combine(operation: str, *arguments: Expression) -> Expression:
         return last
     if operation == "where" and isinstance(first, float):
         return arguments[1] if first else last
-    if operation == "where" and isinstance(last, float) and arguments[1] == last:
+    if operation in ("where", BLEND) and isinstance(last, float) and arguments[1] == last:
         return last
     return 1.0 if operation == "^" and last == 0 else (operation, *arguments)
 
@@ -80,8 +80,8 @@ def derivative(expression: Expression, name: str) -> Expression:
         return 0.0
     if operation in _OUTER:
         return times(_OUTER[operation](arguments[0], expression), slopes[0])
-    if operation == "where":
-        return combine("where", arguments[0], *slopes[1:])
+    if operation in ("where", BLEND):
+        return combine(operation, arguments[0], *slopes[1:])
     if operation == CHOOSE:
         return (CHOOSE, *arguments[:2], *slopes[2:])
     (a, b), (da, db) = arguments, slopes
@@ -136,11 +136,11 @@ def _singular(expression: Expression, name: str) -> bool:
 
 def magnitude(expression: Expression) -> Expression:
     """Its size if no terms cancelled. Rounding errs by a few parts in 1e16 of that."""
-    if not isinstance(expression, tuple) or expression[0] not in ("+", "-", "negative", "*", "/", "where"):
+    if not isinstance(expression, tuple) or expression[0] not in ("+", "-", "negative", "*", "/", "where", BLEND):
         return combine("abs", expression)
     operation, *arguments = expression
-    if operation == "where":
-        return combine("where", arguments[0], *map(magnitude, arguments[1:]))
+    if operation in ("where", BLEND):
+        return combine(operation, arguments[0], *map(magnitude, arguments[1:]))
     if operation == "/":
         return combine("/", magnitude(arguments[0]), combine("abs", arguments[1]))
     return total([magnitude(argument) for argument in arguments], "*" if operation == "*" else "+")

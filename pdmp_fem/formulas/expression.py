@@ -13,6 +13,8 @@ import numpy as np
 Expression: TypeAlias = float | str | tuple[Any, ...]
 # For generated code: (CHOOSE, a, b, c, d) is c where a < b, else d. It is quicker than `where`, which looks for NaN.
 CHOOSE = "choose"
+# As `where`, but a condition between 0 and 1 mixes the two branches.
+BLEND = "blend"
 
 
 def _erf(x: Any) -> Any:
@@ -57,6 +59,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
     "negative": np.negative,
+    BLEND: lambda share, a, b: np.where(share * (1 - share) > 0, b + share * (a - b), _where(share, a, b)),
     CHOOSE: lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
     "<": _truth(np.less),
     "<=": _truth(np.less_equal),

@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import entry
-from pdmp_fem.formulas.expression import CHOOSE, Expression
+from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression
 
 # Expressions in order, or by their place in the output. Other places are left as they are.
 Outputs = Sequence[Expression] | Mapping[int, Expression]
@@ -127,6 +127,10 @@ class _Body:
             return self.choose("uno", a, a, _NAN, self.choose("olt" if operation == "min" else "ogt", a, b, a, b))
         if operation == "where":
             return self.choose("uno", a, a, _NAN, self.choose("one", a, _ZERO, arguments[1], b))
+        if operation == BLEND:
+            mixed = self.apply("+", b, self.apply("*", a, self.apply("-", arguments[1], b)))
+            between = self.apply("*", a, self.apply("-", _ONE, a))
+            return self.choose("olt", _ZERO, between, mixed, self.apply("where", *arguments))
         if operation == "not":
             return self.apply("where", a, _ZERO, _ONE)
         truth = self.apply("where", b, _ONE, _ZERO)

@@ -8,7 +8,7 @@ smooth pulse, scaled so that a step in which it moves by 1 or less cannot hide o
 from collections.abc import Collection
 
 from pdmp_fem.formulas.algebra import combine, derivative
-from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.expression import BLEND, Expression, names
 
 
 def _clamped(part: Expression, limit: float, width: float) -> Expression:
@@ -20,7 +20,7 @@ def _log_size(part: Expression) -> Expression:
 
 
 class Switches:
-    """Inner switches come before those that use them. `noisy` names move without a flow: only equalities need them."""
+    """Inner switches come before those that use them. `noisy` names move without a flow, and need only comparisons."""
 
     def __init__(self, moving: Collection[str], noisy: Collection[str] = ()) -> None:
         self.moving, self.noisy = frozenset(moving), frozenset(noisy)
@@ -45,7 +45,7 @@ class Switches:
             return ("==", self._name(("*", 0.5, ("-", ("<", a, b), ("<", b, a)))), 0.0)
         if operation == "not":
             return ("not", self._truth(part[1], a))
-        if moves and operation in ("<", "<="):
+        if operation in ("<", "<="):
             opposite = ("<=" if operation == "<" else "<", b, a)
             return ("not", self.named[opposite]) if opposite in self.named else self._name((operation, a, b))
         if moves and operation == "floor":
@@ -60,6 +60,26 @@ class Switches:
 
     def condition(self, part: Expression) -> Expression:
         return self._truth(part, self.hold(part))
+
+    def soften(self, held: Expression) -> Expression:
+        """The same, but a comparison may also be worth the share of the time that it holds."""
+        comparisons = {name for switch, name in self.named.items() if switch[0] in ("<", "<=")}  # type: ignore[index]
+
+        def logical(part: Expression) -> bool:
+            return part in comparisons if not isinstance(part, tuple) else part[0] in ("not", "and", "or")
+
+        def softened(part: Expression) -> Expression:
+            if not isinstance(part, tuple) or not names(part) & comparisons:
+                return part
+            operation, (a, *rest) = part[0], map(softened, part[1:])
+            if operation not in ("where", "not", "and", "or"):
+                return (operation, a, *rest)
+            if operation in ("and", "or"):
+                b = rest[0] if logical(part[2]) else ("and", 1.0, rest[0])
+                rest = [b, 0.0] if operation == "and" else [1.0, b]
+            return (BLEND if logical(part[1]) else "where", a, *(rest or [0.0, 1.0]))
+
+        return softened(held)
 
     def _truth(self, part: Expression, held: Expression) -> Expression:
         """A number that serves as a condition is true where it is not 0."""

@@ -31,7 +31,7 @@ def seasonal_law(
     """From one state. Between two `breaks`, the rates must be smooth and the moves fixed."""
     law, occupation, lost, saved = np.ones(1), np.zeros(1), 0.0, list[Floats]()
     for done, (start, end) in enumerate(pairwise(breaks)):
-        last = float(np.nextafter(end, start))
+        last = max(start, end * (1 - 1e-14))  # A break may be a few rounding errors late.
         due = [time for time in times[len(saved) :] if time * (1 + 1e-15) < end]
         chain, depth = Truncation(states, partial(_possible, process, np.linspace(start, last, 7)), room), 4
         while True:
@@ -42,7 +42,7 @@ def seasonal_law(
             flux, depth = spent * chain.leaks, 2 * depth if leaked > 1e-3 else depth
             chain.grow(np.flatnonzero((flux >= 1e-6 * flux.max()) & (chain.leaks > 0)), depth)
         saved += laws[:-1]
-        reached = process.forced(chain.states, last, end)
+        reached = process.forced(chain.states, start, end)
         states = np.vstack([chain.states, np.unique(reached[find(chain.states, reached) < 0], axis=0)])
         law = np.bincount(find(states, reached), laws[-1], len(states))
         occupation, lost = np.pad(occupation + spent, (0, len(states) - len(spent))), lost + leaked

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from pdmp_fem.errors import StudyError
 from pdmp_fem.models import model_named
 from pdmp_fem.results.file import open_result
@@ -24,7 +26,8 @@ def plot(result: "xr.Dataset | str | os.PathLike[str]", output: str | os.PathLik
     formats = figure.canvas.get_supported_filetypes()
     if output is not None and Path(output).suffix[1:].lower() not in formats:
         raise StudyError(f"-o: {output} is not a picture's name. End it with .png, .pdf or .svg.")
-    model_named(result.attrs["model"]).draw(result, figure)
+    with np.errstate(all="ignore"):  # A series may be infinite.
+        model_named(result.attrs["model"]).draw(result, figure)
     if output is not None:
         figure.savefig(output)
     return figure

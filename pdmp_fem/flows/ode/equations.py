@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.flows.ode.unrolled import LENGTH, unrolled_step
-from pdmp_fem.formulas.algebra import derivative, divided_by, magnitude, times, total
+from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, times, total
 from pdmp_fem.formulas.expression import CHOOSE, Expression, names
 from pdmp_fem.formulas.intervals import Programs, translate_all
 from pdmp_fem.formulas.native import Outputs, compile_functions
@@ -26,11 +26,11 @@ class Equations(NamedTuple):
     loose: int  # The same with no switch held, for where a held formula is not defined.
     jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
     magnitudes: int  # Of the slopes.
-    approaches: int  # How fast each comparison in the slopes is nearing truth.
+    approaches: int  # How fast each comparison is nearing truth; then the magnitudes of those speeds.
     unrolled: int  # A whole explicit step, if the formulas are small.
     moving: Integers
     logged: NDArray[np.bool_]
-    programs: Programs  # The switches, then the gauges.
+    programs: Programs  # The switches; the same with slack; the total rate; then the gauges.
     first_switch: int
     switches: int
     watched: bool  # Whether a switch or a gauge can change between jumps.
@@ -57,9 +57,8 @@ class Formulation:
         quotients = {name: divided_by(slope, name) for name, slope in derivatives.items()}
         loose = [derivatives[name] if quotient is None else quotient for name, quotient in quotients.items()]
         switches = Switches(flowing)
-        slopes = [switches.hold(slope) for slope in loose]
-        steering = len(switches.named)
-        self.rates = [switches.hold(rate) for rate in rates]
+        slopes = [switches.soften(switches.hold(slope)) for slope in loose]
+        self.rates = [switches.soften(switches.hold(rate)) for rate in rates]
         switches.noisy = frozenset(noisy)
         self.conditions = [switches.condition(condition) for condition in conditions]
         self.switches = list(switches.named)
@@ -69,13 +68,15 @@ class Formulation:
         factors: dict[str, Expression] = {name: 1.0 if g is None else name for name, g in quotients.items()}
         velocities = {name: times(factors[name], slope) for name, slope in zip(factors, slopes, strict=True)}
         rows, watches = [*slopes, _positive_sum(self.rates)], [*switches.named, *switches.gauges]
+        approaches = [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches]
+        slack = [_with_slack(switch, name, 10 * accuracy) for switch, name in switches.named.items()]
+        bounded = [*switches.named, *slack, total([combine("abs", rate) for rate in rates]), *switches.gauges]
         functions: list[Outputs] = [
             rows,
             [*loose, _positive_sum(rates)] if switches.named else [],
             _jacobian(rows, factors | {"t": 1.0}) if slopes else [],
             [magnitude(slope) for slope in slopes],
-            [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches[:steering]]
-            + [0.0] * (len(self.switches) - steering),
+            [*approaches, *map(magnitude, approaches)],
             unrolled_step(rows, {name: quotient is not None for name, quotient in quotients.items()}),
         ]
         self._native = compile_functions(functions, self.slots | {LENGTH: len(self.names)}, relaxed=True)
@@ -84,7 +85,7 @@ class Formulation:
             *self._native.addresses,  # type: ignore[arg-type]
             moving=np.array([self.slots[name] for name in derivatives], np.int64),
             logged=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
-            programs=translate_all(watches, self.names),
+            programs=translate_all(bounded, self.names),
             first_switch=1 + len(variables),
             switches=len(switches.named),
             watched=any(names(watch) & flowing for watch in watches),
@@ -109,6 +110,14 @@ def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> 
         if name in used
     }
     return dict(entries)
+
+
+def _with_slack(switch: Expression, name: str, slack: float) -> Expression:
+    """A comparison that keeps its value until its sides have crossed by this much, relatively."""
+    if not isinstance(switch, tuple) or switch[0] not in ("<", "<="):
+        return switch
+    margin = ("*", ("*", slack, ("-", 1.0, ("*", 2.0, name))), ("+", ("abs", switch[1]), ("abs", switch[2])))
+    return (switch[0], ("+", switch[1], margin), switch[2])
 
 
 def _approach(switch: Expression, velocities: Mapping[str, Expression]) -> Expression:

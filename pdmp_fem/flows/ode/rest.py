@@ -81,7 +81,7 @@ def _travel(ways: Ways, recorder: Recorder, since: float, until: float) -> tuple
         if not _near(equations, flow.values, ways.anchor, equations.accuracy, 0.0):
             copy(flow.values, ways.anchor, len(ways.anchor))
             duration, expected = flow.values[0], jumps
-        if flow.now.sliding >= 0 and flow.values[0] > 1e12 * (duration or 1.0):
+        if flow.now.sliding and flow.values[0] > 1e12 * (duration or 1.0):
             return True, duration, expected
     return flow.now.resting, duration, expected
 

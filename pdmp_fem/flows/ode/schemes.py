@@ -84,7 +84,7 @@ def _explicit_stages(equations: Equations, flow: Flow) -> None:
 def explicit_step(equations: Equations, flow: Flow) -> float:
     """Order 5. `stages[0]` holds the slopes at the start, and `stages[6]` gets those at the end."""
     count, h, stages, c = len(equations.moving), flow.now.length, flow.stages, flow.polynomial
-    plain = equations.unrolled != 0 and flow.now.sliding < 0
+    plain = equations.unrolled != 0 and not flow.now.sliding
     for i in range(count):
         plain &= flow.depth[i] == 0
     if plain:

@@ -14,6 +14,8 @@ FAINT = 1e-290
 FOREVER = 1e100
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
+# A comparison's mode. The flow may slide along its border, or tend to it and pass it only by its own error.
+PLAIN, SLIDING, GRAZING = range(3)
 
 _NOW = np.dtype(
     [
@@ -44,10 +46,11 @@ class Flow(NamedTuple):
     jacobian: Floats
     factors: Floats
     pivots: Integers
+    modes: Integers
 
 
 def new_flow(equations: Equations, outputs: int = 0) -> Flow:
-    """`outputs` is the most that a function given to `evaluate` has."""
+    """`outputs` is the most that any other function has to put in `spare`."""
     size, count = equations.first_switch + equations.switches + 1, len(equations.moving) + 1
     return Flow(
         np.zeros(1, _NOW)[0],
@@ -57,9 +60,10 @@ def new_flow(equations: Equations, outputs: int = 0) -> Flow:
         *np.zeros((4, size)),
         np.zeros((8, count)),
         *np.zeros((3, count)),
-        np.zeros(max(count, equations.switches, outputs)),
+        np.zeros(max(count, 2 * equations.switches, outputs)),
         *np.zeros((2, count, count)),
         np.zeros(count, np.int64),
+        np.zeros(equations.switches, np.int64),
     )  # type: ignore[call-arg]
 
 
@@ -73,10 +77,19 @@ def copy(source: Floats, target: Floats, count: int) -> None:
 def restart(flow: Flow) -> None:
     """Forget all but the values, so that what follows depends on them alone."""
     now = flow.now
-    now.next_length, now.stiffness, now.sliding, now.stalls, now.flips, now.failure = 0.0, 0, -1, 0, 0, FINE
+    now.next_length, now.stiffness, now.sliding, now.stalls, now.flips, now.failure = 0.0, 0, 0, 0, 0, FINE
     now.stiff = now.fresh = now.resting = now.undefined = False
     for i in range(len(flow.depth)):
         flow.depth[i] = 0.0
+    for switch in range(len(flow.modes)):
+        flow.modes[switch] = PLAIN
+
+
+@inline
+def stop_sliding(flow: Flow) -> None:
+    for switch in range(len(flow.modes) if flow.now.sliding else 0):
+        flow.modes[switch] = PLAIN if flow.modes[switch] == SLIDING else flow.modes[switch]
+    flow.now.sliding = 0
 
 
 @inline
@@ -142,44 +155,38 @@ def reconcile(equations: Equations, flow: Flow, before: Floats) -> None:
                 flow.values[slot] = np.copysign(FAINT * np.exp(max(depth, 0.0)), value)
             flow.depth[i] = min(depth, 0.0) if value != 0 else 0.0
     flow.now.fresh = flow.now.resting = False
-    flow.now.sliding = -1
+    stop_sliding(flow)
 
 
 @kernel
-def share_true(equations: Equations, flow: Flow, values: Floats, switch: int) -> float:
-    """The share of the time that a comparison must hold for the flow to stay on its border (Filippov).
+def share_out(equations: Equations, flow: Flow) -> None:
+    """In `trial`, make each sliding comparison the share of the time that it must hold, to stay on its border.
 
-    It is between 0 and 1 only if the flow heads for the border from both sides.
+    That is between 0 and 1 only if the flow heads for the border from both sides. Several are solved in turn.
     """
-    slot = equations.first_switch + switch
-    held, values[slot] = values[slot], 0.0
-    call(equations.approaches, values, equations.constants, flow.spare)
-    from_false, values[slot] = flow.spare[switch], 1.0
-    call(equations.approaches, values, equations.constants, flow.spare)
-    from_true, values[slot] = flow.spare[switch], held
-    return 0.0 if not from_false > 0 else 1.0 if not from_true < 0 else from_false / (from_false - from_true)
-
-
-@kernel
-def blend(equations: Equations, flow: Flow, address: int, values: Floats, constants: Floats, out: Floats) -> None:
-    """A function's outputs while the flow slides along a border."""
-    share, slot = share_true(equations, flow, values, flow.now.sliding), equations.first_switch + flow.now.sliding
-    held, values[slot] = values[slot], 0.0
-    call(address, values, constants, out)
-    values[slot] = 1.0
-    call(address, values, constants, flow.spare)
-    values[slot] = held
-    for k in range(len(out)):
-        out[k] += share * (flow.spare[k] - out[k])
+    values = flow.trial
+    for _ in range(1 if flow.now.sliding == 1 else 200):
+        change = 0.0
+        for switch in range(equations.switches):
+            if flow.modes[switch] == SLIDING:
+                slot = equations.first_switch + switch
+                before, values[slot] = values[slot], 0.0
+                call(equations.approaches, values, equations.constants, flow.spare)
+                from_false, values[slot] = flow.spare[switch], 1.0
+                call(equations.approaches, values, equations.constants, flow.spare)
+                if not (from_false > 0 and flow.spare[switch] >= 0):
+                    values[slot] = from_false / (from_false - flow.spare[switch]) if from_false > 0 else 0.0
+                change = max(change, abs(values[slot] - before))
+        if change < 1e-15:
+            break
 
 
 @kernel
 def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
     """The slopes at `trial`."""
-    if flow.now.sliding >= 0:
-        blend(equations, flow, equations.slopes, flow.trial, equations.constants, out)
-    else:
-        call(equations.slopes, flow.trial, equations.constants, out)
+    if flow.now.sliding:
+        share_out(equations, flow)
+    call(equations.slopes, flow.trial, equations.constants, out)
     for attempt in range(2):
         check = out[len(equations.moving)]
         for i in range(len(equations.moving)):

@@ -11,6 +11,8 @@ from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise, 
 from pdmp_fem.flows.ode.state import (
     CHATTERS,
     FAINT,
+    PLAIN,
+    SLIDING,
     STUCK,
     Flow,
     commit,
@@ -18,7 +20,7 @@ from pdmp_fem.flows.ode.state import (
     evaluate,
     gain_at,
     place,
-    share_true,
+    share_out,
     slope_at,
 )
 from pdmp_fem.flows.ode.watching import first_flip, refresh, sweep
@@ -87,7 +89,7 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
     """Leave an accepted step of at most this length, or find that the flow is at rest, or that it is stuck."""
     now, count = flow.now, len(equations.moving)
     now.next_length = now.next_length or _first_length(equations, flow)
-    now.stiff &= now.sliding < 0
+    now.stiff &= now.sliding == 0
     if now.stiff:
         linearise(equations, flow)
         if equations.autonomous and _at_rest(equations, flow):
@@ -186,6 +188,16 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
 
 
 @kernel
+def _review_sliding(equations: Equations, flow: Flow) -> None:
+    """Keep only the comparisons whose borders the flow heads for from both sides."""
+    copy(flow.values, flow.trial, len(flow.values))
+    share_out(equations, flow)
+    for switch in range(equations.switches):
+        if flow.modes[switch] == SLIDING and not 0 < flow.trial[equations.first_switch + switch] < 1:
+            flow.modes[switch], flow.now.sliding, flow.now.fresh = PLAIN, flow.now.sliding - 1, False
+
+
+@kernel
 def take(equations: Equations, flow: Flow, fraction: float) -> int:
     """Go along the planned step, and return how many switches flipped."""
     now, start = flow.now, flow.values[0]
@@ -198,11 +210,12 @@ def take(equations: Equations, flow: Flow, fraction: float) -> int:
         now.failure = STUCK
     if not equations.watched:
         return 0
-    if now.sliding >= 0 and not 0 < share_true(equations, flow, flow.values, now.sliding) < 1:
-        now.sliding, now.fresh = -1, False
+    if now.sliding:
+        _review_sliding(equations, flow)
     flipped = refresh(equations, flow, True)
-    if flipped and now.sliding < 0 and 0 < share_true(equations, flow, flow.values, now.flipped) < 1:
-        now.sliding = now.flipped
+    if flipped and len(equations.moving):
+        flow.modes[now.flipped], now.sliding = SLIDING, now.sliding + 1
+        _review_sliding(equations, flow)
     now.flips = now.flips + (flipped > 0) if flow.values[0] - start <= 1e-12 * start + 1e-18 * now.length else 0
     if now.flips > _FLIPS:
         now.failure = CHATTERS

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.state import Flow, copy, gain_at, moved, slope_at
+from pdmp_fem.flows.ode.state import GRAZING, PLAIN, SLIDING, Flow, copy, gain_at, moved, slope_at
 from pdmp_fem.formulas.intervals import enclose_one
+from pdmp_fem.formulas.native import call
 
 # Bounds can never tell two equal variables apart. After this many looks, short stretches are judged by their end.
 _CRAWL = 1500
@@ -32,15 +34,38 @@ def _start(flow: Flow) -> None:
     copy(flow.values, flow.high, len(flow.values))
 
 
+@inline
+def _bounds(equations: Equations, flow: Flow, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
+    return enclose_one(equations.programs, switch + equations.switches * (flow.modes[switch] == GRAZING), low, high)
+
+
 @kernel
-def _may_flip(equations: Equations, flow: Flow, left: float, right: float) -> bool:
-    _enclose(equations, flow, left, right)
+def flips_within(equations: Equations, flow: Flow) -> bool:
+    """Whether a switch can have another value, between `low` and `high`."""
     for switch in range(equations.switches):
-        least, greatest = enclose_one(equations.programs, switch, flow.low, flow.high)
+        least, greatest = _bounds(equations, flow, switch, flow.low, flow.high)
         held = flow.values[equations.first_switch + switch]
-        if (least < held or greatest > held) and switch != flow.now.sliding:
+        if (least < held or greatest > held) and flow.modes[switch] != SLIDING:
             return True
     return False
+
+
+@inline
+def _may_flip(equations: Equations, flow: Flow, left: float, right: float) -> bool:
+    _enclose(equations, flow, left, right)
+    return flips_within(equations, flow)
+
+
+@kernel
+def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
+    """Whether no rate can ever be other than 0, wherever the flow goes; and whether no switch can ever flip."""
+    _start(flow)
+    flow.high[0] = 1e100
+    for i in range(0 if flow.now.resting else len(equations.moving)):
+        if flow.values[equations.moving[i]] != 0 or not equations.logged[i]:
+            flow.low[equations.moving[i]], flow.high[equations.moving[i]] = -1e100, 1e100
+    silent = enclose_one(equations.programs, 2 * equations.switches, flow.low, flow.high)[1] == 0
+    return silent, not flips_within(equations, flow)
 
 
 @kernel
@@ -65,7 +90,7 @@ def first_flip(equations: Equations, flow: Flow, end: float) -> float:
 @kernel
 def sweep(equations: Equations, flow: Flow) -> float:
     """The furthest that any gauge can move in the step."""
-    widest, gauges = 0.0, range(equations.switches, len(equations.programs.starts) - 1)
+    widest, gauges = 0.0, range(2 * equations.switches + 1, len(equations.programs.starts) - 1)
     if len(gauges) and flow.now.length > 1e-11 * flow.values[0] + 1e-30:
         _start(flow)
         _enclose(equations, flow, 0.0, 1.0)
@@ -76,14 +101,23 @@ def sweep(equations: Equations, flow: Flow) -> float:
 
 
 @kernel
+def _grazes(equations: Equations, flow: Flow, switch: int) -> bool:
+    """Whether the flow, at a comparison's border, moves no faster than its own error could make it."""
+    call(equations.approaches, flow.values, equations.constants, flow.spare)
+    return bool(abs(flow.spare[switch]) < 10 * equations.accuracy * flow.spare[equations.switches + switch])
+
+
+@kernel
 def refresh(equations: Equations, flow: Flow, flowed: bool) -> int:
     """Set each switch from the values, and return how many flipped. If they `flowed`, one stops at an equality."""
     flipped = 0
     for switch in range(equations.switches):
-        slot = equations.first_switch + switch
-        value = enclose_one(equations.programs, switch, flow.values, flow.values)[1]
-        if value != flow.values[slot] and switch != flow.now.sliding:
+        slot, value = equations.first_switch + switch, _bounds(equations, flow, switch, flow.values, flow.values)[1]
+        if flowed and value != flow.values[slot] and flow.modes[switch] == PLAIN and _grazes(equations, flow, switch):
+            flow.modes[switch] = GRAZING
+            value = _bounds(equations, flow, switch, flow.values, flow.values)[1]
+        if value != flow.values[slot] and flow.modes[switch] != SLIDING:
             flow.values[slot] = 0.0 if flowed and value * flow.values[slot] < 0 else value
-            flow.now.flipped, flipped = switch, flipped + 1
+            flow.modes[switch], flow.now.flipped, flipped = PLAIN, switch, flipped + 1
             flow.now.fresh = flow.now.resting = False
     return flipped

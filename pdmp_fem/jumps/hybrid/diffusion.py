@@ -7,9 +7,9 @@ import numpy as np
 
 from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
-from pdmp_fem.flows.ode.state import copy, evaluate, reconcile
+from pdmp_fem.flows.ode.state import copy, evaluate, reconcile, stop_sliding
 from pdmp_fem.flows.ode.stepping import save
-from pdmp_fem.flows.ode.watching import first_flip, refresh, sweep
+from pdmp_fem.flows.ode.watching import first_flip, flips_within, is_spent, refresh, sweep
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.events import (
     close_path,
@@ -20,11 +20,11 @@ from pdmp_fem.jumps.hybrid.events import (
     pick,
     react,
     react_to_flips,
-    round_counts,
     total_rate,
 )
 from pdmp_fem.jumps.hybrid.exact import out_of_steps, run_exactly, sort_channels
-from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, System, Work
+from pdmp_fem.jumps.hybrid.rounding import round_counts
+from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, LARGE, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
 from pdmp_fem.jumps.streams import normal_pair, quick_exponential, uniform
 
@@ -59,6 +59,8 @@ def _moments(system: System, work: Work) -> float:
                 slot = channels.targets[k, j]
                 change = work.amounts[j] - (flow.values[slot] if channels.replaces[k, j] else 0.0)
                 work.changes[k, j] = change
+                if (slot <= channels.counts or channels.replaces[k, j]) and abs(change) > 0.1 * abs(flow.values[slot]):
+                    work.reported[LARGE] = 1.0
                 moments[_DRIFT, slot] += work.rates[k] * change
                 moments[_VARIANCE, slot] += work.rates[k] * change * change
                 moments[_GRAIN, slot] = max(moments[_GRAIN, slot], abs(change))
@@ -93,6 +95,22 @@ def _natural_step(system: System, work: Work) -> float:
     elif noisy:
         step = min(step, max(10 * MOVE * values[0], 1 / work.tally.total))
     return 1e-9 * min(step, 1.0) if from_zero else step
+
+
+@kernel
+def _clear_of_borders(system: System, work: Work, step: float) -> float:
+    """Shortened until the noise can hardly cross a condition unseen, or is well under one jump."""
+    flow, moments, shortest = work.flow, work.moments, 0.02 / work.tally.total
+    while step > shortest:
+        for slot in range(len(flow.values) - 1):
+            reach = 3 * np.sqrt(step * moments[_VARIANCE, slot])
+            shift = step * moments[_DRIFT, slot] if reach > 0 else 0.0
+            flow.low[slot] = flow.values[slot] + min(shift, 0.0) - reach
+            flow.high[slot] = flow.values[slot] + max(shift, 0.0) + reach
+        if not flips_within(system.equations, flow):
+            break
+        step = max(step / 4, shortest)
+    return step
 
 
 @kernel
@@ -143,15 +161,19 @@ def _leap(system: System, work: Work, step: float) -> int:
 
 @kernel
 def _record(system: System, work: Work) -> None:
-    """On the straight line through the last step. A count under the threshold stays whole."""
+    """On the straight line through the last step. Or at its end, so that a count under the threshold is whole."""
     recorder, before, values, between = work.recorder, work.before, work.flow.values, work.flow.trial
     while recorder.due[recorder.cursor[1]] < values[0]:
         between[0] = recorder.times[recorder.cursor[1]]
         fraction = max(between[0] - before[0], 0.0) / (values[0] - before[0])
+        for slot in range(1, 1 + system.channels.counts):
+            if (
+                before[slot] + fraction * (values[slot] - before[slot]) < system.threshold
+                and before[slot] != values[slot]
+            ):
+                fraction = 1.0
         for slot in range(1, len(system.initial)):
-            between[slot] = before[slot] + fraction * (values[slot] - before[slot])
-            if slot <= system.channels.counts and between[slot] < system.threshold:
-                between[slot] = values[slot]
+            between[slot] = values[slot] - (1 - fraction) * (values[slot] - before[slot])
         save(recorder, between)
 
 
@@ -159,12 +181,16 @@ def _record(system: System, work: Work) -> None:
 def _diffuse(system: System, work: Work) -> int:
     """To the path's end; or, with the status `RUNNING`, until no jump is diffusive."""
     equations, flow, values = system.equations, work.flow, work.flow.values
-    level, flow.now.sliding, flow.now.flips = quick_exponential(work.stream), -1, 0
+    level, flow.now.flips = quick_exponential(work.stream), 0
+    stop_sliding(flow)
     while not halted(work.request, work.recorder.cursor[0]):
         if np.isnan(total_rate(system, work)):
             return FAILED
         if values[0] >= system.timetable.horizon:
             return FINISHED
+        work.tally.silent = work.tally.total == 0 and is_spent(equations, flow)[0]
+        if work.tally.silent:
+            return RUNNING
         exact = _moments(system, work)
         if flow.now.undefined or flow.now.stalls > 10**6:
             return fail(work, BAD_FLOW, 0, 0.0)
@@ -175,6 +201,7 @@ def _diffuse(system: System, work: Work) -> int:
             if system.step and work.tally.steps % 16 == 0 and step * _stiffness(system, work) > TOO_COARSE:
                 work.reported[COARSE] = 1.0
         step = min(step, system.timetable.horizon - values[0], level / exact)
+        step = _clear_of_borders(system, work, step) if equations.switches and not system.step else step
         step = _watched_step(system, work, step) if equations.watched else step
         jumps, level = step >= level / exact, max(level - step * exact, 1e-12)
         status = _leap(system, work, step)

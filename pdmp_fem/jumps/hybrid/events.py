@@ -5,10 +5,11 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.rest import RESTS, START, UNSTABLE, find_way
-from pdmp_fem.flows.ode.state import blend, copy, reconcile, restart
+from pdmp_fem.flows.ode.state import copy, reconcile, restart, share_out
 from pdmp_fem.flows.ode.stepping import save
 from pdmp_fem.flows.ode.watching import refresh
 from pdmp_fem.formulas.native import call
+from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import (
     BAD_CONDITION,
     BAD_RATE,
@@ -21,7 +22,7 @@ from pdmp_fem.jumps.hybrid.system import (
     Work,
 )
 from pdmp_fem.jumps.outcomes import FAILED, RUNNING, STOPPED, TOO_MANY_JUMPS, Ends, note_end
-from pdmp_fem.jumps.streams import open_stream, uniform
+from pdmp_fem.jumps.streams import open_stream
 
 _CASCADE = 100_000
 
@@ -59,8 +60,10 @@ def _forgive(system: System, work: Work) -> bool:
 def total_rate(system: System, work: Work) -> float:
     """Fill in the rates. Their sum is NaN if one is negative or not finite."""
     channels, flow, rates = system.channels, work.flow, work.rates
-    if len(rates) and flow.now.sliding >= 0:
-        blend(system.equations, flow, channels.rates, flow.values, channels.constants, rates)
+    if len(rates) and flow.now.sliding:
+        copy(flow.values, flow.trial, len(flow.values))
+        share_out(system.equations, flow)
+        call(channels.rates, flow.trial, channels.constants, rates)
     elif len(rates):
         call(channels.rates, flow.values, channels.constants, rates)
     total, sound = 0.0, True
@@ -93,15 +96,6 @@ def find_amounts(system: System, work: Work, channel: int) -> None:
         call(system.channels.effects[channel], work.flow.values, system.channels.constants, work.amounts)
     else:
         copy(system.channels.amounts[channel], work.amounts, len(work.amounts))
-
-
-@kernel
-def round_counts(system: System, work: Work) -> None:
-    """Those under the threshold, at random and without bias."""
-    values = work.flow.values
-    for slot in range(1, 1 + system.channels.counts):
-        if values[slot] < system.threshold and values[slot] != np.floor(values[slot]):
-            values[slot] = np.floor(values[slot] + uniform(work.stream))
 
 
 @kernel
@@ -145,7 +139,7 @@ def jump(system: System, work: Work, channel: int) -> int:
             work.tally.slot = slot
             return fail(work, BAD_VALUE, channel, value)
         values[slot] = value
-    work.tally.jumps += 1
+    work.tally.jumps, work.tally.silent = work.tally.jumps + 1, False
     if 0 < system.threshold < np.inf:
         round_counts(system, work)
     reconcile(system.equations, flow, work.before)
@@ -215,6 +209,7 @@ def begin(system: System, work: Work, start: Floats) -> int:
         flow.values[slot], work.before[slot] = start[slot] if slot < len(start) else 0.0, 0.0
     reconcile(system.equations, flow, work.before)
     tally.total, tally.since, tally.jumps, tally.steps, tally.last_forced, tally.barren = 0.0, 0.0, 0, 0, -1, False
+    tally.silent = False
     for k in range(len(work.armed)):
         work.armed[k], work.pending[k] = True, False
     status = go_to_rest(system, work) if system.averaged else RUNNING

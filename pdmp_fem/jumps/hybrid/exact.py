@@ -8,10 +8,12 @@ from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.rest import round_off, skip_to_rest
 from pdmp_fem.flows.ode.state import Flow, copy, gain_at
 from pdmp_fem.flows.ode.stepping import plan, record, save, take
+from pdmp_fem.flows.ode.watching import is_spent, refresh
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.events import (
     close_path,
     fail,
+    go_to_rest,
     jump,
     open_path,
     pick,
@@ -23,6 +25,8 @@ from pdmp_fem.jumps.hybrid.system import BAD_FLOW, OUT_OF_STEPS, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
 from pdmp_fem.jumps.streams import quick_exponential, uniform
 
+_REVIEW = 1e-5  # Shorter steps of an averaged flow are within its own transients.
+
 
 @kernel
 def sort_channels(system: System, work: Work) -> bool:
@@ -33,7 +37,7 @@ def sort_channels(system: System, work: Work) -> bool:
         for slot in channels.targets[k]:
             work.diffusive[k] &= slot > channels.counts or work.flow.values[slot] >= system.threshold
         found |= work.diffusive[k]
-    return found
+    return found and not work.tally.silent
 
 
 @inline
@@ -95,6 +99,15 @@ def out_of_steps(system: System, work: Work) -> bool:
     return bool(work.reported[OUT_OF_STEPS])
 
 
+@kernel
+def _is_over(system: System, work: Work) -> bool:
+    """Whether a path with no end time has saved all its times, and can have no more jumps and no stop."""
+    if system.timetable.until < np.inf or work.recorder.cursor[1] < len(work.recorder.times) or work.tally.total > 0:
+        return False
+    silent, settled = is_spent(system.equations, work.flow)
+    return silent and (settled or not system.channels.conditions)
+
+
 @inline
 def _calm(equations: Equations, flow: Flow) -> bool:
     """Whether the last step moved nothing by more than its accuracy."""
@@ -132,11 +145,18 @@ def _with_flow(system: System, work: Work) -> int:
             if total > 0:
                 if rested:
                     round_off(equations, values)
+                    refresh(equations, flow, True)
                 status = jump(system, work, pick(work.rates, total * uniform(work.stream)))
                 status = react(system, work) if status == RUNNING else status
             level = quick_exponential(work.stream)
         elif out_of_steps(system, work):
             return TOO_MANY_JUMPS
+        elif work.tally.steps % 64 == 0 and _is_over(system, work):
+            return FINISHED
+        elif system.averaged and len(equations.moving) and flow.now.length > _REVIEW:
+            # The rest point that it follows may have lost its stability, or its viability.
+            status, flow.now.fresh = go_to_rest(system, work), False
+            status = react(system, work) if status == RUNNING and refresh(equations, flow, False) else status
         if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
             return status
         # Rounding would take far longer to show that a flow has come to rest.

@@ -16,8 +16,8 @@ from pdmp_fem.jumps.streams import Stream
 # Why a path failed. The tally names the channel or the condition, and the variable's slot.
 BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP = range(8)
 # What each path reports.
-TALLIES = ("barren", "coarse", "held at 0", "out of steps")
-BARREN, COARSE, HELD_AT_ZERO, OUT_OF_STEPS = range(4)
+TALLIES = ("barren", "coarse", "held at 0", "out of steps", "large")
+BARREN, COARSE, HELD_AT_ZERO, OUT_OF_STEPS, LARGE = range(5)
 
 
 class Channels(NamedTuple):
@@ -56,7 +56,7 @@ _TALLY = np.dtype(
     [
         *((name, float) for name in ("total", "since", "value")),
         *((name, np.int64) for name in ("jumps", "steps", "last_forced", "failure", "culprit", "slot")),
-        ("barren", np.bool_),
+        *((name, np.bool_) for name in ("barren", "silent")),  # Silent: no random jump can ever come.
     ],
     align=True,
 )

@@ -181,7 +181,7 @@ def stationary(point: Point, number: int) -> Piece:
     }
     if doubt:
         piece.notes.append(Note(number, "unique", doubt))
-    if leading >= 0:
+    if leading > 0 or (leading == 0 and not doubt):
         text = (
             f"The equilibrium is not stable: an eigenvalue has the real part {leading:.3g}. See method = 'mean-field'."
         )

@@ -11,7 +11,7 @@ from pdmp_fem.models.foraging.responses import Responses
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
 _DECADES, _LEVELS = 9, 1501
-_NEUTRAL = 1e-7  # What differences can tell from 0.
+_NEUTRAL = 1e-6  # What differences can tell from 0.
 _ABOUT = {
     "prey": "The prey's density",
     "predators": "The predators' density",

@@ -8,30 +8,20 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import StudyError
-from pdmp_fem.formulas.expression import evaluate
-from pdmp_fem.models.foraging.reading import HAZARD, SERIES, STATES, Phase, Point
+from pdmp_fem.models.foraging.quadrature import typical_duration
+from pdmp_fem.models.foraging.reading import SERIES, STATES, Point
+from pdmp_fem.models.foraging.responses import Responses
 from pdmp_fem.models.plain import PlainJob, Sampler
 from pdmp_fem.results.piece import Piece, Variable, words
 
 _SAMPLED_POINTS, _LEVELS = 9, 401
 
 
-def _typical_duration(phase: Phase, prey: float) -> float:
-    """Roughly: it only sets the ages at which densities are given."""
-    if phase.law != HAZARD:
-        return float(evaluate(phase.mean, {"prey": prey}))
-    ages = np.geomspace(1e-12, 1e12, 500)
-    hazards = np.nan_to_num(evaluate(phase.hazard, {"prey": prey, "age": ages}), posinf=1e100) * ages
-    return (
-        float(ages[np.argmax(np.cumsum(hazards) * math.log(ages[1] / ages[0]) > 1)]) if hazards.sum() > 10 else math.inf
-    )
-
-
 def _ages(points: Sequence[Point]) -> Floats:
     """Evenly spaced up to the shortest typical duration, and ever wider after."""
 
     def durations(*factors: float) -> list[float]:
-        found = [_typical_duration(phase, (p.prey or 1) * f) for p in points for phase in p.phases for f in factors]
+        found = [typical_duration(phase, (p.prey or 1) * f) for p in points for phase in p.phases for f in factors]
         return [duration for duration in found if 0 < duration < math.inf] or [1.0]
 
     unit = float(f"{min(durations(1)):.1g}")
@@ -41,8 +31,6 @@ def _ages(points: Sequence[Point]) -> Floats:
 
 def _levels(points: Sequence[Point]) -> Floats:
     """Round numbers, past the start and the first level at which the predators hold steady."""
-    from pdmp_fem.models.foraging.responses import Responses
-
     reach = max(point.prey for point in points) or 1.0
     for point in points[:: max(1, len(points) - 1)]:
         responses, tried = Responses(point), reach * 2.0 ** np.arange(8)

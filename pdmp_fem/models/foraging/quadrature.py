@@ -5,7 +5,7 @@ heavy tail, and any step or pulse in a user's formula, all with the solver's own
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +14,18 @@ from scipy import special
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.formulas.algebra import replace, total
-from pdmp_fem.formulas.expression import Expression, evaluate
+from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.formulas.parser import parse
 from pdmp_fem.jumps.outcomes import STOPPED
 from pdmp_fem.models.foraging.reading import HAZARD, LEAST_SHAPE, Phase
 from pdmp_fem.models.hybrid.paths import Paths, ode
 from pdmp_fem.models.settings import Settings
 
-_YOUNGEST, _OLDEST, _TAIL = -690.0, 230.0, 10.0  # Logarithms of ages.
-# Each sum starts from here and not from 0, so that its relative accuracy is not spent on the youngest ages.
-_START = 1e-20
+_YOUNGEST, _OLDEST, _TAIL = -345.0, 230.0, 10.0  # Logarithms of ages.
+# Each sum starts from this share of a typical duration, so that no accuracy is spent on the youngest ages.
+_START = 0.01
+_DONE = "I0 < 1e-12*T and I1 <= 1e-12*B and I2 <= 1e-12*D"
+_GRID = np.geomspace(1e-30, 1e30, 280)
 # Age × density, with u = log(age / mean), the shape k, and a constant c from `_constant`.
 _DENSITIES = {
     "exponential": "exp(u - exp(u))",
@@ -51,9 +53,19 @@ def _constant(law: str, shape: float) -> float:
     return math.lgamma(1 + 1 / shape) if law == "weibull" else math.log1p(-1 / shape) if law == "pareto" else 0.0
 
 
+def typical_duration(phase: Phase, prey: float) -> float:
+    """Roughly."""
+    if phase.law != HAZARD:
+        return float(evaluate(phase.mean, {"prey": prey}))
+    hazards = np.nan_to_num(evaluate(phase.hazard, {"prey": prey, "age": _GRID}), posinf=1e100) * _GRID
+    past = (np.cumsum(hazards) * math.log(_GRID[1] / _GRID[0]) > 1) | (hazards < 0)
+    return float(_GRID[past.argmax()]) if past.any() else math.inf
+
+
 class Quadrature:
     def __init__(self, phase: Phase, tolerance: float) -> None:
-        self.phase, self.tolerance = phase, min(tolerance / 1000, 1e-9)
+        self.phase, self.tolerance = phase, min(tolerance / 100, 1e-8)
+        self._averages = lru_cache(maxsize=1024)(self._integrate)
         self._survivals: dict[bytes, Paths] = {}
 
     def _solver(self, log_ages: tuple[float, ...]) -> Paths:
@@ -64,11 +76,11 @@ class Quadrature:
         if phase.law == HAZARD:
             weight, slopes = "exp(log_age + 1 - H)", {"H": "age*hazard"}
             integrands = [weight, f"{weight}*min(birth, 1e200)", f"{weight}*min(death, 1e200)"]
-            ends = ["age*hazard > 1e10", "H > 2 and I0 < 1e-13*T and I1 <= 1e-13*B and I2 <= 1e-13*D"]
+            ends = ["age*hazard > 1e6", f"H > 2 and {_DONE}"]
         else:
             weight, slopes = _DENSITIES[phase.law], {"Rb": "age*birth", "Rd": "age*death"}
             integrands = [f"({weight})*age", f"({weight})*Rb", f"({weight})*Rd"]
-            ends = ["u >= 0" if phase.law == "fixed" else "u > 0 and I0 < 1e-13*T and I1 <= 1e-13*B and I2 <= 1e-13*D"]
+            ends = ["u >= 0" if phase.law == "fixed" else f"u > 0 and {_DONE}"]
         parts |= {f"I{k}": replace(parse(text), parts) for k, text in enumerate(integrands)}
         slopes |= {"T": "I0", "B": "I1", "D": "I2"}
         initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd"), _START) | dict.fromkeys(
@@ -89,13 +101,24 @@ class Quadrature:
         return float(evaluate(self.phase.mean, {"prey": prey})), float(evaluate(self.phase.shape, {"prey": prey}))
 
     def __call__(self, prey: float) -> Averages:
+        return self._averages(prey if any("prey" in names(part) for part in self.phase[2:5]) else 1.0)
+
+    def _integrate(self, prey: float) -> Averages:
         phase, (mean, shape) = self.phase, self.parameters(prey)
         if not mean >= 0 or not LEAST_SHAPE.get(phase.law, 0) < shape < math.inf:
             return Averages(math.nan, math.nan, math.nan, "shape" if mean >= 0 else "mean")
         if phase.law != HAZARD and not (phase.ages_matter and 1e-15 < mean < 1e80):
             rates = (float(evaluate(rate, {"age": min(mean, 1e80) or 1e-100})) for rate in (phase.birth, phase.death))
             return Averages(mean, *(rate * mean if rate and mean else 0.0 for rate in rates))  # type: ignore[arg-type]
-        self._sums.process.system.initial[-4:] = prey, math.log(mean), shape, _constant(phase.law, shape)
+        start = _START * (typical if (typical := typical_duration(phase, prey)) < math.inf else 1e-6)
+        self._sums.process.system.initial[1:] = (
+            *[start] * 5,
+            1,
+            prey,
+            math.log(mean),
+            shape,
+            _constant(phase.law, shape),
+        )
         try:
             series, status, *_ = self._sums.only_path()
         except RunError:
@@ -104,9 +127,9 @@ class Quadrature:
             )
         if (series[-1, -3:] < 0).any():
             return Averages(math.nan, math.nan, math.nan, ("birth", "death", HAZARD)[series[-1, -3:].argmin()])
-        sums, (before, last) = series[-1, :3] - _START, series[:, -6:-3]
+        sums, (before, last) = series[-1, :3] - start, series[:, -6:-3]
         if phase.law == "fixed":
-            sums[1:] = series[-1, 3:5] - _START
+            sums[1:] = series[-1, 3:5] - start
         elif status != STOPPED:  # What is left is a power of the age.
             with np.errstate(all="ignore"):
                 decay = np.log(before / last) / _TAIL

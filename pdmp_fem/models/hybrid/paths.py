@@ -70,6 +70,11 @@ class Paths:
         if counted["held at 0"]:
             fix = "Raise run.threshold, or shorten run.step" if settings.method == "switching" else "Use 'switching'"
             texts["zero"] = f"{paths('held at 0')}, the diffusion took a count to 0, where it is a poor guide. {fix}."
+        if counted["large"] and settings.method == "switching":
+            texts["large"] = (
+                f"{paths('large')}, a jump that was taken as a diffusion moves a variable by over a tenth of itself, "
+                "which no diffusion follows well. Raise run.threshold, or use 'exact'."
+            )
         if counted["out of steps"]:
             texts["steps"] = (
                 f"{paths('out of steps')}, run.stop was not met within {self.process.system.max_steps:,} steps. They "

@@ -51,12 +51,14 @@ class Process:
         stepped = self.method in ("diffusion", "switching")
         # With no sampling error to hide behind, local errors are kept far under the tolerance, as they add up.
         accuracy = max(settings.tolerance / (1 if drawn else 1000), 1e-13)
+        # A law must know when these change with the time.
+        amounts = [effect.amount for jump in self.jumps for effect in jump.effects if self.method == "law"]
         self.main = self.fast = Formulation(
             variables,
             self.slopes,
             accuracy,
             [jump.trigger for jump in drawn],
-            [*(jump.trigger for jump in forced), point.stop or 0.0],
+            [*(jump.trigger for jump in forced), point.stop or 0.0, *amounts],
             {effect.variable for jump in drawn for effect in jump.effects} if stepped else (),
         )
         if self.averaged:
@@ -104,7 +106,7 @@ class Process:
         functions = [
             rates,
             [magnitude(rate) for rate in rates],
-            main.conditions if self.forced or point.stop is not None else [],
+            main.conditions[: len(self.forced) + 1] if self.forced or point.stop is not None else [],
             [*shown, *point.defined.values()],
             _barren(self.flowing, point.initial) if self.averaged else [],
             [_stiffness(self._mean_drift())] if stepped else [],
