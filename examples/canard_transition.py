@@ -35,4 +35,4 @@ axes.legend(frameon=False)
 figure.savefig("canard_transition.png")
 for omega, own in zip(omegas, times, strict=True):
     share, time = float(own.notnull().mean()), float(own.fillna(1000).mean())
-    print(f"ω = {omega:.0e}: {share:.0%} extinct, on average by {time:.0f}")
+    print(f"ω = {omega:.1e}: {share:.0%} extinct, on average by {time:.0f}")

@@ -171,7 +171,9 @@ def test_substitution_tends_to_the_canonical_equation():
         until = 3 / size**2
         keys = {"prey__mutation": prey, "predators__mutation": predators, "run__until": until, "run__save": [until]}
         return (
-            starter("coevolution", run__method=method, run__paths=200, **keys).run()[["mean_qa", "mean_rho"]].to_dataarray()
+            starter("coevolution", run__method=method, run__paths=200, **keys)
+            .run()[["mean_qa", "mean_rho"]]
+            .to_dataarray()
         )
 
     limit = mean_traits("canonical", 0.1).values

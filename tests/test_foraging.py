@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from support import assert_law, assert_mean, assert_same_data, assert_same_mean, cli, hybrid, starter, step
 
 from pdmp_fem import Activity, ForagedPrey, Foragers, Foraging, Run, RunError, Study, StudyError, StudyWarning, plot
+from pdmp_fem.models.foraging.quadrature import Quadrature
 
 pytestmark = pytest.mark.filterwarnings("error::pdmp_fem.StudyWarning")
 # With the mean 2.
@@ -143,6 +144,11 @@ def test_responses_and_ages_by_quadrature(name):
     np.testing.assert_allclose([at_one.phi, at_one.psi], np.array([1, born - lost + 4.5]) / (3 + law.mean()), rtol=1e-6)
     expected = np.array([law.sf(result.age), result.age <= 3]) * float(at_one.phi)
     np.testing.assert_allclose(at_one.age_density, expected, rtol=1e-5, atol=1e-9)
+
+
+def test_births_and_deaths_are_each_summed():
+    study = foraging({"law": "gamma", "shape": 2, "mean": 3, "birth": "age", "death": 2}, method="stationary")
+    np.testing.assert_allclose(Quadrature(study._points[0].phases[0], 1e-6)(1.0)[:3], [3, 6.75, 6], rtol=1e-9)
 
 
 def test_the_first_integral_of_breeding_that_fades():

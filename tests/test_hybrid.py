@@ -76,7 +76,11 @@ def test_forced_jumps_fire_in_order_from_the_state_before():
         {"when": "c > 0", "set": {"a": 1}},
     ]
     result = hybrid({"a": 1, "b": 2, "c": 0, "starts": 0}, jumps=jumps, until=1, save=[0, 0.999, 1]).run().squeeze()
-    assert result[["a", "b", "c", "starts"]].to_dataarray().T.values.tolist() == [[1, 2, 0, 1], [1, 2, 0, 1], [1, 1, 21, 2]]
+    assert result[["a", "b", "c", "starts"]].to_dataarray().T.values.tolist() == [
+        [1, 2, 0, 1],
+        [1, 2, 0, 1],
+        [1, 1, 21, 2],
+    ]
 
 
 def test_two_jumps_on_one_condition_both_fire():
@@ -259,3 +263,14 @@ def test_extinction_ends_a_path_whatever_flows_on(method):
         {"n": 1}, {"x": (0, "cos(t) - x")}, jumps, until=np.inf, save=[9], stop="n >= 50", method=method, paths=50
     )
     assert (result.run().status == "absorbed").all()
+
+
+@pytest.mark.parametrize(
+    "condition", ["x*y > 1.01", "x*y == 1.01", "floor(100*x*y) - 100 == 1", "log(x) - t/1.001 > 0.004"]
+)
+def test_rounding_does_not_make_one_crossing_several(condition):
+    flows = {"x": (1, "x"), "y": (1, "-y*(1 - k)")}
+    study = hybrid(
+        {"n": 0}, flows, [{"when": condition, "change": {"n": 1}}], sweep={"k": np.linspace(1e-3, 2e-3, 20)}, until=10
+    )
+    assert (study.run().n[..., -1] == 1).all()

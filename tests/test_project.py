@@ -25,11 +25,17 @@ PRINTED = {
     "trees_individuals": "K = 10: ",
     "chemostat": "the formula gives 285.1453, and law 285.1453",
     "canard_oscillations": "ω = 1e+06: extinct at",
-    "canard_transition": "ω = 1e+05: 100% extinct",
+    "canard_transition": "ω = 1.0e+05: 100% extinct",
     "canard_cycles": "m = 0.6: the least x on the cycle is",
     "canard_funnel": "ω = 1e+06: the funnel is",
     "canard_seasons": "ω = 1e+12: alive",
-    "canard_switching": "switching",
+    "canard_switching": "switching: extinct with chance",
+    "foraging_responses": "The dome: φ differs from its formula by",
+    "foraging_hunger": "The first integral stays at 1.424636",
+    "foraging_scales": "the limit: predators 4.",
+    "coevolution_coexistence": "ρ = 1.26: prey 0.2960 0.2020 predators 1.4924",
+    "coevolution_traits": "the preference closes in. The predators live",
+    "coevolution_canonical": "An arms race: qa − ρ goes from 0.400 to 0.400",
 }
 
 

@@ -106,7 +106,7 @@ def _histogram(point: xr.Dataset, name: str, axes: Any) -> None:
     elif len(values):
         size = np.abs(values).max()
         span = None if np.ptp(values) > 1e-9 * size else (values[0] - size, values[0] + size)
-        axes.hist(values, bins, span, density=True)
+        axes.hist(values, bins, range=span, density=True)
     kind = "probability" if _whole(values) else "density"
     panels.finish(axes, f"Law at time {float(point['time'][-1]):g}", name, kind)
 

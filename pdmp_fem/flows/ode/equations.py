@@ -1,7 +1,7 @@
 """From a flow's formulas to what its kernels need."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +26,11 @@ class Equations(NamedTuple):
     loose: int  # The same with no switch held, for where a held formula is not defined.
     jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
     magnitudes: int  # Of the slopes.
-    approaches: int  # How fast each comparison is nearing truth; then the magnitudes of those speeds.
+    approaches: int  # How fast each switch is heading up; then the magnitudes of those speeds.
     unrolled: int  # A whole explicit step, if the formulas are small.
     moving: Integers
     logged: NDArray[np.bool_]
+    comparisons: NDArray[np.bool_]  # Which switches are.
     programs: Programs  # The switches; the same with slack; the total rate; then the gauges.
     first_switch: int
     switches: int
@@ -69,7 +70,10 @@ class Formulation:
         velocities = {name: times(factors[name], slope) for name, slope in zip(factors, slopes, strict=True)}
         rows, watches = [*slopes, _positive_sum(self.rates)], [*switches.named, *switches.gauges]
         approaches = [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches]
-        slack = [_with_slack(switch, name, 10 * accuracy) for switch, name in switches.named.items()]
+        slack = [
+            _with_slack(switch, name, 10 * accuracy if names(switch) & set(derivatives) else 1e-14)
+            for switch, name in switches.named.items()
+        ]
         bounded = [*switches.named, *slack, total([combine("abs", rate) for rate in rates]), *switches.gauges]
         functions: list[Outputs] = [
             rows,
@@ -85,6 +89,7 @@ class Formulation:
             *self._native.addresses,  # type: ignore[arg-type]
             moving=np.array([self.slots[name] for name in derivatives], np.int64),
             logged=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
+            comparisons=np.array([switch[0] in ("<", "<=") for switch in self.switches], np.bool_),  # type: ignore[index]
             programs=translate_all(bounded, self.names),
             first_switch=1 + len(variables),
             switches=len(switches.named),
@@ -112,16 +117,22 @@ def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> 
     return dict(entries)
 
 
-def _with_slack(switch: Expression, name: str, slack: float) -> Expression:
-    """A comparison that keeps its value until its sides have crossed by this much, relatively."""
-    if not isinstance(switch, tuple) or switch[0] not in ("<", "<="):
-        return switch
-    margin = ("*", ("*", slack, ("-", 1.0, ("*", 2.0, name))), ("+", ("abs", switch[1]), ("abs", switch[2])))
-    return (switch[0], ("+", switch[1], margin), switch[2])
+def _margin(switch: Any) -> Expression:
+    """What the switch rises with."""
+    if switch[0] == "floor":
+        return switch[1]
+    _, a, b = switch if switch[0] in ("<", "<=") else switch[2][1]
+    return ("-", b, a)
+
+
+def _with_slack(switch: Any, name: str, slack: float) -> Expression:
+    """The same, but it keeps its value until its border is passed by this much, relatively."""
+    margin, reach = _margin(switch), ("*", slack, magnitude(_margin(switch)))
+    if switch[0] == "floor":
+        margin, reach = ("-", margin, ("+", name, 0.5)), ("+", reach, 0.5)
+    return ("where", ("<", ("abs", margin), reach), name, switch)
 
 
 def _approach(switch: Expression, velocities: Mapping[str, Expression]) -> Expression:
-    if not isinstance(switch, tuple) or switch[0] not in ("<", "<="):
-        return 0.0
-    margin = ("-", switch[2], switch[1])
+    margin = _margin(switch)
     return total([times(derivative(margin, name), velocities[name]) for name in velocities if name in names(margin)])

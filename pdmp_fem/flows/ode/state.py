@@ -14,7 +14,7 @@ FAINT = 1e-290
 FOREVER = 1e100
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
-# A comparison's mode. The flow may slide along its border, or tend to it and pass it only by its own error.
+# A switch's mode. The flow may slide along its border, or be over it only by its own error.
 PLAIN, SLIDING, GRAZING = range(3)
 
 _NOW = np.dtype(

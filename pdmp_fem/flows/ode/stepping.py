@@ -213,7 +213,7 @@ def take(equations: Equations, flow: Flow, fraction: float) -> int:
     if now.sliding:
         _review_sliding(equations, flow)
     flipped = refresh(equations, flow, True)
-    if flipped and len(equations.moving):
+    if flipped and len(equations.moving) and equations.comparisons[now.flipped]:
         flow.modes[now.flipped], now.sliding = SLIDING, now.sliding + 1
         _review_sliding(equations, flow)
     now.flips = now.flips + (flipped > 0) if flow.values[0] - start <= 1e-12 * start + 1e-18 * now.length else 0

@@ -101,10 +101,10 @@ def sweep(equations: Equations, flow: Flow) -> float:
 
 
 @kernel
-def _grazes(equations: Equations, flow: Flow, switch: int) -> bool:
-    """Whether the flow, at a comparison's border, moves no faster than its own error could make it."""
+def _grazes(equations: Equations, flow: Flow, switch: int, direction: float) -> bool:
+    """Whether the flow fails to head this way across a switch's border, by more than its own error could."""
     call(equations.approaches, flow.values, equations.constants, flow.spare)
-    return bool(abs(flow.spare[switch]) < 10 * equations.accuracy * flow.spare[equations.switches + switch])
+    return bool(direction * flow.spare[switch] < 10 * equations.accuracy * flow.spare[equations.switches + switch])
 
 
 @kernel
@@ -112,9 +112,14 @@ def refresh(equations: Equations, flow: Flow, flowed: bool) -> int:
     """Set each switch from the values, and return how many flipped. If they `flowed`, one stops at an equality."""
     flipped = 0
     for switch in range(equations.switches):
-        slot, value = equations.first_switch + switch, _bounds(equations, flow, switch, flow.values, flow.values)[1]
-        if flowed and value != flow.values[slot] and flow.modes[switch] == PLAIN and _grazes(equations, flow, switch):
-            flow.modes[switch] = GRAZING
+        slot = equations.first_switch + switch
+        value = enclose_one(equations.programs, switch, flow.values, flow.values)[1]
+        # An asymptote, or rounding just after a crossing, must not pass for a crossing. An inner flip is a true cause.
+        if flowed and value != flow.values[slot] and flow.modes[switch] == PLAIN and not flipped:
+            flow.modes[switch] = GRAZING * _grazes(equations, flow, switch, np.sign(value - flow.values[slot]))
+        elif flowed and value == flow.values[slot] and flow.modes[switch] == GRAZING:
+            flow.modes[switch] *= _grazes(equations, flow, switch, 1.0) and _grazes(equations, flow, switch, -1.0)
+        if flow.modes[switch] == GRAZING:
             value = _bounds(equations, flow, switch, flow.values, flow.values)[1]
         if value != flow.values[slot] and flow.modes[switch] != SLIDING:
             flow.values[slot] = 0.0 if flowed and value * flow.values[slot] < 0 else value

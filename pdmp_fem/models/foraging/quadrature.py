@@ -79,11 +79,11 @@ class Quadrature:
             ends = ["age*hazard > 1e6", f"H > 2 and {_DONE}"]
         else:
             weight, slopes = _DENSITIES[phase.law], {"Rb": "age*birth", "Rd": "age*death"}
-            integrands = [f"({weight})*age", f"({weight})*Rb", f"({weight})*Rd"]
+            integrands = [f"({weight})*age", f"({weight})*(Rb - start)", f"({weight})*(Rd - start)"]
             ends = ["u >= 0" if phase.law == "fixed" else f"u > 0 and {_DONE}"]
         parts |= {f"I{k}": replace(parse(text), parts) for k, text in enumerate(integrands)}
         slopes |= {"T": "I0", "B": "I1", "D": "I2"}
-        initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd"), _START) | dict.fromkeys(
+        initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd", "start"), _START) | dict.fromkeys(
             ("H", "prey", "log_mean", "k", "c"), 1.0
         )
         stop = total([replace(parse(text), parts) for text in (*ends, "birth < 0", "death < 0", "hazard < 0")], "or")
@@ -112,7 +112,7 @@ class Quadrature:
             return Averages(mean, *(rate * mean if rate and mean else 0.0 for rate in rates))  # type: ignore[arg-type]
         start = _START * (typical if (typical := typical_duration(phase, prey)) < math.inf else 1e-6)
         self._sums.process.system.initial[1:] = (
-            *[start] * 5,
+            *[start] * 6,
             1,
             prey,
             math.log(mean),
@@ -146,7 +146,7 @@ class Quadrature:
             solver = self._survivals[logs.tobytes()]
             solver.process.system.initial[-4] = prey
             series, status, end, _ = solver.only_path()
-            return np.asarray(np.exp(1 - series[:, 5]) * ((logs - _YOUNGEST <= end) | (status != STOPPED)))
+            return np.asarray(np.exp(1 - series[:, 6]) * ((logs - _YOUNGEST <= end) | (status != STOPPED)))
         with np.errstate(all="ignore"):
             z = np.where(ages == 0, 0.0, ages / mean)
             closed_forms = {
