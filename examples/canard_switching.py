@@ -1,4 +1,4 @@
-"""The diffusion against switching, where it matters: in a trough of a few prey, which they may not survive."""
+"""The diffusion against switching and exact jumps: in a trough of a few prey, which they may not survive."""
 
 import sys
 from pathlib import Path
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from pdmp_fem import load
 
 STUDY = Path(__file__).parent / "studies/canard.toml"
-paths = 30 if "--quick" in sys.argv else 2000
+paths = 30 if "--quick" in sys.argv else 1000
 keys = {"m": 0.6, "counts.n": "omega/5", "continuous.y.initial": 0.6, "run.until": 1, "run.stop": "n == 0"}
 keys |= {"sweep.omega": [1e3, 1e4, 1e5, 1e6], "run.paths": paths, "run.save": 0.002, "run.step": 1e-4}
 
@@ -26,6 +26,6 @@ for k, method in enumerate(["diffusion", "switching", "exact"]):
     print(f"{method}: extinct with chance", *(f"{share:.3f}" for share in lost.values))
 trough.set_yscale("symlog", linthresh=5)
 trough.set(xlabel="time", ylabel="prey", ylim=(0, None), title="Eight paths of each, with ω = $10^5$")
-chance.set(xscale="log", xlabel="ω", ylabel="chance of extinction in the trough", title="± 2 standard errors")
+chance.set(xscale="log", xlabel="ω", ylabel="chance of extinction by time 1", title="± 2 standard errors")
 chance.legend(frameon=False)
 figure.savefig("canard_switching.png")

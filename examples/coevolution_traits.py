@@ -10,16 +10,16 @@ from pdmp_fem import load
 
 # The prey's and the predators' mutations, the prey's first traits, the trait shown, and the end time.
 CASES = {
-    "2.2: an evolutionary murder": ((5e-5, [0, 0.1]), (0, 0), (0.3, 0.4), "qa", 2000),
+    "2.2: an evolutionary murder": ((5e-5, [0, 0.1]), (0, 0), (0.3, 0.4), "qa", 1500),
     "2.3: the preference closes in": ((0, 0), (1e-4, [0.01, 0]), (0.3, 0.6), "qa", 8000),
-    "2.4 A: the prey escape": ((1e-4, [0, 0.1]), (1e-4, [0.1, 0]), (0.3, 0.6), "qa", 3000),
-    "2.4 B: an arms race": ((1e-4, [0, 0.01]), (5e-4, [0.01, 0]), (0.3, 0.6), "qa", 10_000),
+    "2.4 A: the prey escape": ((1e-4, [0, 0.1]), (1e-4, [0.1, 0]), (0.3, 0.6), "qa", 1000),
+    "2.4 B: an arms race": ((1e-4, [0, 0.01]), (5e-4, [0.01, 0]), (0.3, 0.6), "qa", 6000),
     "2.5: the quantitative defence rises": ((1e-4, [0.1, 0]), (0, 0), (0, 0.6), "qn", 1500),
 }
 figure = Figure(figsize=(11, 11.5), layout="constrained", dpi=100)
 for (traits, sizes), (title, case) in zip(figure.subplots(5, 2), CASES.items(), strict=True):
     *mutations, (qn, qa), shown, until = case
-    keys = {"prey.initial": [{"qn": qn, "qa": qa, "density": 1}], "run.paths": 1}
+    keys = {"prey.initial": [{"qn": qn, "qa": qa, "density": 1}], "run.paths": 1, "run.seed": 2}
     keys |= {"run.until": until / (10 if "--quick" in sys.argv else 1), "run.save": until / 600}
     for side, (probability, variance) in zip(("prey", "predators"), mutations, strict=True):
         keys[f"{side}.mutation"] = {"probability": probability, "variance": variance}

@@ -16,14 +16,18 @@ class StudyWarning(UserWarning):
     """A result that may be less accurate than was asked. The result's `warnings` attribute keeps the text."""
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    folded = {known_word.lower(): known_word for known_word in known}
+    near = difflib.get_close_matches(str(word).lower()[:100], folded, n=1, cutoff=0.6)
+    return folded[near[0]] if near else None
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence with the nearest known word, and one with all of them."""
     words = list(known)
     if not words:
         return ""
-    folded = {known_word.lower(): known_word for known_word in words}
-    near = difflib.get_close_matches(word.lower(), folded, n=1, cutoff=0.6)
-    guess = f"Did you mean '{folded[near[0]]}'? " if near else ""
+    guess = f"Did you mean '{near}'? " if (near := nearest(word, words)) else ""
     return f"{guess}Choose from: {', '.join(words[:30])}{', …' if len(words) > 30 else ''}."
 
 

@@ -190,6 +190,15 @@ def test_a_failure_names_its_point_and_keeps_the_rest(method, monkeypatch):
     assert_same_data(resumed, small(method=method).run())
 
 
+@pytest.mark.parametrize("model", ["hybrid", "foraging", "coevolution"])
+def test_a_stored_result_of_each_other_model_opens_and_is_extended(model):
+    shutil.copy(Path(__file__).parent / f"data/{model}.nc", "a.nc")
+    stored = xr.load_dataset("a.nc")
+    extended = load("a.nc", {"run.paths": 5}).run("a.nc", resume=True)
+    assert set(extended.variables) == set(stored.variables) and extended.sizes["path"] == 5
+    xr.testing.assert_equal(extended.jumps[:2], stored.jumps)
+
+
 def test_a_stored_result_and_checkpoint_of_format_1_still_open():
     data = Path(__file__).parent / "data"
     shutil.copytree(data, ".", dirs_exist_ok=True)

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.formulas.expression import evaluate, linear_terms, substitute
 from pdmp_fem.formulas.intervals import enclose, translate
 from pdmp_fem.formulas.parser import FormulaError, parse
+from pdmp_fem.models.table import Table
 
 UNARY = ["-", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "erf", "not"]
 BINARY = ["+", "-", "*", "/", "^", "<", "<=", ">", "==", "!=", " and ", " or "]
@@ -43,6 +45,8 @@ formulas = st.recursive(
         ("floor(floor) + cos(pi)", 6),
         ("erf(1)", math.erf(1)),
         ("1.e1 + .5", 10.5),
+        ("−x² × 2·10⁻¹ ÷ 2", -0.9),
+        ("SQRT(x + 1) ≤ 2 AND NOT x ≠ 3", 1),
     ],
 )
 def test_values(text, value):
@@ -56,7 +60,7 @@ def test_values(text, value):
         ("2x", r"\* to multiply"),
         ("x.__class__", "unexpected"),
         ("__import__('os')", "not a function"),
-        ("Exp(1)", "Did you mean 'exp'"),
+        ("exq(1)", "Did you mean 'exp'"),
         ("exp(1, 2)", "one argument"),
         ("(1 + ", "ends too soon"),
         ("x = 1", "=="),
@@ -106,3 +110,40 @@ def test_intervals_hold_every_value(text, start, width, level):
         assert surely <= (values < level).min()
         assert possibly >= (values < level).max()
         assert width or surely == possibly
+
+
+TERMS = st.recursive(
+    st.sampled_from(["x", "y", "2", "3", "0.5", "1e-1", "pi"]),
+    lambda inner: (
+        st.builds("{}{}{}".format, inner, st.sampled_from(["+", " - ", "*", "/", "^", "**", "*-", "^-"]), inner)
+        | st.builds(
+            "{}({})".format, st.sampled_from(["", "-", "exp", "log", "sqrt", "abs", "floor", "sin", "tanh"]), inner
+        )
+        | st.builds("-{}".format, inner)
+    ),
+    max_leaves=9,
+)
+
+
+@given(TERMS)
+def test_precedence_is_that_of_python_on_numpy(text):
+    values = {"x": np.linspace(-2, 2, 7) + 0.1, "y": np.float64(0.7)}
+    code = re.sub(r"1e-1|0\.5|2|3|pi", r"float64(\g<0>)", text.replace("^", "**"))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(evaluate(parse(text), values), eval(code, vars(np) | values), rtol=1e-12)
+
+
+@given(
+    formulas | TERMS,
+    st.integers(0, 60),
+    st.integers(0, 3),
+    st.text(max_size=3) | st.text("()+-*/^<>=!,.e_²·−", max_size=3),
+)
+def test_a_damaged_formula_is_refused_or_is_another_formula(text, place, lost, inserted):
+    place %= len(text)
+    table = Table({"rate": text[:place] + inserted + text[place + lost :]}, {})
+    found = table.formula("rate", variables=["x", "y"])
+    if table.mistakes:
+        assert found is None and all(mistake.startswith("rate: ") for mistake in table.mistakes)
+    else:
+        assert np.ndim(evaluate(found, {"x": 1.0, "y": 2.0})) == 0

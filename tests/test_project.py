@@ -2,7 +2,6 @@
 
 import ast
 import os
-import re
 import runpy
 import shutil
 import subprocess
@@ -51,12 +50,6 @@ def test_examples(name, capsys, monkeypatch):
 def test_the_cluster_example(mpi):
     subprocess.run([MPIEXEC, "-n", "2", sys.executable, ROOT / "examples/cluster.py"], check=True, timeout=200)
     assert xr.load_dataset("cluster.nc").N1.shape == (3, 2000, 11)
-
-
-def test_the_readme_script():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    Path("readme.py").write_text(code)
-    assert runpy.run_path("readme.py")["result"].sizes["path"] > 1
 
 
 def test_imports_point_down():

@@ -9,9 +9,20 @@ from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.expression import FUNCTIONS, Expression
 
 WORDS = ("and", "or", "not", "pi", "inf")
+# In any letter case, unless the user has taken that name.
+CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 MAX_PARTS = 20_000
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+_LOWERED = str.maketrans(_RAISED, "0123456789+-")
+_PASTED = str.maketrans(
+    dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∙∗", "*")
+    | dict.fromkeys("\u200b\u2060\u2061\ufeff", "")
+    | {"÷": "/", "∕": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf"}
+)
 
 NAME = re.compile(r"[^\W\d²³¹][^\W²³¹]*")
 _TOKEN = re.compile(
@@ -28,6 +39,9 @@ _HINTS = {
     ",": "Decimals are written with a point: 0.4.",
     "[": "Use round brackets.",
     "{": "Use round brackets.",
+    "√": "Write sqrt(x).",
+    "%": "Write a share as a number, as in 0.05; and a remainder as x - y*floor(x/y).",
+    **dict.fromkeys("“”‘’\"'", "A formula has one pair of straight quotes around it, and none inside."),
 }
 
 
@@ -41,11 +55,18 @@ class _Token(NamedTuple):
     column: int
 
 
+def as_typed(text: str) -> str:
+    """With the signs of a printed page put as on a keyboard."""
+    return re.sub(f"[{_RAISED}]+", lambda power: f"^({power[0].translate(_LOWERED)})", text.translate(_PASTED))
+
+
 @lru_cache(maxsize=1024)
 def parse(text: str) -> Expression:
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}. Shorten it.")
-    parser = _Parser(text)
+    if re.search(r"(?<![\w.])0·\d", text):
+        raise FormulaError(f"0· may begin a decimal or a product. {_HINTS[',']}")
+    parser = _Parser(as_typed(text))
     expression = parser.expression(0)
     if parser.next.kind != "end":
         raise parser.unexpected()
@@ -96,7 +117,7 @@ class _Parser:
             return FormulaError(f"the formula {quoted} ends too soon. Add the missing term or ')'.")
         hint = _HINTS.get(token.text, "Formulas hold numbers, names, + - * / ^, comparisons and functions.")
         if not operand_due and (token.kind in ("number", "name") or token.text == "("):
-            hint = "Write * to multiply."
+            hint = "Write * to multiply, as in 2*x."
         return FormulaError(f"unexpected {token.text!r} at character {token.column} of {quoted}. {hint}")
 
     def take(self, sign: str) -> None:
@@ -109,11 +130,11 @@ class _Parser:
         if self.depth > MAX_DEPTH:
             raise _too_deep()
         left = self.operand()
-        while self.next.kind == "sign" and (binding := _BINDING.get(self.next.text, 0)) > weakest:
+        while (binding := _BINDING.get(self.next.text.lower(), 0)) > weakest:
             if self.next.text in _COMPARISONS:
                 left = self.chain(left)
             else:
-                sign = self.tokens.pop().text
+                sign = self.tokens.pop().text.lower()
                 left = (sign, left, self.expression(_SIGN if sign == "^" else binding))
         self.depth -= 1
         return left
@@ -134,17 +155,18 @@ class _Parser:
         kind, text, _ = self.tokens.pop()
         if kind == "number":
             return float(text)
+        if text.lower() == "not" and (kind == "sign" or self.next.kind in ("number", "name") or self.next.text == "("):
+            return ("not", self.expression(_NOT))
         if kind == "name":
             return self.call(text) if self.next.text == "(" else {"pi": math.pi, "inf": math.inf}.get(text, text)
         if text == "(":
             inner = self.expression(0)
             self.take(")")
             return inner
-        if text == "not":
-            return ("not", self.expression(_NOT))
         return self.expression(_SIGN) if text == "+" else ("negative", self.expression(_SIGN))
 
     def call(self, name: str) -> Expression:
+        name = name.lower() if name.lower() in FUNCTIONS else name
         if name not in FUNCTIONS:
             raise FormulaError(f"'{name}' is not a function. To multiply, write {name}*(…). {suggest(name, FUNCTIONS)}")
         self.take("(")

@@ -51,10 +51,11 @@ class Settings(NamedTuple):
 
 def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:
     method = run.word("method", methods)
+    known, noted = str(run.values.get("method")).strip().lower() == method, len(run.mistakes)
     settings = Settings(method, run.number("tolerance", sign="positive"))
-    if not run.mistakes and not 1e-12 <= settings.tolerance <= 0.1:
+    if len(run.mistakes) == noted and not 1e-12 <= settings.tolerance <= 0.1:
         run.refuse("tolerance", f"is {settings.tolerance:g}, and must be between 1e-12 and 0.1.")
-    if run.values.get("method") != method:
+    if not known:
         return settings
     if methods[method].timed:
         until, times = _read_times(run)

@@ -10,7 +10,7 @@ from typing import Any
 from pdmp_fem.errors import StudyError, suggest
 from pdmp_fem.formulas.expression import Expression, names, substitute
 from pdmp_fem.formulas.field import Call, Field, Sign
-from pdmp_fem.formulas.parser import NAME, WORDS, FormulaError, parse
+from pdmp_fem.formulas.parser import CONSTANTS, NAME, WORDS, FormulaError, parse
 
 RESERVED = ("t", "time", "path", *WORDS)
 
@@ -18,16 +18,19 @@ RESERVED = ("t", "time", "path", *WORDS)
 class Table:
     """A table of a study, at one point of its sweep. After a mistake, a reader returns a harmless stand-in."""
 
-    def __init__(self, values: Mapping[str, Any], parameters: Mapping[str, float], prefix: str = "") -> None:
+    def __init__(
+        self,
+        values: Mapping[str, Any],
+        parameters: Mapping[str, float],
+        prefix: str = "",
+        mistakes: list[str] | None = None,
+    ) -> None:
         self.values, self.parameters, self.prefix = values, parameters, prefix
-        self.mistakes: list[str] = []
+        self.mistakes = [] if mistakes is None else mistakes
 
     def inner(self, label: str, values: Any = None) -> "Table":
-        table = Table(
-            self.values.get(label, {}) if values is None else values, self.parameters, f"{self.prefix}{label}."
-        )
-        table.mistakes = self.mistakes
-        return table
+        values = self.values.get(label, {}) if values is None else values
+        return Table(values, self.parameters, f"{self.prefix}{label}.", self.mistakes)
 
     def refuse(self, key: str, problem: str) -> None:
         self.mistakes.append(f"{self.prefix}{key}: {problem}")
@@ -59,6 +62,8 @@ class Table:
         except FormulaError as error:
             self.refuse(key, str(error))
             return None
+        spelt = {name: CONSTANTS.get(name.lower()) for name in names(expression).difference(variables)}
+        expression = substitute(expression, {name: number for name, number in spelt.items() if number})
         for name in sorted(unknown := names(expression).difference(variables)):
             hint = suggest(name, [*variables, *self.parameters]) or "Only numbers can be used here."
             self.refuse(key, f"unknown name '{name}'. {hint}")
@@ -81,7 +86,8 @@ class Table:
 
     def whole(self, key: str, value: Any = None, least: int = 0, most: int = 2**53) -> int:
         value = self._given(key, value)
-        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        digits = isinstance(value, str) and value.strip().isdecimal() and len(value) < 30
+        if digits or (isinstance(value, numbers.Integral) and not isinstance(value, bool)):
             number: float = int(value)
         else:
             noted = len(self.mistakes)
@@ -96,8 +102,8 @@ class Table:
 
     def word(self, key: str, choices: Collection[str]) -> str:
         value = self.values.get(key)
-        if isinstance(value, str) and value in choices:
-            return value
+        if isinstance(value, str) and value.strip().lower() in choices:
+            return value.strip().lower()
         self.refuse(key, f"{_shown(value)} is not known. {suggest(str(value), choices)}")
         return next(iter(choices))
 

@@ -46,14 +46,14 @@ def invasibility_plot(study: Study, trait: str, values: Any, output: str | os.Pa
     if len(values) < 3 or not np.isfinite(values).all():
         raise StudyError("values: must be three or more numbers, such as numpy.linspace(0, 1, 200).")
     fitness = pairwise_fitness(_only_point(study), trait, values).T
-    figure = Figure(figsize=(5.6, 4.6), layout="constrained", dpi=130)
+    figure = Figure(figsize=(5.8, 4.7), layout="constrained", dpi=130)
     axes = figure.subplots()
     norm = CenteredNorm(0, max(np.nan_to_num(fitness).max(), 1e-3 * np.nan_to_num(np.abs(fitness)).max(), 1e-300))
     image = axes.pcolormesh(values, values, fitness, cmap="RdBu_r", norm=norm, rasterized=True)
     if (fitness > 0).any() and (fitness < 0).any():
         axes.contour(values, values, fitness, [0], colors="k", linewidths=0.8)
     figure.colorbar(image, label="the mutant's fitness: it invades where red", extend="min")
-    axes.set(xlabel=f"resident's {trait}", ylabel=f"mutant's {trait}", aspect="equal", facecolor="0.8")
+    axes.set(xlabel=f"resident's {trait}", ylabel=f"mutant's {trait}", facecolor="0.8")
     axes.set_title(
         "Pairwise invasibility" + "; grey: the resident cannot live" * bool(np.isnan(fitness).any()), size=10
     )

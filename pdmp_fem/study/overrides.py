@@ -1,14 +1,17 @@
 """`--set`: changing one value of a study."""
 
+import dataclasses
 import re
-import tomllib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.formulas.parser import as_typed
+from pdmp_fem.models.settings import Run
 from pdmp_fem.models.table import entry_labels
-from pdmp_fem.study.tables import flattened
+from pdmp_fem.study.tables import flattened, own_key, respelt_path
+from pdmp_fem.study.text import read_toml
 
 # Setting one of these drops those that say the same thing another way.
 _RIVALS = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
@@ -20,25 +23,28 @@ def split_setting(setting: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise StudyError(f"--set {setting}: write KEY=VALUE, as in --set run.paths=100.")
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
+        (value,) = read_toml(f"value = {text}", key).values()
+    except ValueError:
         value = text.strip()
     return key.strip(), value
 
 
-def override(study: dict[str, Any], key: str, value: Any, top_keys: Collection[str]) -> None:
+def override(study: dict[str, Any], key: str, value: Any, description: type, common: Collection[str]) -> None:
+    top_keys = [*common, *(field.name for field in dataclasses.fields(description))]
     parameters = [name for part in ("parameters", "sweep") if isinstance(study.get(part), dict) for name in study[part]]
     path = key.split(".")
     if len(path) == 1 and key in parameters:
         if key in top_keys:
             raise StudyError(f"--set {key}: is both a parameter and a key. Write parameters.{key} or study.{key}.")
         path = ["parameters", key]
-    elif path[0] == "study" and len(path) > 1:
+    elif path[0].lower() == "study" and len(path) > 1:
         path = path[1:]
-    elif path[0] not in top_keys:
+    elif path[0].lower() not in top_keys:
         inner = [full for full in (*flattened(study), *top_keys) if full.endswith(f".{key}")]
         hint = f"Did you mean '{inner[0]}'?" if inner else suggest(path[0], [*parameters, *top_keys])
         raise StudyError(f"--set {key}: is neither a parameter nor a key of the study. {hint}")
+    path[0] = own_key(path[0], top_keys)
+    path = ["run", *respelt_path(Run, path[1:])] if path[0] == "run" else respelt_path(description, path)
     if path[0] == "parameters" and len(path) == 2 and isinstance(study.get("sweep"), dict):
         study["sweep"].pop(path[1], None)
     if path == ["domain", "mesh"] and isinstance(value, str) and Path(value).is_file():
@@ -64,5 +70,5 @@ def override(study: dict[str, Any], key: str, value: Any, top_keys: Collection[s
 
 def unused(study: dict[str, Any], names: Collection[str]) -> list[str]:
     """Those of these parameters that no formula mentions."""
-    words = {word for value in flattened(study).values() for word in re.findall(r"\w+", str(value))}
+    words = {word for value in flattened(study).values() for word in re.findall(r"\w+", as_typed(str(value)))}
     return [name for name in names if name not in words]

@@ -1,6 +1,7 @@
 """A model, its parameters and its run, checked and ready."""
 
 import contextlib
+import math
 import os
 import platform
 import warnings
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pdmp_fem._version import __version__
-from pdmp_fem.errors import StudyError, StudyWarning
+from pdmp_fem.errors import StudyError, StudyWarning, readable_size
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models import MODELS, model_named
 from pdmp_fem.models.settings import Run, Settings, read_settings
@@ -23,6 +24,19 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from pdmp_fem.batch.run import Order
+
+
+_MOST_BYTES = 1e13
+
+
+def _require_storable(study: Table, settings: Settings, points: int) -> None:
+    """From its least size, before every point of a long sweep is read."""
+    if (size := 8 * points * max(settings.paths, 1) * (len(settings.times) + 3)) > _MOST_BYTES:
+        study.refuse(
+            "run.paths",
+            f"the result would need over {readable_size(size)}, and the limit is {readable_size(_MOST_BYTES)}. "
+            "Lower run.paths, the times in run.save or the sweep's points.",
+        )
 
 
 class Study:
@@ -48,23 +62,25 @@ class Study:
         own = to_table(from_table(type(model), to_table(model), "", mistakes))
         settings = to_table(from_table(Run, to_table(run or Run()), "run.", mistakes))
         tables = {"parameters": {} if parameters is None else parameters, "sweep": {} if sweep is None else sweep}
-        mistakes += [
-            f"{key}: must be a table of names." for key, table in tables.items() if not isinstance(table, Mapping)
-        ]
-        if mistakes:
+        for key in [key for key, table in tables.items() if not isinstance(table, Mapping)]:
+            mistakes.append(f"{key}: must be a table of names, as in [{key}].")
+            tables[key] = {}
+        if own is None or settings is None:
             raise StudyError("\n".join(mistakes))
         self._table = {"model": name, "format": FORMAT_VERSION, **to_table(tables), **own, "run": settings}
-        self._sweep = read_sweep(Table(self._table, {}))
+        self._sweep = read_sweep(Table(self._table, {}, mistakes=mistakes))
         self._ends: set[float] = set()
-        self._settings, self._points = self._read_points()
+        self._settings, self._points = self._read_points(mistakes)
 
-    def _read_points(self) -> tuple[Settings, list[Any]]:
+    def _read_points(self, mistakes: list[str]) -> tuple[Settings, list[Any]]:
         first, points = None, []
-        for number, parameters in enumerate(sweep_points(self._table["parameters"], self._sweep)):
-            table = Table(self._table, parameters)
+        for number, parameters in enumerate(sweep_points(self._table["parameters"], self._sweep, mistakes)):
+            table = Table(self._table, parameters, mistakes=mistakes)
             settings = read_settings(table.inner("run"), self._model.METHODS)
             points.append(self._model.read(table, settings))
             first = first or settings
+            if not number and not table.mistakes:
+                _require_storable(table, settings, math.prod(map(len, self._sweep.values())))
             self._ends.add(settings.until)
             for key, field in (("save", "times"), ("paths", "paths"), ("seed", "seed")):
                 if getattr(settings, field) != getattr(first, field) and not table.mistakes:

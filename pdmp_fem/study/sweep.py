@@ -9,37 +9,42 @@ from typing import Any
 
 import numpy as np
 
-from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.expression import names
 from pdmp_fem.formulas.parser import FormulaError, parse
 from pdmp_fem.models.table import Table
+from pdmp_fem.study.tables import own_keys
 
 MAX_POINTS = 100_000
 _RANGE = ("from", "to", "points", "log")
 
 
 def read_sweep(study: Table) -> dict[str, list[float]]:
-    sweep, values = study.inner("sweep"), {}
+    """Mistakes are noted in the table."""
+    sweep, values = study.inner("sweep"), dict[str, list[float]]()
     for name, given in sweep.values.items():
+        if isinstance(given, dict):
+            given = own_keys(given, _RANGE, f"sweep.{name}.", study.mistakes)
+        values[name] = [1.0]
         if "." in name or (isinstance(given, dict) and not set(given) & set(_RANGE)):
             sweep.refuse(
                 name, 'only parameters can be swept. Name one here, and use it as the key\'s value: key = "name".'
             )
         elif isinstance(given, dict):
-            values[sweep.name(name, name, {})] = _read_range(sweep.inner(name))
+            values[sweep.name(name, name, {})] = _read_range(sweep.inner(name, given))
         elif isinstance(given, list) and given:
             values[sweep.name(name, name, {})] = [sweep.number(name, value, "any") for value in given]
         else:
             sweep.refuse(name, "must be a list of values, or a range such as { from = 0, to = 1, points = 11 }.")
-    study.finish()
+        if (points := math.prod(map(len, values.values()))) > MAX_POINTS:
+            study.refuse("sweep", f"has {points:,} points or more, and the limit is {MAX_POINTS:,}. Use fewer values.")
+            study.finish()
+    sound = not study.mistakes
     for name, found in values.items():
-        if len(set(found)) < len(found):
+        if sound and len(set(found)) < len(found):
             sweep.refuse(name, "has a value twice. List each once.")
         if all(value.is_integer() and abs(value) < 2**53 for value in found):
             values[name] = [int(value) for value in found]
-    if (points := math.prod(map(len, values.values()))) > MAX_POINTS:
-        study.refuse("sweep", f"has {points:,} points, and the limit is {MAX_POINTS:,}. Use fewer values.")
-    study.finish()
     return values
 
 
@@ -48,8 +53,9 @@ def _read_range(span: Table) -> list[float]:
         if key not in _RANGE:
             span.refuse(key, f"unknown key. {suggest(key, _RANGE)}")
     log = span.values.get("log", False)
+    log = {"true": True, "false": False}.get(log.lower(), log) if isinstance(log, str) else log
     if not isinstance(log, bool):
-        span.refuse("log", "must be true or false, without quotes.")
+        span.refuse("log", "must be true or false.")
     low, high = (span.number(key, sign="positive" if log is True else "any") for key in ("from", "to"))
     values = (np.geomspace if log is True else np.linspace)(low, high, span.whole("points", least=1, most=MAX_POINTS))
     # Rounded, so that `.sel` finds 0.3.
@@ -57,31 +63,30 @@ def _read_range(span: Table) -> list[float]:
     return [float(f"{value:.13g}") if abs(value) > noise else 0.0 for value in values]
 
 
-def sweep_points(given: Mapping[str, Any], sweep: Mapping[str, list[float]]) -> Iterator[dict[str, float]]:
-    """The value of every parameter at each point. The last swept one varies fastest."""
-    order = [name for name in _in_order({**given, **dict.fromkeys(sweep, 0)}) if name in given and name not in sweep]
+def sweep_points(
+    given: Mapping[str, Any], sweep: Mapping[str, list[float]], mistakes: list[str]
+) -> Iterator[dict[str, float]]:
+    """The value of every parameter at each point. The last swept one varies fastest. One with a mistake counts as 1."""
+    order = _in_order({**given, **dict.fromkeys(sweep, 0)}, mistakes)
     for values in product(*sweep.values()):
-        known = dict(zip(sweep, map(float, values), strict=True))
-        table = Table(given, known, "parameters.")
+        known = dict.fromkeys(given, 1.0) | dict(zip(sweep, map(float, values), strict=True))
+        table = Table(given, known, "parameters.", mistakes)
         for name in order:
-            known[name] = table.number(name, sign="any", infinite=True)
-        table.finish()
+            if name not in sweep:
+                known[name] = table.number(name, sign="any", infinite=True)
         yield known
 
 
-def _in_order(given: Mapping[str, Any]) -> list[str]:
+def _in_order(given: Mapping[str, Any], mistakes: list[str]) -> list[str]:
     """Each parameter after those that its formula uses."""
-    table, uses = Table(given, {}, "parameters."), {name: frozenset[str]() for name in given}
+    table, uses = Table(given, {}, "parameters.", mistakes), {name: frozenset[str]() for name in given}
     for name, value in given.items():
         table.name(name, name, {})
-        table.formula(name, variables=given)
         with suppress(FormulaError):
-            uses[name] = names(parse(value)) if isinstance(value, str) else frozenset()
-    table.finish()
+            uses[name] = names(parse(value)).intersection(given) if isinstance(value, str) else frozenset()
     try:
         return list(TopologicalSorter(uses).static_order())
     except CycleError as error:
         cycle = error.args[1]
-        raise StudyError(
-            f"parameters.{cycle[0]}: depends on itself, through {' → '.join(cycle)}. Give one of them a number."
-        ) from None
+        table.refuse(cycle[0], f"depends on itself, through {' → '.join(cycle)}. Give one of them a number.")
+        return list(given)

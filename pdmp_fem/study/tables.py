@@ -4,16 +4,18 @@ import dataclasses
 import numbers
 import os
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import tomli_w
 
-from pdmp_fem.errors import suggest
+from pdmp_fem.errors import nearest, suggest
 from pdmp_fem.models.table import entry_labels
 
 NOT_STORED = "<not stored: "
+_hints = cache(typing.get_type_hints)
 
 
 def _nested(hint: Any) -> tuple[Any, Any]:
@@ -23,36 +25,93 @@ def _nested(hint: Any) -> tuple[Any, Any]:
     return (kinds[0], many if many in (Sequence, Mapping) else None) if kinds else (None, None)
 
 
-def from_table(kind: Any, table: Any, prefix: str, mistakes: list[str], others: tuple[str, ...] = ()) -> Any:
-    """An instance of the class, or None after noting the keys that are unknown or missing."""
+def own_key(word: Any, keys: Iterable[str]) -> Any:
+    """The format's own keys may be in any letter case."""
+    return word.lower() if isinstance(word, str) and word.lower() in keys else word
+
+
+def own_keys(table: Mapping[str, Any], keys: Collection[str], prefix: str, mistakes: list[str]) -> dict[str, Any]:
+    spelt: dict[str, Any] = {}
+    for key, value in table.items():
+        if own_key(key, keys) in spelt:
+            mistakes.append(f"{prefix}{own_key(key, keys)}: is given twice, in different letter cases. Keep one.")
+        spelt[own_key(key, keys)] = value
+    return spelt
+
+
+def _inner_tables(kind: Any) -> dict[str, tuple[Any, Any]]:
+    return {key: _nested(hint) for key, hint in _hints(kind).items()}
+
+
+def respelt(kind: Any, table: Any, prefix: str, mistakes: list[str]) -> Any:
+    """The same table, with the class's keys in lower case at every depth."""
     if not isinstance(table, Mapping):
-        keys = ", ".join(field.name for field in dataclasses.fields(kind))
-        mistakes.append(f"{prefix[:-1]}: must be a table, as in [{prefix[:-1]}]. Its keys are {keys}.")
+        return table
+    spelt = own_keys(table, _hints(kind), prefix, mistakes)
+    for key, (inner, many) in _inner_tables(kind).items():
+        given, place = spelt.get(key), f"{prefix}{key}."
+        if many is Sequence and isinstance(given, list):
+            spelt[key] = [respelt(inner, entry, f"{place}{k + 1}.", mistakes) for k, entry in enumerate(given)]
+        elif many is Mapping and isinstance(given, Mapping):
+            spelt[key] = {name: respelt(inner, entry, f"{place}{name}.", mistakes) for name, entry in given.items()}
+        elif inner and not many and key in spelt:
+            spelt[key] = respelt(inner, given, place, mistakes)
+    return spelt
+
+
+def respelt_path(kind: Any, path: list[str]) -> list[str]:
+    """Likewise, the parts of a dotted key."""
+    if not path or kind is None:
+        return path
+    key = own_key(path[0], _hints(kind))
+    inner, many = _inner_tables(kind).get(key, (None, None))
+    names = 1 + bool(many)
+    return [key, *path[1:names], *respelt_path(inner, path[names:])]
+
+
+def from_table(kind: Any, table: Any, prefix: str, mistakes: list[str], others: tuple[str, ...] = ()) -> Any:
+    """An instance of the class, after noting the keys that are unknown or missing; or None if it cannot be made.
+
+    A near miss is taken for the key that it resembles, and a missing number for 1, so that the rest can be checked.
+    """
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    if not isinstance(table, Mapping):
+        mistakes.append(f"{prefix[:-1]}: must be a table, as in [{prefix[:-1]}]. Its keys are {', '.join(fields)}.")
         return None
-    fields, hints, noted = {f.name: f for f in dataclasses.fields(kind)}, typing.get_type_hints(kind), len(mistakes)
-    mistakes += [
-        f"{prefix}{key}: unknown key. {suggest(key, [*fields, *others])}" for key in table if key not in fields
-    ]
+    table = own_keys(table, fields, prefix, mistakes)
+    for key in [key for key in table if key not in fields]:
+        mistakes.append(f"{prefix}{key}: unknown key. {suggest(key, [*fields, *others])}")
+        if (meant := nearest(key, [*fields, *others])) and _required(fields.get(meant)):
+            table.setdefault(meant, table[key])
     arguments: dict[str, Any] = {}
-    for key, field in fields.items():
-        (inner, many), given, place = _nested(hints[key]), table.get(key), prefix + key
+    for key, (inner, many) in _inner_tables(kind).items():
+        given, place = table.get(key), prefix + key
+        made: Any = None
+        if key not in table and not _required(fields[key]):
+            continue
         if key not in table:
-            if field.default is field.default_factory is dataclasses.MISSING:
-                form = f"[[{place}]]" if many else f"[{place}]" if inner else f"{key} = …"
-                mistakes.append(f"{place}: is missing. Add it, as {form}")
+            form = f"[[{place}]]" if many else f"[{place}]" if inner else f"{key} = …"
+            mistakes.append(f"{place}: is missing. Add it, as {form}")
+            made = 1 if float in typing.get_args(_hints(kind)[key]) else None
         elif many is Sequence and isinstance(given, list):
             entries = zip(entry_labels(given), given, strict=True)
-            arguments[key] = [from_table(inner, entry, f"{place}.{label}.", mistakes) for label, entry in entries]
+            made = [from_table(inner, entry, f"{place}.{label}.", mistakes) for label, entry in entries]
+            made = None if None in made else made
         elif many is Mapping and isinstance(given, Mapping):
-            arguments[key] = {name: from_table(inner, given[name], f"{place}.{name}.", mistakes) for name in given}
+            made = {name: from_table(inner, given[name], f"{place}.{name}.", mistakes) for name in given}
+            made = None if None in made.values() else made
         elif many:
             form = f"[[{place}]], in double brackets" if many is Sequence else f"[{place}.NAME]"
-            mistakes.append(
-                f"{place}: must be {'a list' if many is Sequence else 'a table'} of tables. Head each with {form}."
-            )
+            whole = "a list" if many is Sequence else "a table"
+            mistakes.append(f"{place}: must be {whole} of tables. Head each with {form}.")
         else:
-            arguments[key] = from_table(inner, given, f"{place}.", mistakes) if inner else given
-    return kind(**arguments) if len(mistakes) == noted else None
+            made = from_table(inner, given, f"{place}.", mistakes) if inner else given
+        arguments[key] = made
+    return None if any(made is None for made in arguments.values()) else kind(**arguments)
+
+
+def _required(field: Any) -> bool:
+    return field is not None and field.default is field.default_factory is dataclasses.MISSING
 
 
 def to_table(value: Any) -> Any:

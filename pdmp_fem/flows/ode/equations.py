@@ -127,7 +127,8 @@ def _margin(switch: Any) -> Expression:
 
 def _with_slack(switch: Any, name: str, slack: float) -> Expression:
     """The same, but it keeps its value until its border is passed by this much, relatively."""
-    margin, reach = _margin(switch), ("*", slack, magnitude(_margin(switch)))
+    margin = _margin(switch)
+    reach: Expression = ("*", slack, magnitude(margin))
     if switch[0] == "floor":
         margin, reach = ("-", margin, ("+", name, 0.5)), ("+", reach, 0.5)
     return ("where", ("<", ("abs", margin), reach), name, switch)

@@ -155,7 +155,7 @@ def stationary(point: Point, number: int) -> Piece:
     piece, series = Piece("solved", [number]), dict[str, float]()
     for side, own in zip(point.sides, np.split(np.arange(len(densities)), [system.prey]), strict=True):
         weights, dims = densities[own], (POINT, f"{side.kind}_type")
-        series |= {side.key: weights.sum(), f"{side.kind}_types": np.count_nonzero(weights)}
+        series |= {side.key: weights.sum(), f"{side.kind}_types": float(np.count_nonzero(weights))}
         for trait, values in zip(side.traits, side.types.T, strict=True):
             series[f"mean_{trait}"] = mean = weights @ values / weights.sum() if weights.any() else np.nan
             series[f"sd_{trait}"] = np.sqrt(weights @ (values - mean) ** 2 / weights.sum()) if weights.any() else np.nan

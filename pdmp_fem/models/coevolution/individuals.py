@@ -16,7 +16,7 @@ _RECOUNT = 256
 
 
 @inline
-def _change(types: Types, who: int, change: float) -> float:
+def _change(types: Types, who: int | np.uint64, change: float) -> float:
     """Update the rates for this change in a count, add them up, and return the total."""
     amounts, varying, fixed, running, row = types.amounts, types.varying, types.fixed, types.running, types.effects[who]
     amounts[who] += change
@@ -57,11 +57,11 @@ def _path(model: Model, types: Types, watch: Watch, request: Request, series: Fl
         now.time, jumps, countdown = time, jumps + 1, countdown - 1
         who, change, past_mutants = _pick(types, uniform(stream) * total)
         if past_mutants < 0:
-            who, due = np.uint64(mutant_of(model, types, np.int64(who))), -1.0
+            who, due = np.uint64(mutant_of(model, types, int(np.int64(who)))), -1.0
         total = _change(types, who, change)
         if types.amounts[who] == 0 or countdown < 0:
             if types.amounts[who] == 0:
-                drop(types, np.int64(who))
+                drop(types, int(np.int64(who)))
             # With few types it is cheap, and so a rate that should now be 0 is exactly that.
             if countdown < 0 or now.types <= 16:
                 recount(types)

@@ -147,7 +147,7 @@ def canonical(point: Point, number: int) -> Piece:
         for trait, low, high in zip(side.traits, *side.bounds.tolist(), strict=True):
             for bound, outside in ((low, ("<", trait, low)), (high, ("<", high, trait))):
                 forced += [Channel("bound", True, outside, (Effect(trait, bound, True),))] * math.isfinite(bound)
-    living = [[(("max", n, 0.0), prey.traits)], [(h, predators.traits)] * hunted]
+    living: list[list[Living]] = [[(("max", n, 0.0), prey.traits)], [(h, predators.traits)] * hunted]
     try:
         return _solve(point, number, initial or {"nothing": 0.0}, derivatives, living, tuple(forced), living_on)
     except RunError as error:

@@ -16,7 +16,7 @@ from pdmp_fem.models.coevolution.individuals import sample_individuals
 from pdmp_fem.models.coevolution.reading import OTHER, Point
 from pdmp_fem.models.coevolution.records import record_variables
 from pdmp_fem.models.coevolution.substitution import NO_EQUILIBRIUM, sample_substitutions
-from pdmp_fem.models.coevolution.types import KEYS, Model, new_types
+from pdmp_fem.models.coevolution.types import KEYS, Model, Types, new_types
 from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
@@ -30,6 +30,8 @@ def _spread(covariance: Floats) -> Floats:
 
 
 class Paths:
+    types: Types
+
     def __init__(self, point: Point, number: int) -> None:
         self.point, self.number, self.exact = point, number, point.settings.method == "exact"
         (prey, predators), rates = point.sides, point.rates

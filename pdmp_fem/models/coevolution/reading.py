@@ -98,6 +98,7 @@ def read(study: Table, settings: Settings) -> Point:
 
 def _read_traits(table: Table) -> list[str]:
     traits = table.values["traits"]
+    traits = [traits] if isinstance(traits, str) else traits
     if not isinstance(traits, list) or len(traits) > MAX_TRAITS or not all(isinstance(name, str) for name in traits):
         table.refuse("traits", f'must be a list of up to {MAX_TRAITS} names, such as ["size", "speed"].')
         table.finish()
@@ -117,6 +118,7 @@ def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Sid
             if not low < high:
                 given.refuse(name, f"is [{low:g}, {high:g}]. Put the lower bound first, and under the upper.")
     entries = table.values["initial"]
+    entries = [entries] if isinstance(entries, Mapping) else entries
     if not isinstance(entries, list) or not all(isinstance(entry, Mapping) for entry in entries):
         table.refuse("initial", "must be a list of types, such as [{ size = 0.5, density = 1 }].")
         entries = []
@@ -137,6 +139,10 @@ def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Sid
 
 def _read_type(entry: Table, traits: list[str], bounds: Floats) -> list[float]:
     keys = [*traits, "density"]
+    if "density" not in entry.values:  # The format's own key, in any letter case.
+        entry.values = {
+            "density" if k.lower() == "density" and k not in traits else k: v for k, v in entry.values.items()
+        }
     for key in sorted(set(entry.values) ^ set(keys)):
         entry.refuse(key, "is missing. Add it." if key in keys else f"unknown key. {suggest(key, keys)}")
     values = [

@@ -1,5 +1,6 @@
 """From a study's tables to one point of its sweep, in numbers and fields."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -146,7 +147,19 @@ def _check_names(study: Table, traits: tuple[str, ...], integrals: list[str]) ->
     return [*map(str, prey), *derived, *integrals]
 
 
+def _with_outer_lists(given: Mapping[str, Any]) -> dict[str, Any]:
+    """One trait needs none: traits = "rho", box = [0, 1], cells = 100."""
+    listed = dict(given) | {"traits": [given["traits"]] if isinstance(given["traits"], str) else given["traits"]}
+    if isinstance(listed["traits"], list) and len(listed["traits"]) == 1:
+        if isinstance(box := given.get("box"), list) and not any(isinstance(end, list) for end in box):
+            listed["box"] = [box]
+        if not isinstance(given.get("cells", []), list):
+            listed["cells"] = [given["cells"]]
+    return listed
+
+
 def _read_domain(domain: Table) -> DomainKeys:
+    domain = Table(_with_outer_lists(domain.values), domain.parameters, domain.prefix, domain.mistakes)
     traits, given = domain.values["traits"], domain.values
     if not isinstance(traits, list) or not 1 <= len(traits) <= 3 or not all(isinstance(y, str) for y in traits):
         domain.refuse("traits", 'must be a list of one to three names, such as ["rho", "g"].')
@@ -160,7 +173,7 @@ def _read_domain(domain: Table) -> DomainKeys:
         box = tuple(_read_side(domain, side) for side in sides)
     if "cells" in given and (counts := domain.listed("cells", len(traits), "one for each of the traits")):
         cells = tuple(domain.whole("cells", count, least=1, most=10**8) for count in counts)
-    refine = None if given["refine"] == "auto" else domain.whole("refine", most=30)
+    refine = None if str(given["refine"]).lower() == "auto" else domain.whole("refine", most=30)
     if "box" in given and "cells" not in given:
         if refine:
             domain.refuse(

@@ -54,7 +54,7 @@ def _mark(axes: Any, across: Any, up: Any, stable: Any, labelled: bool = True) -
 
 
 def _equilibria(point: xr.Dataset, axes: Any) -> None:
-    _mark(axes, *(point[name].values for name in ("prey", "predators", "stable")))
+    _mark(axes, point["prey"].values, point["predators"].values, point["stable"].values)
     axes.margins(0.15)
     panels.finish(axes, "Equilibria", "prey", "predators")
 
