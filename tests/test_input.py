@@ -1,6 +1,7 @@
 """Studies as editors save them, and as people type them."""
 
 import copy
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -77,7 +78,7 @@ def test_every_way_of_saving_and_typing_gives_the_same_result(name):
     for content in variants(plain(name)):
         Path("mon étude à moi.toml").write_bytes(content)
         assert_same_data(load("mon étude à moi.toml").run(), expected)
-    assert cli("run", "mon étude à moi.toml").returncode == 0
+    assert cli("run", "mon étude à moi.toml", env=os.environ | {"PYTHONIOENCODING": "ascii"}).returncode == 0
     assert_same_data("mon étude à moi.nc", expected)
     assert_same_data(load("mon étude à moi.nc").run(), expected)
 

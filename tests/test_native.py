@@ -12,7 +12,7 @@ from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise
 from pdmp_fem.flows.ode.state import copy, evaluate, gain_at, new_flow, restart
 from pdmp_fem.formulas import expression
 from pdmp_fem.formulas.algebra import derivative, divided_by
-from pdmp_fem.formulas.native import call_on_rows, compile_functions
+from pdmp_fem.formulas.native import call, compile_functions
 from pdmp_fem.formulas.parser import parse
 from pdmp_fem.jumps.streams import normal_pair, open_stream, quick_exponential
 
@@ -27,6 +27,14 @@ TREES = st.recursive(
     ),
     max_leaves=8,
 )
+
+
+@entry
+def call_on_rows(address, rows, constants, outputs):
+    out = np.zeros((len(rows), outputs))
+    for k in range(len(rows)):
+        call(address, rows[k], constants, out[k])
+    return out
 
 
 @given(TREES)

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import io
 import os
 import sys
 import threading
@@ -100,6 +101,8 @@ def console() -> NoReturn:
         os.environ[name] = "1"
     # The imports make a million lasting objects. Searching them for cycles, then and at the exit, takes a second.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A queue's locale may have no ± or ρ.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
     gc.freeze()
     if status and threading.active_count() > 1:

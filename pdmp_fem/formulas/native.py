@@ -17,7 +17,6 @@ from numba import types
 from numba.extending import intrinsic
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression
 
 # Expressions in order, or by their place in the output. Other places are left as they are.
@@ -149,11 +148,3 @@ def call(_: Any, address: Any, values: Any, constants: Any, out: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(address, values, constants, out), emit
-
-
-@entry
-def call_on_rows(address: int, rows: Floats, constants: Floats, outputs: int) -> Floats:
-    out = np.zeros((len(rows), outputs))
-    for k in range(len(rows) if address else 0):
-        call(address, rows[k], constants, out[k])
-    return out

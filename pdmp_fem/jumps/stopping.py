@@ -10,6 +10,7 @@ from pdmp_fem.compiled.kernels import entry, implements, inline, kernel
 from pdmp_fem.flows.interface import observe
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import Program, enclose, translate
+from pdmp_fem.jumps.outcomes import FINISHED, RUNNING, STOPPED, TOO_MANY_JUMPS, Timetable
 
 FOREVER = 1e100
 _STEPS, _CRAWL = 10_000_000, 1000
@@ -98,9 +99,18 @@ def _observe_nothing(flow: _Still, wait: float, observables: Floats, state: Floa
 
 
 @inline
-def first_time_still(watch: Watch, series: Floats, since: float, end: float) -> float:
-    """`first_time`, where the series change only by jumps."""
-    return first_time(_Still(0), watch, series, since, 0.0, end)
+def next_instant(
+    table: Timetable, watch: Watch, series: Floats, now: float, event: float, jumps: int
+) -> tuple[float, int]:
+    """For series that change only by jumps: the time of the next event, or else of the path's end, with the status."""
+    time, status = event, RUNNING
+    if event > table.horizon or jumps >= table.max_jumps:
+        time, status = min(event, table.horizon), FINISHED if event > table.horizon else TOO_MANY_JUMPS
+    if len(watch.program.codes):
+        wait = first_time(_Still(0), watch, series, now, 0.0, time - now)
+        if wait < np.inf:
+            return now + wait, STOPPED
+    return time, status
 
 
 @entry

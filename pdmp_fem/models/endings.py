@@ -8,8 +8,6 @@ from pdmp_fem.jumps.outcomes import STATUSES, STOPPED
 from pdmp_fem.models.settings import Settings
 from pdmp_fem.results.piece import POINT, Variable, words
 
-NAMES = ("jumps", "stop_time", "status")
-
 
 def ending_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, what: str) -> dict[str, Variable]:
     """`what` says what the jumps are."""

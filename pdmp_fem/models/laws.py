@@ -1,6 +1,7 @@
 """The result of `law`, for any model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -75,3 +76,18 @@ def law_piece(
     if late.doubt:
         piece.notes.append(Note(number, "limit", f"{late.doubt} The law at each time is not affected."))
     return piece
+
+
+def time_shares(law: Law, late: LongRun, size: int) -> list[Floats]:
+    """Laws on the first states: of the time up to the last saved one, in the long run, and before the chain settles."""
+    early = law.occupation / law.occupation.sum() if law.occupation.any() else law.probability[0]
+    return [np.nan_to_num(np.pad(share, (0, size))[:size]) for share in (early, late.limit, late.lifetime)]
+
+
+def viability_notes(
+    number: int, shares: Sequence[Floats], barren: Any, tolerance: float, wording: Callable[[float], str]
+) -> list[Note]:
+    for share, when in zip(shares, ("", "In the long run: ", "Before it settles or ends: "), strict=True):
+        if share @ barren > tolerance:
+            return [Note(number, "viable", when + wording(share @ barren))]
+    return []

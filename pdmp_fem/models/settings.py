@@ -12,6 +12,7 @@ from pdmp_fem.models import Method
 from pdmp_fem.models.table import Table
 
 Number = float | str
+ENDINGS = ("jumps", "stop_time", "status")  # In the result of every method with a time, but `law`.
 MAX_PATHS = 10**9
 MAX_TIMES = 10**6
 

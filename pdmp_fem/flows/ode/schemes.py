@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.dense import factorise, solve
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
@@ -18,16 +17,9 @@ from pdmp_fem.flows.ode.tableaux import (
     STIFF_WEIGHTS,
     TIMES,
     WEIGHTS,
+    stage_sum,
 )
 from pdmp_fem.formulas.native import call
-
-
-@inline
-def _combined(weights: Floats, stages: Floats, count: int, i: int) -> float:
-    result = 0.0
-    for k in range(count):
-        result += weights[k] * stages[k, i]
-    return result
 
 
 @inline
@@ -66,15 +58,15 @@ def _explicit_stages(equations: Equations, flow: Flow) -> None:
     for stage in range(1, 7):
         flow.trial[0] = flow.values[0] + TIMES[stage] * h
         for i in range(count):
-            gain = h * _combined(WEIGHTS[stage], stages, stage, i)
+            gain = h * stage_sum(WEIGHTS[stage], stages, stage, i)
             flow.trial[equations.moving[i]] = moved(equations, flow, i, gain)
         evaluate(equations, flow, stages[stage])
     for i in range(count + 1):
-        gain, before = h * _combined(WEIGHTS[6], stages, 6, i), h * _combined(WEIGHTS[5], stages, 5, i)
+        gain, before = h * stage_sum(WEIGHTS[6], stages, 6, i), h * stage_sum(WEIGHTS[5], stages, 5, i)
         stages[1, i], stages[2, i], stages[3, i], stages[4, i], stages[5, i] = (
             gain,
-            h * _combined(ERROR, stages, 7, i),
-            h * _combined(BULGE, stages, 7, i),
+            h * stage_sum(ERROR, stages, 7, i),
+            h * stage_sum(BULGE, stages, 7, i),
             gain - before,
             stages[6, i] - stages[5, i],
         )
@@ -144,16 +136,16 @@ def implicit_step(equations: Equations, flow: Flow) -> float:
     for stage in range(6):
         flow.trial[0] = flow.values[0] + STIFF_TIMES[stage] * h
         for i in range(count):
-            gain = _combined(STIFF_WEIGHTS[stage], stages, stage, i)
+            gain = stage_sum(STIFF_WEIGHTS[stage], stages, stage, i)
             flow.trial[equations.moving[i]] = moved(equations, flow, i, gain)
         evaluate(equations, flow, stages[stage])
         for i in range(count + 1):
-            stages[stage, i] += _combined(COUPLING[stage], stages, stage, i) / h
+            stages[stage, i] += stage_sum(COUPLING[stage], stages, stage, i) / h
             stages[stage, i] += BY_TIME[stage] * h * flow.jacobian[i, count]
         solve(flow.factors, flow.pivots, stages[stage])
     for i in range(count + 1):
-        flow.errors[i], flow.gains[i] = stages[5, i], _combined(STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
-        even, odd = _combined(STIFF_BULGES[0], stages, 5, i), _combined(STIFF_BULGES[1], stages, 5, i)
+        flow.errors[i], flow.gains[i] = stages[5, i], stage_sum(STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
+        even, odd = stage_sum(STIFF_BULGES[0], stages, 5, i), stage_sum(STIFF_BULGES[1], stages, 5, i)
         c = flow.polynomial
         c[i, 0], c[i, 1], c[i, 2], c[i, 3] = flow.gains[i] + even, odd - even, -odd, 0.0
     error = _error(equations, flow)

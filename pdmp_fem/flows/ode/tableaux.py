@@ -3,6 +3,7 @@
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.kernels import inline
 
 
 def _padded(*rows: list[float]) -> Floats:
@@ -56,3 +57,12 @@ STIFF_BULGES = _padded(
     [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662],
     [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872],
 )
+
+
+@inline
+def stage_sum(weights: Floats, stages: Floats, count: int, i: int) -> float:
+    """Of component i, over the first `count` stages."""
+    result = 0.0
+    for k in range(count):
+        result += weights[k] * stages[k, i]
+    return result

@@ -25,9 +25,9 @@ METHODS = {
 
 
 def make_job(points: Sequence[Point]) -> Job:
-    from pdmp_fem.models.coevolution.equilibria import stationary
     from pdmp_fem.models.coevolution.limits import canonical, lotka_volterra
     from pdmp_fem.models.coevolution.paths import Paths
+    from pdmp_fem.models.coevolution.stationary import stationary
     from pdmp_fem.models.plain import PlainJob
     from pdmp_fem.results.piece import Piece
 

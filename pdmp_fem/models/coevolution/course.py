@@ -6,18 +6,15 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import kernel
 from pdmp_fem.jumps.outcomes import (
     FAILED,
-    FINISHED,
     HALTED,
     OUT_OF_ROOM,
-    RUNNING,
-    STOPPED,
     TOO_MANY_JUMPS,
     Ends,
     Request,
     halted,
     note_end,
 )
-from pdmp_fem.jumps.stopping import Watch, first_time_still
+from pdmp_fem.jumps.stopping import Watch, next_instant
 from pdmp_fem.models.coevolution.types import SOUND, Model, Types, observe, save
 
 
@@ -26,16 +23,12 @@ def wait_for(
     model: Model, types: Types, watch: Watch, request: Request, series: Floats, row: int, event: tuple[float, int, int]
 ) -> tuple[int, int]:
     """`event` is its time, the jumps before it, and the times saved so far. Returns the status, and the times saved."""
-    (time, jumps, saved), table, now, status = event, model.timetable, types.now, RUNNING
+    (time, jumps, saved), table, now = event, model.timetable, types.now
     if now.fault != SOUND or now.types == len(types.sides) or halted(request, row):
         return FAILED if now.fault != SOUND else HALTED if halted(request, row) else OUT_OF_ROOM, saved
-    if time > table.horizon or jumps >= table.max_jumps:
-        time, status = min(time, table.horizon), FINISHED if time > table.horizon else TOO_MANY_JUMPS
     if len(watch.program.codes):
         observe(model, types)
-        wait = first_time_still(watch, types.series, now.time, time - now.time)
-        if wait < np.inf:
-            time, status = now.time + wait, STOPPED
+    time, status = next_instant(table, watch, types.series, now.time, time, jumps)
     while table.due[saved] < time:
         save(model, types, series[row], saved, request.first + row == 0)
         saved += 1

@@ -10,8 +10,8 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.dense import factorise, solve
-from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
-from pdmp_fem.flows.ode.tableaux import COUPLING, DIAGONAL, STIFF_WEIGHTS
+from pdmp_fem.compiled.kernels import kernel, scalar_entry
+from pdmp_fem.flows.ode.tableaux import COUPLING, DIAGONAL, STIFF_WEIGHTS, stage_sum
 
 _STEPS = 20_000
 
@@ -190,14 +190,6 @@ def _has_settled(ecology: Ecology, size: int, logs: Floats) -> bool:
     return False
 
 
-@inline
-def _stage_sum(weights: Floats, stages: Floats, count: int, i: int) -> float:
-    result = 0.0
-    for k in range(count):
-        result += weights[k] * stages[k, i]
-    return result
-
-
 @kernel
 def follow(ecology: Ecology, size: int) -> bool:
     """From `densities`, by RODAS in logarithms, until it settles. If it does not, `densities` is of no use."""
@@ -214,9 +206,9 @@ def follow(ecology: Ecology, size: int) -> bool:
         factorise(ecology.factors, ecology.pivots[:size])
         for stage in range(6):
             for i in range(size):
-                trial[i] = np.exp(logs[i] + _stage_sum(STIFF_WEIGHTS[stage], stages, stage, i))
+                trial[i] = np.exp(logs[i] + stage_sum(STIFF_WEIGHTS[stage], stages, stage, i))
             for i in range(size):
-                stages[stage, i] = ecology.growth[i] + _stage_sum(COUPLING[stage], stages, stage, i) / step
+                stages[stage, i] = ecology.growth[i] + stage_sum(COUPLING[stage], stages, stage, i) / step
                 for j in range(size):
                     stages[stage, i] -= ecology.matrix[i, j] * trial[j]
             solve(ecology.factors, ecology.pivots[:size], stages[stage])
@@ -225,7 +217,7 @@ def follow(ecology: Ecology, size: int) -> bool:
             ratio = abs(stages[5, i]) / (1e-6 * (1 + abs(logs[i])))
             error = max(error, ratio) if ratio == ratio else np.inf
         for i in range(size if error <= 1 else 0):
-            logs[i] += _stage_sum(STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
+            logs[i] += stage_sum(STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
         step = min(step * min(5.0, max(0.1, 0.9 * error**-0.25)), 1e15)
     return False
 

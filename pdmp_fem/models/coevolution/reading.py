@@ -10,14 +10,14 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.expression import Expression, evaluate
-from pdmp_fem.models.settings import Settings
+from pdmp_fem.models.settings import ENDINGS, Settings
 from pdmp_fem.models.table import Table
 
 OTHER = "_other"
 MAX_TRAITS, MAX_TYPES, MAX_EQUATIONS = 100, 5000, 500
 _KINDS = ("prey", "predator")
 _RESULTS = [
-    *("jumps", "stop_time", "status", "density", "leading_eigenvalue", "stable", "unique"),
+    *(*ENDINGS, "density", "leading_eigenvalue", "stable", "unique"),
     *(f"{kind}_{part}" for kind in _KINDS for part in ("type", "record", "time", "density", "fitness")),
 ]
 

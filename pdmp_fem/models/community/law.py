@@ -15,7 +15,7 @@ from pdmp_fem.models.community import judging
 from pdmp_fem.models.community.process import Process, box_sample
 from pdmp_fem.models.community.profiles import profiles
 from pdmp_fem.models.community.reading import Point
-from pdmp_fem.results.piece import Note, Piece
+from pdmp_fem.results.piece import Piece
 
 
 def room(point: Point) -> float:
@@ -69,11 +69,10 @@ def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun,
         law = transient_law(chain.truncation, process.point.settings.times, tolerance)
     except TooManyStates as error:
         raise laws.too_large(error.args[0], room(process.point), "averaged") from None
-    early = law.occupation / law.occupation.sum() if law.occupation.any() else law.probability[0]
     prey = process.point.prey
     can_be_lost = any(not each.immigration for each in prey) and (len(prey) > 1 or process.point.floor == 0)
     late = long_run(chain.truncation, tolerance, can_be_lost or process.point.stop is not None, lambda: chain.stop_met)
-    return chain, law, late, [np.pad(early, (0, len(late.limit) - len(early))), late.limit, late.lifetime]
+    return chain, law, late, laws.time_shares(law, late, len(late.limit))
 
 
 def solve(process: Process, number: int) -> Piece:
@@ -83,12 +82,9 @@ def solve(process: Process, number: int) -> Piece:
     states, by_state = chain.truncation.states[:size], process.series.variables(np.vstack(chain.series)[:size], ())
     piece = laws.law_piece(number, point.names, states, by_state, law, late)
     piece.facts["basis_size"] = chain.basis.space.size
-    shares = [np.nan_to_num(share[:size]) for share in shares]
+    shares = [share[:size] for share in shares]
     judging.judge_pressures(piece, process.discrete, point, states.astype(float), shares)
     # A state with no way out does no harm, as nothing can come back from it.
     barren = (by_state["mass"].values == 0) & chain.truncation.rates[:size].any(axis=1)
-    for share, when in zip(shares, ("", "In the long run: ", "Before it settles or ends: "), strict=True):
-        if share @ barren > tolerance:
-            piece.notes.append(Note(number, "viable", when + judging.not_viable(share @ barren)))
-            break
+    piece.notes += laws.viability_notes(number, shares, barren, tolerance, judging.not_viable)
     return piece

@@ -8,18 +8,16 @@ from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.jumps.agenda import clear, dismiss, enrol
 from pdmp_fem.jumps.outcomes import (
     FAILED,
-    FINISHED,
     HALTED,
     OUT_OF_ROOM,
     RUNNING,
-    STOPPED,
     TOO_MANY_JUMPS,
     Ends,
     Request,
     halted,
     note_end,
 )
-from pdmp_fem.jumps.stopping import Watch, first_time_still
+from pdmp_fem.jumps.stopping import Watch, next_instant
 from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
 from pdmp_fem.models.foraging.clocks import (
     age_of,
@@ -130,14 +128,9 @@ def _path(
             status = FAILED if now.fault else HALTED if halted(request, row) else OUT_OF_ROOM
             break
         preys = now.time + quick_exponential(population.stream) / (turnover * now.prey)
-        time = min(preys, agenda.times[0])
-        if time > table.horizon or jumps == table.max_jumps:
-            time, status = min(time, table.horizon), FINISHED if time > table.horizon else TOO_MANY_JUMPS
         if len(watch.program.codes):
             _observe(model, population)
-            wait = first_time_still(watch, population.series, now.time, time - now.time)
-            if wait < np.inf:
-                time, status = now.time + wait, STOPPED
+        time, status = next_instant(table, watch, population.series, now.time, min(preys, agenda.times[0]), jumps)
         while table.due[saved] < time:
             _save(model, population, series, saved, table.times[saved])
             saved += 1

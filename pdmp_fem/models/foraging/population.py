@@ -12,7 +12,7 @@ from pdmp_fem.jumps.outcomes import Timetable
 from pdmp_fem.jumps.streams import Stream
 from pdmp_fem.models.foraging.durations import Specials
 
-SEARCHING, HANDLING = range(2)
+SEARCHING = 0  # The last state is handling, if there is any.
 # How the end of a state follows the prey: not at all; through a bound over a band of counts; or count by count.
 UNMOVED, BANDED, EVERY_COUNT = range(3)
 # What was out of range.

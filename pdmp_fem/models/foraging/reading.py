@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pdmp_fem.formulas.expression import Expression, evaluate, names
-from pdmp_fem.models.settings import Settings
+from pdmp_fem.models.settings import ENDINGS, Settings
 from pdmp_fem.models.table import Table
 
 LAWS = ("exponential", "gamma", "weibull", "lognormal", "pareto", "uniform", "fixed")
@@ -14,9 +14,7 @@ HAZARD = "hazard"
 LEAST_SHAPE = {"gamma": 0.0, "weibull": 0.0, "lognormal": 0.0, "pareto": 1.0}
 STATES = ("searching", "handling")
 SERIES = {"prey": "The prey's density", "predators": "The predators' density", "searching": "That of those who search"}
-_RESULTS = (
-    "jumps stop_time status state age age_density phi psi prey_level equilibrium leading_eigenvalue frequency stable"
-)
+_RESULTS = "state age age_density phi psi prey_level equilibrium leading_eigenvalue frequency stable"
 _MAX_PREDATORS, _MAX_AGES = 10**8, 100_000
 
 
@@ -52,7 +50,7 @@ class Point:
 def read(study: Table, settings: Settings) -> Point:
     prey, predators, run = study.inner("prey"), study.inner("predators"), study.inner("run")
     study.reserve([*SERIES, "age"])
-    study.claim_names([*SERIES, *_RESULTS.split()], [])
+    study.claim_names([*SERIES, *ENDINGS, *_RESULTS.split()], [])
     density = prey.number("initial")
     point = Point(
         settings,

@@ -8,14 +8,14 @@ from pdmp_fem.formulas.expression import names
 from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.hybrid.generator import Rows, fill_rows, next_break
 from pdmp_fem.jumps.long_run import LongRun, long_run
-from pdmp_fem.jumps.master import Law, transient_law
+from pdmp_fem.jumps.master import transient_law
 from pdmp_fem.jumps.seasons import seasonal_law
 from pdmp_fem.models import laws
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.paths import not_viable
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.hybrid.reading import Point
-from pdmp_fem.results.piece import Note, Piece, Variable
+from pdmp_fem.results.piece import Piece, Variable
 
 
 class _Generator:
@@ -84,15 +84,9 @@ def solve(point: Point, number: int) -> Piece:
     piece = laws.law_piece(number, point.counts, states, _series(generator, states, rows), law, late)
     # A state with no way out does no harm, as nothing can come back from it.
     barren = rows.barren & rows.rates.any(axis=1)
-    for share, when in zip(_shares(law, late), ("", "In the long run: ", "Before it settles or ends: "), strict=True):
-        if (found := np.nansum(share[: len(barren)] * barren[: len(share)])) > settings.tolerance:
-            piece.notes.append(Note(number, "viable", when + not_viable(found)))
-            break
+    shares = laws.time_shares(law, late, len(states))
+    piece.notes += laws.viability_notes(number, shares, barren, settings.tolerance, not_viable)
     return piece
-
-
-def _shares(law: Law, late: LongRun) -> list[Floats]:
-    return [law.occupation / max(law.occupation.sum(), 1e-300), late.limit, late.lifetime]
 
 
 def _series(generator: _Generator, states: Integers, rows: Rows) -> dict[str, Variable]:

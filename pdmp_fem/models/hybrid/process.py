@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from pdmp_fem.errors import StudyError
 from pdmp_fem.flows.ode.equations import Formulation
 from pdmp_fem.flows.ode.stepping import Recorder
-from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, replace, times, total, vanishes
-from pdmp_fem.formulas.expression import CHOOSE, Expression, names
+from pdmp_fem.formulas.algebra import combine, divided_by, magnitude, replace, times, total
+from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.native import compile_functions
 from pdmp_fem.jumps.hybrid.system import Channels, System, new_work
+from pdmp_fem.models.hybrid import derived
 from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
 from pdmp_fem.models.plain import timetable
 
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
-_FEW = 40
 _FROZEN_TIME = "frozen time"
 
 
@@ -108,9 +105,9 @@ class Process:
             [magnitude(rate) for rate in rates],
             main.conditions[: len(self.forced) + 1] if self.forced or point.stop is not None else [],
             [*shown, *point.defined.values()],
-            _barren(self.flowing, point.initial) if self.averaged else [],
-            [_stiffness(self._mean_drift())] if stepped else [],
-            _event(point.counts, self.jumps) if self.method == "exact" and simple else [],
+            derived.barren(self.flowing, point.initial) if self.averaged else [],
+            [derived.stiffness(self._mean_drift())] if stepped else [],
+            derived.event(point.counts, self.jumps) if self.method == "exact" and simple else [],
         ]
         self._native = native = compile_functions([*functions, *computed], main.slots)
         felt = set(self.slopes).union(*map(names, self.slopes.values()))
@@ -134,51 +131,3 @@ def _may_pass_zero(name: str, slopes: Mapping[str, Expression]) -> bool:
 def _guard(name: str, initial: float) -> Channel:
     """A forced jump that changes nothing, and so fails on finding the count under 0."""
     return Channel("", True, ("<", name, -1e-9 * max(initial, 1.0)), (Effect(name, 0.0, False),))
-
-
-def _event(counts: Sequence[str], jumps: Sequence[Channel]) -> list[Expression]:
-    """A jump with no branch, from a uniform number in the time's slot. It must choose as `pick` does.
-
-    It gives the total rate, the new counts, a number that is negative if any rate or new count is, and the old counts.
-    """
-    changes: list[dict[str, Any]] = [{effect.variable: effect.amount for effect in jump.effects} for jump in jumps]
-    largest = max((abs(change) for each in changes for change in each.values()), default=0)
-    if not 0 < len(jumps) <= _FEW or len(counts) > _FEW or largest > 2**20:
-        return []
-    sums: list[Any] = list(accumulate([jump.trigger for jump in jumps], lambda a, b: combine("+", a, b)))
-    level, after = ("*", "t", sums[-1]), list[Expression]()
-    for name in counts:
-        change = changes[-1].get(name, 0.0)
-        for k in reversed(range(len(jumps) - 1)):
-            if changes[k].get(name, 0.0) != changes[k + 1].get(name, 0.0):
-                change = (CHOOSE, level, sums[k], changes[k].get(name, 0.0), change)
-        after.append(("+", name, change))
-    least = reduce(lambda a, b: (CHOOSE, a, b, a, b), [*(jump.trigger for jump in jumps), *after])
-    return [sums[-1], *after, least, *counts]
-
-
-def _stiffness(drift: Mapping[str, Expression]) -> Expression:
-    """max_i Σ_j √|J_ij J_ji|, which the variables' units do not change."""
-    entries = {(i, j): derivative(drift[i], j) for i in drift for j in drift if j in names(drift[i])}
-    rows: dict[str, list[Expression]] = {name: [] for name in drift}
-    for (i, j), entry in entries.items():
-        size = combine("abs", entry if i == j else times(entry, entries.get((j, i), 0.0)))
-        rows[i].append(size if i == j else combine("sqrt", size))
-    return total([total(row) for row in rows.values()], "max")
-
-
-def _barren(slopes: Mapping[str, Expression], initial: Mapping[str, float]) -> list[Expression]:
-    """Whether a group of variables that did not start at 0 is there, where it stays whatever the counts."""
-
-    def closed(group: list[str]) -> list[str]:
-        kept = [name for name in group if vanishes(slopes[name], group)]
-        return group if kept == group else closed(kept)
-
-    largest, tests = closed(list(slopes)), list[Expression]()
-    for name in (name for name in largest if initial[name]):
-        group = closed([name]) or largest
-        for other in list(group):
-            smaller = closed([each for each in group if each != other])
-            group = smaller if name in smaller else group
-        tests.append(total([("==", each, 0.0) for each in group], "and"))
-    return [total(tests, "or")] if tests else []

@@ -9,12 +9,11 @@ from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.algebra import replace
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.parser import MAX_DEPTH, MAX_PARTS, too_large
-from pdmp_fem.models.settings import Settings
+from pdmp_fem.models.settings import ENDINGS, Settings
 from pdmp_fem.models.table import Table, entry_labels
 
 MAX_VARIABLES, MAX_JUMPS = 1000, 10_000
 _THRESHOLD = 1000
-_RESULTS = ("jumps", "stop_time", "status")
 _LAW_RESULTS = ("probability", "limit", "quasi_stationary", "decay_rate", "mean_stop_time")
 
 
@@ -99,7 +98,7 @@ def read(study: Table, settings: Settings) -> Point:
     owners = {"counts": "a count's", "continuous": "a continuous variable's", "define": "a defined formula's"}
     parts = zip(owners.items(), (counts.values, continuous, define.values), strict=True)
     introduced = [(f"{key}.{name}", name, owner) for (key, owner), given in parts for name in given]
-    study.claim_names(_LAW_RESULTS if method == "law" else _RESULTS, introduced)
+    study.claim_names(_LAW_RESULTS if method == "law" else ENDINGS, introduced)
 
     formulas, whole = _Formulas(define, variables), method not in ("mean-field", "diffusion")
     initial = {name: float(counts.whole(name) if whole else counts.number(name)) for name in counts.values}
