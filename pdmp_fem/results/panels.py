@@ -41,16 +41,22 @@ def curves(axes: Any, point: "xr.Dataset", names: Sequence[str], title: str, up:
 def bands(axes: Any, point: "xr.Dataset", names: Sequence[str], up: str) -> None:
     """The mean, and the range that holds nine paths in ten. A large ensemble gives its first paths."""
     count, times = min(point.sizes["path"], _BAND_PATHS), point["time"].values
+    # A mean trait has no value once its side has died out. But to leave out paths that were cut off would mislead.
+    whole, partial = not (point["status"].isel(path=slice(count)) == "max_jumps").any(), False
     for name in names:
         values = point[name].isel(path=slice(count)).values
+        known = np.isfinite(values)
+        shown, partial = known.any(axis=0) if whole else known.all(axis=0), partial or not known.all()
+        kept, at = np.where(known, values, np.nan)[:, shown], times[shown]
         (line,) = axes.plot(
-            times, values.mean(axis=0), label=name, marker="o" if len(times) < 15 else None, markersize=3
+            at, np.nanmean(kept, axis=0), label=name, marker="o" if len(times) < 15 else None, markersize=3
         )
-        low, high = np.quantile(values, [0.05, 0.95], axis=0)
-        axes.fill_between(times, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+        low, high = np.nanquantile(kept, [0.05, 0.95], axis=0).reshape(2, -1) if shown.any() else (at, at)
+        axes.fill_between(at, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
         if len(times) == 1:
-            axes.vlines(times, low, high, color=line.get_color())
-    finish(axes, f"Mean and 90% band of {count:,} paths", "time", up)
+            axes.vlines(at, low, high, color=line.get_color())
+    whose = "the paths that have it" if whole and partial else f"{count:,} paths"
+    finish(axes, f"Mean and 90% band of {whose}", "time", up)
 
 
 def main_parameter(result: "xr.Dataset") -> str:
