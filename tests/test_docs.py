@@ -85,5 +85,5 @@ def test_the_manual_covers_the_names_the_examples_and_the_version():
 @pytest.mark.parametrize("file", sorted((ROOT / "pdmp_fem/study/starters").glob("*.toml")), ids=lambda file: file.stem)
 def test_each_starter_is_valid_for_each_method(file):
     model = model_named(tomllib.loads(file.read_text())["model"])
-    for method in model.METHODS if "until" in file.read_text() else ["stationary"]:
-        assert pdmp_fem.load(file, {"run.method": method})._settings.method == method
+    for method in model.METHODS:
+        assert pdmp_fem.load(file, {"run.method": method, "run.until": 1})._settings.method == method

@@ -29,6 +29,7 @@ _LIBRARY |= {"abs": "llvm.fabs.f64", "tan": "tan", "tanh": "tanh", "erf": "erf"}
 _DECLARATIONS = "".join(f"declare double @{name}(double)\n" for name in _LIBRARY.values())
 _DECLARATIONS += "declare double @llvm.pow.f64(double, double)\n"
 _ZERO, _ONE, _NAN = "0.0", "1.0", "0x7FF8000000000000"
+_LONG = 3000  # Instructions in a function, past which optimising it takes seconds.
 _LOADING = threading.Lock()
 
 
@@ -56,7 +57,8 @@ def _load(text: str) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features().flatten()
-    machine = llvm.Target.from_default_triple().create_target_machine(features=features, opt=2, jit=True)
+    effort = 2 if max(part.count("\n") for part in text.split("define")) < _LONG else 0
+    machine = llvm.Target.from_default_triple().create_target_machine(features=features, opt=effort, jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, llvm.create_context()), machine)
     engine.finalize_object()
     return engine
