@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import assert_law, assert_mean, assert_same_data, assert_same_mean, cli, hybrid, starter, step
 
 from pdmp_fem import (
@@ -218,11 +218,59 @@ def test_the_canonical_equation_keeps_its_bounds():
         "competition": "1 - 2*(x - x_other) - (z - z_other)",
         "mutation": {"probability": 0.02, "variance": [[1, 0.5], [0.5, 1]]},
     }
-    result = coevolution(prey, method="canonical", until=2).run()
+    with pytest.warns(StudyWarning, match="x waits at its bound while other traits move"):
+        result = coevolution(prey, method="canonical", until=2).run()
     t = result.time
     np.testing.assert_allclose(result.mean_x, np.minimum(2.5 * t, 1), atol=1e-9)
     np.testing.assert_allclose(result.mean_z, np.minimum(2 * t, 0.8 + 0.75 * (t - 0.4)), atol=1e-9)
     assert result.mean_x.max() == 1
+
+
+def test_the_canonical_equation_reaches_a_bound_of_infinite_slope_and_never_a_negative_rate():
+    """x′ = −(2 − √x) / 2√x takes from x = 1 to 0 in the time 16 log 2 − 10."""
+    prey = {"initial": types("x", [1]), "bounds": {"x": [0, 2]}, "mutation": {"probability": 0.02, "variance": 1}}
+    arrival = 16 * np.log(2) - 10
+    result = coevolution(
+        prey | {"birth": "2 - sqrt(x)"}, method="canonical", until=9, save=[arrival - 1e-5, arrival + 1e-5, 9]
+    ).run()
+    assert result.mean_x[0] > 0 and not result.mean_x[1:].any()
+    assert coevolution(prey | {"birth": 2, "death": "x"}, method="canonical", until=9).run().prey[-1] == pytest.approx(
+        2
+    )
+    with pytest.raises(RunError, match=r"prey\.death turns negative at t = 0\.693147, with x = "):
+        coevolution(prey | {"birth": 2, "death": "x", "bounds": {}}, method="canonical", until=9, save=[0]).run()
+
+
+@pytest.mark.filterwarnings("ignore:.*waits at its bound")
+@pytest.mark.parametrize("seed", range(7))
+def test_the_canonical_equation_in_a_corner(seed):
+    """From the corner, the velocity is the nearest to γ ∇s that has no negative part: a least-squares problem."""
+    rng, traits = np.random.default_rng(seed), list("abcd")[: 2 + seed // 3]
+    root, slopes = rng.normal(size=(len(traits),) * 2) + 0.5, rng.normal(size=len(traits))
+    prey = {"traits": traits, "initial": [dict.fromkeys(traits, 0) | {"density": 1}]}
+    prey |= {
+        "bounds": {trait: [0, 1e3] for trait in traits},
+        "competition": " + ".join(["1", *(f"{s}*({x}_other - {x})" for s, x in zip(slopes, traits, strict=True))]),
+        "mutation": {"probability": 0.02, "variance": (root @ root.T).tolist()},
+    }
+    end = coevolution(prey, method="canonical", until=1, save=[1]).run()
+    expected = optimize.nnls(np.linalg.inv(root), root.T @ slopes)[0]
+    np.testing.assert_allclose([end[f"mean_{trait}"].item() for trait in traits], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("prey", "message"),
+    [
+        ({"competition": "exp(-abs(x - x_other))"}, "prey.competition: has a kink or a step"),
+        ({"competition": "1 + (x < x_other)"}, "prey.competition: has a kink or a step"),
+        ({"initial": types("x", [0], 0)}, "prey.initial: has the density 0"),
+    ],
+)
+def test_where_there_is_no_canonical_equation(prey, message):
+    smooth = {"competition": "exp(-abs(x - x_other)^1.5)", "mutation": {"probability": 0.02, "variance": 1}}
+    assert not coevolution(smooth, method="canonical", until=1).run().mean_x.any()
+    with pytest.raises(StudyError, match=message):
+        coevolution(smooth | prey, method="canonical", until=1)
 
 
 def test_the_canonical_equation_stops_when_the_predators_cannot_live():
@@ -231,6 +279,10 @@ def test_the_canonical_equation_stops_when_the_predators_cannot_live():
         result = coevolution(prey, {"predation": "exp(-x)", "death": 1}, method="canonical", until=9).run()
     assert result.status == "stopped" and result.predators[-1] == 0
     assert result.mean_x[-1] == pytest.approx(np.log(2), rel=1e-6)
+    with pytest.warns(StudyWarning, match="predators can no longer live"):  # They only tend to 0.
+        prey["competition"] = 1
+        result = coevolution(prey, {"predation": "exp(-x)", "death": 1}, method="canonical", until=99, save=[0]).run()
+    assert result.status == "stopped"
 
 
 def test_invasion_fitness():

@@ -28,6 +28,9 @@ HAZARDS = {
     "0.5*prey/(3 - age)": stats.beta(1, 0.5, scale=3),
     "1.2*prey/(1 + age)": stats.lomax(1.2),
     "where(age < 1, 0, prey)": stats.expon(1),
+    # A density over a survival, which loses its digits at great ages; and one that is 0/0 at young ones too.
+    "prey*exp(-log(age)^2/8) / (2*age*sqrt(2*pi)) / (1 - (1 + erf(log(age)/sqrt(8)))/2)": stats.lognorm(2),
+    "prey*2*exp(-1/age^2) / age^3 / (1 - exp(-1/age^2))": stats.invweibull(2),
 }
 CASES = {name: (keys | {"mean": "2/prey"}, law) for name, (keys, law) in LAWS.items()}
 CASES |= {text: ({"hazard": text}, law) for text, law in HAZARDS.items()}
@@ -221,6 +224,34 @@ def test_a_hazard_with_no_finite_mean_is_refused(method, hazard):
 def test_refusals(keys, message):
     with pytest.raises(StudyError, match=message):
         foraging(keys, until=1)
+
+
+def test_a_rate_that_overflows_is_named_with_its_age():
+    searching = {"law": "exponential", "mean": "1/prey", "death": "exp(age)/(1 + exp(age))"}
+    with pytest.raises(StudyError, match=r"searching\.death: is not a number past age = 709\.8, .* at prey = 0\.001"):
+        foraging(searching, prey={"initial": 0.001}, method="stationary").run()
+
+
+def test_a_rate_that_outgrows_the_law_has_no_finite_mean():
+    searching = {"law": "exponential", "mean": "1/prey", "death": "exp(age/5)"}
+    result = foraging(searching, method="mean-field", until=0, save=[0]).run()
+    assert result.psi.sel(prey_level=1) == pytest.approx(-1.25) and np.isnan(result.psi.sel(prey_level=0.1))
+    with pytest.raises(StudyError, match=r"searching\.death: summed over a duration, it has no finite mean"):
+        foraging(searching, prey={"initial": 0.19}, method="mean-field", until=1).run()
+
+
+@pytest.mark.parametrize("rate", ["age/(1 - exp(-age))", "age/log(1 + age)", "age/(2*sqrt(1 + age) - 2)"])
+@pytest.mark.parametrize("method", ["exact", "mean-field"])
+def test_a_rate_that_rounds_to_infinity_at_age_0(rate, method):
+    results = (
+        foraging({"hazard": text, "death": text}, method=method, until=0.3, save=[0.3], paths=20).run()
+        for text in (rate, f"where(age < 1e-5, 1, {rate})")
+    )
+    for ours, guarded in zip(*(result[["prey", "predators"]].to_dataarray() for result in results), strict=True):
+        if method == "exact":
+            assert_same_mean(ours[:, 0], guarded[:, 0])
+        else:
+            np.testing.assert_allclose(ours, guarded, rtol=1e-7)
 
 
 def test_failures_and_warnings():

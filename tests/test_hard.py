@@ -65,8 +65,8 @@ def test_a_forced_reduced_flow_is_warned_about():
 
 def test_a_tail_past_the_smallest_float_is_warned_about():
     with pytest.warns(StudyWarning, match="1e-290"):
-        predators = {"mutation": 2e-6, "initial": "abs(x - 0.3) < 0.02"}
-        solve(None, line(20_000, 1), predators, method="flow", flow="positive", until=200, save=[200], stop=TAKEOVER)
+        prey, predators = [Prey(name="N", count=10, predation="x^20")], {"mutation": 2e-6, "initial": "x < 0.02"}
+        solve(prey, line(5000, 1), predators, method="flow", flow="positive", until=100, save=[100])
 
 
 def test_a_tail_of_1e_100_keeps_its_relative_accuracy():

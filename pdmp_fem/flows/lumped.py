@@ -70,6 +70,7 @@ class PositiveFlow(NamedTuple):
     origin: Cursor
     front: Cursor  # Moved by the event loop alone.
     mark: Cursor  # Moved by looks, in whole strides, so that one look does not change another.
+    anchor: Cursor  # Likewise, but behind, so that a search that steps back need not start from the origin.
     probe: Cursor
 
 
@@ -112,5 +113,5 @@ def positive_flow(problem: Lumped, envelope: Envelope, epsilon: float) -> Positi
         aligned(size),
         aligned(2, size + 2 * padded(int(np.abs(offsets).max(initial=0)))),
         aligned(size),
-        *(Cursor(aligned(size), np.zeros(5)) for _ in range(4)),
+        *(Cursor(aligned(size), np.zeros(5)) for _ in range(5)),
     )

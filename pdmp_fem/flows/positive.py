@@ -10,7 +10,7 @@ from pdmp_fem.flows import interface
 from pdmp_fem.flows.envelope import ceilings
 from pdmp_fem.flows.lumped import CAPACITY, GROWTH, LOG_DOUBT, LOG_SIZE, MASS, PEAK, SETTLED, WAIT, Cursor, PositiveFlow
 from pdmp_fem.flows.reduced import describe
-from pdmp_fem.flows.uniformisation import copy_cursor, move, rewind, set_prey
+from pdmp_fem.flows.uniformisation import copy_cursor, look, move, rewind, set_prey
 
 
 @kernel
@@ -62,9 +62,7 @@ def _pressures(flow: PositiveFlow, wait: float, out: Floats) -> None:
 
 @implements(interface.observe, PositiveFlow)
 def _observe(flow: PositiveFlow, wait: float, out: Floats, state: Floats) -> None:
-    move(flow, flow.mark, wait, True)
-    copy_cursor(flow.mark, flow.probe)
-    move(flow, flow.probe, wait, False)
+    look(flow, wait)
     factor, transfer = np.exp(flow.probe.marks[LOG_SIZE]), flow.transfer
     describe(flow.loads, flow.probe.vector, factor, out, state[:0])
     for row in range(len(state)):

@@ -81,7 +81,7 @@ def set_prey(flow: PositiveFlow, counts: Any) -> None:
 
 @inline
 def rewind(flow: PositiveFlow) -> None:
-    flow.front.marks[WAIT] = flow.mark.marks[WAIT] = np.inf
+    flow.front.marks[WAIT] = flow.mark.marks[WAIT] = flow.anchor.marks[WAIT] = np.inf
 
 
 @inline
@@ -200,3 +200,15 @@ def move(flow: PositiveFlow, cursor: Cursor, wait: float, whole_strides: bool) -
             _stride(flow, cursor, (wait - marks[WAIT]) * flow.speed)
             marks[SETTLED] = 0.0
         marks[WAIT] = wait
+
+
+@kernel
+def look(flow: PositiveFlow, wait: float) -> None:
+    """Bring the probe here. A search that has stepped back so far will not go back as far again."""
+    if wait < flow.mark.marks[WAIT] < np.inf:
+        behind, anchored = 2 * wait - flow.mark.marks[WAIT] - flow.now[STRIDE], flow.anchor.marks[WAIT]
+        move(flow, flow.anchor, max(behind, anchored if anchored <= wait else 0.0), True)
+        copy_cursor(flow.anchor, flow.mark)
+    move(flow, flow.mark, wait, True)
+    copy_cursor(flow.mark, flow.probe)
+    move(flow, flow.probe, wait, False)

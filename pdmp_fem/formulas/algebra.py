@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression, evaluate
+from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression, evaluate, linear_terms
 
 STEPWISE = ("<", "<=", "==", "not", "and", "or", "floor")
 
@@ -65,6 +65,8 @@ _OUTER: dict[str, Callable[[Expression, Expression], Expression]] = {
     "tan": lambda x, f: ("+", 1.0, ("^", f, 2.0)),
     "tanh": lambda x, f: ("-", 1.0, ("^", f, 2.0)),
     "erf": lambda x, f: ("*", 2 / math.sqrt(math.pi), ("exp", ("negative", ("^", x, 2.0)))),
+    "erfc": lambda x, f: ("negative", _OUTER["erf"](x, f)),
+    "expm1": lambda x, f: ("exp", x),
 }
 
 
@@ -132,6 +134,21 @@ def _singular(expression: Expression, name: str) -> bool:
     if operation == "^" and not (isinstance(last, float) and last >= 0) and vanishes(first, [name]):
         return True
     return any(_singular(argument, name) for argument in expression[1:])
+
+
+def without_cancellation(expression: Expression) -> Expression:
+    """1 ± erf(z) and 1 − exp(z), however they are written, in forms that keep their digits near 0."""
+    if not isinstance(expression, tuple):
+        return expression
+    terms = linear_terms(expression) if expression[0] in ("+", "-") else ()
+    constant, varying = sum(factor for factor, shape in terms if shape == 1.0), [t for t in terms if t[1] != 1.0]
+    if len(varying) == 1 and isinstance(shape := varying[0][1], tuple):
+        factor, z = varying[0][0], without_cancellation(shape[1])
+        if shape[0] == "erf" and abs(factor) == abs(constant):
+            return times(constant, ("erfc", z if factor == -constant else ("negative", z)))
+        if shape[0] == "exp" and factor == -constant:
+            return times(factor, ("expm1", z))
+    return (expression[0], *map(without_cancellation, expression[1:]))
 
 
 def magnitude(expression: Expression) -> Expression:

@@ -5,7 +5,7 @@ formulas that differ only in spacing are equal.
 """
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,10 +17,10 @@ CHOOSE = "choose"
 BLEND = "blend"
 
 
-def _erf(x: Any) -> Any:
-    from scipy.special import erf
+def _special(name: str, x: Any) -> Any:
+    from scipy import special
 
-    return erf(x)
+    return getattr(special, name)(x)
 
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,7 +47,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "cos": (1, np.cos),
     "tan": (1, np.tan),
     "tanh": (1, np.tanh),
-    "erf": (1, _erf),
+    "erf": (1, partial(_special, "erf")),
     "min": (2, np.minimum),
     "max": (2, np.maximum),
     "where": (3, _where),
@@ -59,6 +59,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
     "negative": np.negative,
+    "erfc": partial(_special, "erfc"),
+    "expm1": np.expm1,
     BLEND: lambda share, a, b: np.where(share * (1 - share) > 0, b + share * (a - b), _where(share, a, b)),
     CHOOSE: lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
     "<": _truth(np.less),

@@ -16,11 +16,11 @@ from pdmp_fem.formulas.expression import Expression
 
 Interval = tuple[float, float]
 
-_UNARY = ("negative", "not", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "erf")
+_UNARY = ("negative", "not", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "erf", "erfc", "expm1")
 _BINARY = ("+", "-", "*", "/", "^", "min", "max", "<", "<=", "==", "and", "or")
 _CODES = ("number", "name", "where", *_UNARY, *_BINARY)
-NUMBER, NAME, WHERE, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF = range(15)
-ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(15, 27)
+NUMBER, NAME, WHERE, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF, ERFC, EXPM1 = range(17)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(17, 29)
 
 
 class Program(NamedTuple):
@@ -151,6 +151,10 @@ def _unary(code: int, low: float, high: float) -> Interval:
         return np.tanh(low), np.tanh(high)
     if code == ERF:
         return math.erf(low), math.erf(high)
+    if code == ERFC:
+        return math.erfc(high), math.erfc(low)
+    if code == EXPM1:
+        return np.expm1(low), np.expm1(high)
     a, b, crest = (np.sin(low), np.sin(high), np.pi / 2) if code == SIN else (np.cos(low), np.cos(high), 0.0)
     return (
         -1.0 if _reaches(low, high, crest + np.pi, 2 * np.pi) else min(a, b),

@@ -89,9 +89,9 @@ class Switches:
         return self.named.setdefault(switch, f"switch {len(self.named)}")
 
     def _gauge(self, operation: str, a: Expression, b: Expression) -> Expression | None:
-        if operation == "exp":
+        if operation in ("exp", "expm1"):
             return _clamped(a, 40.0, 4.0)
-        if operation in ("tanh", "erf"):
+        if operation in ("tanh", "erf", "erfc"):
             return _clamped(a, 20.0, 3.0)
         if operation in ("sin", "cos", "tan"):
             return ("/", a, 2.0)

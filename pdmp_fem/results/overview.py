@@ -72,6 +72,9 @@ def _in_time(point: xr.Dataset, name: str, axes: Any) -> None:
     if point.sizes.get("path", 1) == 1:
         one = point.isel(path=0, missing_dims="ignore")
         panels.curves(axes, one, [name], "", name, steps="path" in point.dims and _whole(one[name].values))
+        if _stops(one):
+            axes.axvline(float(one["stop_time"]), color="0.4", linestyle=":", linewidth=1, label="stopped")
+            axes.legend(frameon=False, fontsize="small")
         return
     if point.sizes["time"] >= 15:
         first = point[name].isel(path=slice(_PATHS)).values
@@ -103,6 +106,8 @@ def _histogram(point: xr.Dataset, name: str, axes: Any) -> None:
     if len(values) and _whole(values):
         width = math.ceil((np.ptp(values) + 1) / 60)
         axes.hist(values, np.arange(values.min() - 0.5, values.max() + width, width), density=True, rwidth=0.85)
+        axes.locator_params("x", integer=True, min_n_ticks=1)
+        axes.margins(x=2.0 if np.ptp(values) == 0 else 0.05)
     elif len(values):
         size = np.abs(values).max()
         span = None if np.ptp(values) > 1e-9 * size else (values[0] - size, values[0] + size)

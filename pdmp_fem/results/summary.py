@@ -11,8 +11,17 @@ from pdmp_fem.arrays import Floats
 if TYPE_CHECKING:
     import xarray as xr
 
-_POINTS_SHOWN = 24
-_SCALARS = ("eigenvalue", "gap", "eigenvalue_error", "decay_rate", "mean_stop_time", "leading_eigenvalue")
+_POINTS_SHOWN, _TYPES_SHOWN = 24, 8
+_SCALARS = (
+    "eigenvalue",
+    "gap",
+    "eigenvalue_error",
+    "decay_rate",
+    "mean_stop_time",
+    "leading_eigenvalue",
+    "stable",
+    "unique",
+)
 
 
 def swept(result: "xr.Dataset") -> list[str]:
@@ -60,6 +69,9 @@ def _values(point: "xr.Dataset") -> dict[str, str]:
         shown = {name: f"{float(last[name]):.7g}" for name in series_names(point)}
     scalars = [name for name in _SCALARS if name in point and name not in shown and not point[name].dims]
     shown = {name: f"{float(point[name]):.{2 if 'error' in name else 9}g}" for name in scalars} | shown
+    for name in ("prey_density", "predator_density") if "prey_type" in point.dims else ():
+        densities = [f"{value:.7g}" for value in point[name].values] if name in point else []
+        shown |= {name: ", ".join(densities)} if 1 < len(densities) <= _TYPES_SHOWN else {}
     return shown | (_stops(point) if "stop_time" in point else {})
 
 

@@ -31,6 +31,10 @@ def invasion_fitness(study: Study, /, **traits: Any) -> Floats:
 
     The traits say whether it is a prey or a predator. Those left out are as in that side's first type.
     """
+    try:
+        np.broadcast_shapes(*(np.asarray(values, float).shape for values in traits.values()))
+    except (TypeError, ValueError):
+        raise StudyError(f"{', '.join(traits)}: must be numbers, or arrays whose shapes broadcast together.") from None
     fitness, doubt = fitness_among_initial_types(_only_point(study), traits)
     if doubt:
         warnings.warn(doubt, StudyWarning, stacklevel=2)

@@ -25,7 +25,8 @@ METHODS = {
 
 
 def make_job(points: Sequence[Point]) -> Job:
-    from pdmp_fem.models.coevolution.limits import canonical, lotka_volterra
+    from pdmp_fem.models.coevolution.canonical import canonical
+    from pdmp_fem.models.coevolution.limits import lotka_volterra
     from pdmp_fem.models.coevolution.paths import Paths
     from pdmp_fem.models.coevolution.stationary import stationary
     from pdmp_fem.models.plain import PlainJob

@@ -9,12 +9,14 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import suggest
-from pdmp_fem.formulas.expression import Expression, evaluate
+from pdmp_fem.formulas.algebra import derivative
+from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.models.settings import ENDINGS, Settings
 from pdmp_fem.models.table import Table
 
 OTHER = "_other"
 MAX_TRAITS, MAX_TYPES, MAX_EQUATIONS = 100, 5000, 500
+_MAX_CORNER = 5
 _KINDS = ("prey", "predator")
 _RESULTS = [
     *(*ENDINGS, "density", "leading_eigenvalue", "stable", "unique"),
@@ -36,6 +38,13 @@ class Side(NamedTuple):
     @property
     def key(self) -> str:
         return "prey" if self.kind == "prey" else "predators"
+
+    def bounded_with(self, trait: int) -> list[int]:
+        """The bounded traits among this one and those that mutate with it, however indirectly."""
+        group = np.arange(len(self.traits)) == trait
+        while (wider := group | self.covariance[group].any(axis=0)).sum() > group.sum():
+            group = wider
+        return list(map(int, np.flatnonzero(group & np.isfinite(self.bounds).any(axis=0))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +197,33 @@ def _check_start(study: Table, point: Point) -> None:
         study.refuse("scale", "gives too many individuals to count. Lower it, or use another method.")
     if method == "mean-field" and len(point.densities) > MAX_EQUATIONS:
         study.refuse("prey.initial", f"'mean-field' takes up to {MAX_EQUATIONS} types in all. Give fewer.")
-    for side in point.sides if method == "canonical" else ():
+    if method == "canonical":
+        _check_canonical(study, point)
+
+
+def _check_canonical(study: Table, point: Point) -> None:
+    prey, instead = point.sides[0], "or use 'substitution'."
+    for side in point.sides:
         if len(side.densities) > 1:
+            study.refuse(f"{side.key}.initial", f"'canonical' follows one type on each side. Keep one, {instead}")
+        if any(len(side.bounded_with(k)) > _MAX_CORNER for k in range(len(side.traits))):
             study.refuse(
-                f"{side.key}.initial", "'canonical' follows one type on each side. Keep one, or use 'substitution'."
+                f"{side.key}.bounds",
+                f"'canonical' keeps those of up to {_MAX_CORNER} traits that mutate together. Give fewer, {instead}",
+            )
+    if not prey.densities.any():
+        study.refuse("prey.initial", "has the density 0, so there is no resident to follow. Give a positive one.")
+    competition, resident = point.rates["prey.competition"], dict(zip(prey.traits, prey.types[0], strict=True))
+    resident |= {trait + OTHER: value for trait, value in resident.items()}
+    for trait, variance in zip(prey.traits, np.diag(prey.covariance), strict=True):
+        # Where there is a derivative, a tangent's error falls faster than the step.
+        mutants = resident[trait] + np.sqrt(variance) * np.array([[1e-3], [1e-5]]) * [1, -1]
+        value, slope = (evaluate(part, resident) for part in (competition, derivative(competition, trait)))
+        tangent = value + slope * (mutants - resident[trait])
+        far, near = np.fmax.reduce(np.abs(evaluate(competition, resident | {trait: mutants}) - tangent), axis=1)
+        if variance and trait + OTHER in names(competition) and not near <= 0.008 * far + 1e-13 * value:
+            study.refuse(
+                "prey.competition",
+                f"has a kink or a step where {trait} = {trait}{OTHER}, but 'canonical' needs its derivative there. "
+                f"Smooth it, {instead}",
             )

@@ -26,6 +26,8 @@ _YOUNGEST, _OLDEST, _TAIL = -345.0, 230.0, 10.0  # Logarithms of ages.
 _START = 0.01
 _DONE = "I0 < 1e-12*T and I1 <= 1e-12*B and I2 <= 1e-12*D"
 _GRID = np.geomspace(1e-30, 1e30, 280)
+_HUGE = 1e205  # A rate of birth or death that gets here while the sums go on has no finite mean.
+_LOG_AGES = np.arange(_YOUNGEST, _OLDEST + 1)
 # Age × density, with u = log(age / mean), the shape k, and a constant c from `_constant`.
 _DENSITIES = {
     "exponential": "exp(u - exp(u))",
@@ -39,12 +41,38 @@ _DENSITIES = {
 
 
 class Averages(NamedTuple):
-    """NaN where a formula is out of range, with the key in `fault`. Infinite where there is no finite mean."""
+    """NaN where a formula is out of range, with the key and the cause in `fault`. Infinite with no finite mean."""
 
     duration: float
     births: float
     deaths: float
     fault: str = ""
+
+
+def _fault(key: str, cause: str = "is out of range, or not a number,") -> Averages:
+    return Averages(math.nan, math.nan, math.nan, f"{key}: {cause}")
+
+
+def _usable_until(phase: Phase, prey: float) -> tuple[float, Averages]:
+    """The logarithm of the age at which a formula overflows, and the answer for sums that get so far."""
+    last, answer = 2 * _OLDEST, _fault("")
+    for key in ("birth", "death", HAZARD):
+        logs, most = _LOG_AGES, math.inf if key == HAZARD else _HUGE
+        while logs[1] - logs[0] > 1e-9:
+            values = np.atleast_1d(evaluate(getattr(phase, key), {"prey": prey, "age": np.exp(logs)}))
+            if (values <= most).all():
+                break
+            first = (values <= most).argmin()
+            logs = np.linspace(logs[max(first - 1, 0)], logs[first], 256)
+        else:
+            if logs[0] - 1e-9 < last:
+                last, cause = (
+                    logs[0] - 1e-9,
+                    f"is not a number past age = {math.exp(logs[0]):.4g}, as from an overflow,",
+                )
+                endless = Averages(1.0, math.inf, 0.0) if key == "birth" else Averages(1.0, 0.0, math.inf)
+                answer = _fault(key, cause) if np.isnan(values[first]) else endless
+    return last, answer
 
 
 def _constant(law: str, shape: float) -> float:
@@ -75,7 +103,7 @@ class Quadrature:
         parts |= {key: replace(getattr(phase, key), parts) for key in ("birth", "death", HAZARD)}
         if phase.law == HAZARD:
             weight, slopes = "exp(log_age + 1 - H)", {"H": "age*hazard"}
-            integrands = [weight, f"{weight}*min(birth, 1e200)", f"{weight}*min(death, 1e200)"]
+            integrands = [weight, f"{weight}*birth", f"{weight}*death"]
             ends = ["age*hazard > 1e6", f"H > 2 and {_DONE}"]
         else:
             weight, slopes = _DENSITIES[phase.law], {"Rb": "age*birth", "Rd": "age*death"}
@@ -86,6 +114,8 @@ class Quadrature:
         initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd", "start"), _START) | dict.fromkeys(
             ("H", "prey", "log_mean", "k", "c"), 1.0
         )
+        initial["last"] = 2 * _OLDEST
+        ends.append("log_age > last")
         stop = total([replace(parse(text), parts) for text in (*ends, "birth < 0", "death < 0", "hazard < 0")], "or")
         times = tuple(log_age - _YOUNGEST for log_age in log_ages)
         settings = Settings("", self.tolerance, times[-1], times)
@@ -106,11 +136,12 @@ class Quadrature:
     def _integrate(self, prey: float) -> Averages:
         phase, (mean, shape) = self.phase, self.parameters(prey)
         if not mean >= 0 or not LEAST_SHAPE.get(phase.law, 0) < shape < math.inf:
-            return Averages(math.nan, math.nan, math.nan, "shape" if mean >= 0 else "mean")
+            return _fault("shape" if mean >= 0 else "mean")
         if phase.law != HAZARD and not (phase.ages_matter and 1e-15 < mean < 1e80):
             rates = (float(evaluate(rate, {"age": min(mean, 1e80) or 1e-100})) for rate in (phase.birth, phase.death))
             return Averages(mean, *(rate * mean if rate and mean else 0.0 for rate in rates))  # type: ignore[arg-type]
         start = _START * (typical if (typical := typical_duration(phase, prey)) < math.inf else 1e-6)
+        last, overflowed = _usable_until(phase, prey)
         self._sums.process.system.initial[1:] = (
             *[start] * 6,
             1,
@@ -118,22 +149,23 @@ class Quadrature:
             math.log(mean),
             shape,
             _constant(phase.law, shape),
+            last,
         )
         try:
-            series, status, *_ = self._sums.only_path()
+            series, status, end, _ = self._sums.only_path()
         except RunError:
-            return Averages(
-                math.nan, math.nan, math.nan, "hazard, birth or death" if phase.law == HAZARD else "birth or death"
-            )
+            return _fault("hazard, birth or death" if phase.law == HAZARD else "birth or death")
+        if end + _YOUNGEST > last - 1e-10:
+            return overflowed
         if (series[-1, -3:] < 0).any():
-            return Averages(math.nan, math.nan, math.nan, ("birth", "death", HAZARD)[series[-1, -3:].argmin()])
-        sums, (before, last) = series[-1, :3] - start, series[:, -6:-3]
+            return _fault(("birth", "death", HAZARD)[series[-1, -3:].argmin()])
+        sums, (before, oldest) = series[-1, :3] - start, series[:, -6:-3]
         if phase.law == "fixed":
             sums[1:] = series[-1, 3:5] - start
         elif status != STOPPED:  # What is left is a power of the age.
             with np.errstate(all="ignore"):
-                decay = np.log(before / last) / _TAIL
-                sums += np.where(last == 0, 0, np.where(decay > 1e-4, last / decay, np.inf))
+                decay = np.log(before / oldest) / _TAIL
+                sums += np.where(oldest == 0, 0, np.where(decay > 1e-4, oldest / decay, np.inf))
         return Averages(sums[0] if phase.law == HAZARD else mean, *sums[1:])
 
     def survival(self, prey: float, ages: Floats) -> Floats:
@@ -144,7 +176,7 @@ class Quadrature:
             if logs.tobytes() not in self._survivals:
                 self._survivals[logs.tobytes()] = self._solver(tuple(logs))
             solver = self._survivals[logs.tobytes()]
-            solver.process.system.initial[-4] = prey
+            solver.process.system.initial[-5] = prey
             series, status, end, _ = solver.only_path()
             return np.asarray(np.exp(1 - series[:, 6]) * ((logs - _YOUNGEST <= end) | (status != STOPPED)))
         with np.errstate(all="ignore"):

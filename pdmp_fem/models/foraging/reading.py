@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from pdmp_fem.formulas.algebra import replace, without_cancellation
 from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.models.settings import ENDINGS, Settings
 from pdmp_fem.models.table import Table
@@ -16,6 +19,7 @@ STATES = ("searching", "handling")
 SERIES = {"prey": "The prey's density", "predators": "The predators' density", "searching": "That of those who search"}
 _RESULTS = "state age age_density phi psi prey_level equilibrium leading_eigenvalue frequency stable"
 _MAX_PREDATORS, _MAX_AGES = 10**8, 100_000
+_YOUNG = np.geomspace(1e-300, 1e-6, 600)
 
 
 class Phase(NamedTuple):
@@ -86,6 +90,14 @@ def _read_ages(run: Table) -> tuple[float, ...]:
     return tuple(ages)
 
 
+def _at_any_age(formula: Expression, prey: float) -> Expression:
+    """A density over a survival is 0/0 or x/0 in floating point long before it is in fact, at either end."""
+    formula, levels = without_cancellation(formula), prey * np.array([[1e-6], [1e-3], [1], [1e3]])
+    sound = np.isfinite(evaluate(formula, {"prey": levels, "age": _YOUNG}) + 0 * levels)
+    lost = _YOUNG[(~sound & sound[:, -1:]).any(axis=0)]
+    return replace(formula, {"age": ("max", "age", 100 * float(lost[-1]))}) if len(lost) else formula
+
+
 def _read_phase(table: Table, name: str, prey: float) -> Phase:
     def formula(key: str, *variables: str, least: float | None = None) -> Expression:
         """Its value at the start is checked here, and the others as they are met."""
@@ -95,6 +107,7 @@ def _read_phase(table: Table, name: str, prey: float) -> Phase:
         found = table.formula(key, variables=variables)
         if found is None:
             return 2.0
+        found = _at_any_age(found, prey or 1.0) if "age" in names(found) else found
         if prey or "prey" not in names(found):
             value = float(evaluate(found, {"prey": prey, "age": 1e-100}))
             if not (value >= 0 if least is None else least < value < math.inf) or (

@@ -43,7 +43,7 @@ class Responses:
         for quadrature in self.quadratures:
             phase, found = quadrature.phase, quadrature(prey)
             if found.fault:
-                return _undefined(f"{phase.name}.{found.fault}: is out of range, or not a number, {where}. Guard it.")
+                return _undefined(f"{phase.name}.{found.fault} {where}. Guard it.")
             if math.isinf(found.duration) and phase.law != HAZARD:
                 return _stuck_in(phase)
             if math.isinf(found.duration):
