@@ -54,7 +54,7 @@ def with_mutation():
     keys = {"prey.mutation": {"probability": 0.05, "variance": [0, 1e-4]}, "run.until": 20, "run.save": 1}
     keys["predators.mutation"] = {"probability": 0.05, "variance": [1e-4, 0]}
     studies = {
-        scale: pdmp_fem.load(STARTERS / "coevolution.toml", keys | {"scale": scale, "run.paths": 1 + 2000 // scale})
+        scale: pdmp_fem.load(STARTERS / "coevolution.toml", keys | {"scale": scale, "run.paths": 1 + 10_000 // scale})
         for scale in (100, 300, 1000, 3000, 10_000)
     }
     for scale, (cost, result) in per_event(studies).items():

@@ -19,6 +19,7 @@ from pdmp_fem import (
     invasion_fitness,
     plot,
 )
+from pdmp_fem.models.coevolution import paths
 
 pytestmark = pytest.mark.filterwarnings("error::pdmp_fem.StudyWarning")
 
@@ -66,9 +67,11 @@ def test_neutral_traits_spread_as_they_should():
 
 
 @pytest.mark.parametrize("method", ["exact", "substitution"])
-def test_a_path_depends_on_its_number_alone(method):
+def test_a_path_depends_on_its_number_alone(method, monkeypatch):
     keys = {"run__method": method, "run__until": 20, "scale": 300, "prey__mutation__probability": 0.2}
     many = starter("coevolution", **keys, run__paths=6).run(threads=3)
+    monkeypatch.setattr(paths, "_TYPES", 1)  # So that these run out of room.
+    monkeypatch.setattr(paths, "_RECORDED", 10)
     few = starter("coevolution", **keys, run__paths=2, run__save=[10, 20]).run("a.nc", threads=1)
     series = many.attrs["series"].split()
     assert_same_data(many[series].isel(path=slice(2)).sel(time=[10, 20]), few[series])
@@ -237,6 +240,9 @@ def test_the_canonical_equation_reaches_a_bound_of_infinite_slope_and_never_a_ne
     assert coevolution(prey | {"birth": 2, "death": "x"}, method="canonical", until=9).run().prey[-1] == pytest.approx(
         2
     )
+    with pytest.warns(StudyWarning, match="predators.predation is not finite at a bound"):
+        hunters = {"mutation": prey["mutation"], "initial": types("y", [1]), "bounds": {"y": [0, 2]}}
+        coevolution({"birth": 2}, hunters | {"predation": "1/y", "death": 1}, method="canonical", until=9).run()
     with pytest.raises(RunError, match=r"prey\.death turns negative at t = 0\.693147, with x = "):
         coevolution(prey | {"birth": 2, "death": "x", "bounds": {}}, method="canonical", until=9, save=[0]).run()
 

@@ -147,6 +147,10 @@ def canonical(point: Point, number: int) -> Piece:
     if end >= 0 and evaluate(residents.supply, last) <= evaluate(residents.need, last) * (1 + 1e-9) + 1e-300:
         text = f"The canonical equation stops at t = {end:.6g}, as the {sides[-1].key} can no longer live."
         piece.notes.append(Note(number, "lost", f"{text} The series keep that state."))
+    traits |= {trait + OTHER: traits[trait] for trait in sides[0].traits}
+    if poles := [key for key in rates if not np.isfinite(evaluate(keyed[key], traits)).all()]:
+        text = f"{poles[0]} is not finite at a bound that the traits reach, so the densities there mean nothing."
+        piece.notes.append(Note(number, "pole", f"{text} Move that bound inwards."))
     piece.notes += [Note(number, f"bound {side.key}", text) for side in sides if (text := _drag(side, traits))]
     return piece
 

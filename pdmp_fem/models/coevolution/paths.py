@@ -21,6 +21,9 @@ from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 
+# Room at the start. What is not used is never touched, and costs nothing; to run out costs a fresh start.
+_TYPES, _RECORDED = 509, 2**24
+
 
 def _spread(covariance: Floats) -> Floats:
     """A square root. A trait with no variance has a row of exact zeros."""
@@ -67,7 +70,7 @@ class Paths:
             timetable(point.settings),
         )
         self.watch = make_watch(point.stop, list(point.series), [], math.inf)
-        self._make_room(len(amounts) + 61, 1024)
+        self._make_room(len(amounts) + _TYPES, int(min(_RECORDED, usable_memory() / 256)) // (3 + width))
 
     def _make_room(self, types: int, rows: int) -> None:
         if 8 * (types**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
