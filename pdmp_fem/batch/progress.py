@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 Progress = Callable[[int, int], None]
+_FIRST_RUN = " (the first run of each kind compiles for half a minute)"
 
 
 def readable_time(seconds: float) -> str:
@@ -49,7 +50,7 @@ def reporting(shown: bool) -> Iterator[Progress]:
             "{task.description}",
         )
         with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("setting up", total=None)
+            task = bar.add_task(f"setting up{_FIRST_RUN}", total=None)
 
             def draw(done: int, total: int) -> None:
                 remaining = pace.remaining(done, total)
@@ -64,6 +65,7 @@ def reporting(shown: bool) -> Iterator[Progress]:
             nonlocal due
             remaining, elapsed = pace.remaining(done, total), time.monotonic() - began
             if elapsed > due:
+                remaining += _FIRST_RUN * (done == 0 and due == 5)
                 due = elapsed + min(300, max(5, elapsed / 4))
                 line = f"{done:,} of {total:,} done ({100 * done // total}%) in {readable_time(elapsed)}; {remaining}"
                 print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)
