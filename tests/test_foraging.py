@@ -219,6 +219,7 @@ def test_a_hazard_with_no_finite_mean_is_refused(method, hazard):
         ({"law": "uniform", "mean": "age"}, "searching.mean: unknown name 'age'"),
         ({"law": "uniform", "mean": "prey - 2"}, "searching.mean: is -1 at the start"),
         ({"law": "uniform", "mean": 1, "hazard": 1}, "not both"),
+        ({"hazard": 1, "birth": "1/age"}, "searching.birth: grows like 1/age"),
     ],
 )
 def test_refusals(keys, message):

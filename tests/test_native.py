@@ -11,7 +11,7 @@ from pdmp_fem.flows.ode.equations import Formulation
 from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise
 from pdmp_fem.flows.ode.state import copy, evaluate, gain_at, new_flow, restart
 from pdmp_fem.formulas import expression
-from pdmp_fem.formulas.algebra import derivative, divided_by
+from pdmp_fem.formulas.algebra import derivative, divided_by, without_cancellation
 from pdmp_fem.formulas.native import call, compile_functions
 from pdmp_fem.formulas.parser import parse
 from pdmp_fem.jumps.streams import normal_pair, open_stream, quick_exponential
@@ -63,6 +63,21 @@ def test_derivatives(text):
     above, below = (expression.evaluate(formula, {"x": x + h}) for h in (1e-6, -1e-6))
     slope = expression.evaluate(derivative(formula, "x"), {"x": x})
     np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "far", "value"),
+    [
+        ("1 - (1 + erf(x))/2", 10, 1.0442437918812724e-45),
+        ("2 + 2*erf(x)", -10, 4.17697516752509e-45),
+        ("3 - 3*exp(x)", 1e-30, -3e-30),
+    ],
+)
+def test_differences_keep_their_digits(text, far, value):
+    plain, kept = parse(text), without_cancellation(parse(text))
+    assert expression.evaluate(kept, {"x": far}) == pytest.approx(value, rel=1e-12, abs=0)
+    for ours, theirs in ((kept, plain), (derivative(kept, "x"), derivative(plain, "x"))):
+        assert expression.evaluate(ours, {"x": 0.4}) == pytest.approx(expression.evaluate(theirs, {"x": 0.4}))
 
 
 def test_only_a_true_factor_is_divided_out():

@@ -46,17 +46,12 @@ def _as_formulas_see_them(point: Point) -> dict[str, Expression]:
     """The resident's traits, just inside their bounds, where a formula's slope may be infinite."""
     seen: dict[str, Expression] = {}
     for side in point.sides:
-        for trait, low, high, variance in zip(
-            side.traits, *side.bounds.tolist(), np.diag(side.covariance).tolist(), strict=True
-        ):
+        steps = np.sqrt(np.diag(side.covariance)).tolist()
+        for trait, low, high, step in zip(side.traits, *side.bounds.tolist(), steps, strict=True):
             seen[trait] = trait
-            for bound, operation, inwards in ((low, "max", 1), (high, "min", -1)):
-                if variance and math.isfinite(bound):
-                    seen[trait] = (
-                        operation,
-                        seen[trait],
-                        bound + inwards * _SLACK * (abs(bound) + math.sqrt(variance)),
-                    )
+            for bound, operation, inwards in ((low, "max", _SLACK), (high, "min", -_SLACK)):
+                if step and math.isfinite(bound):
+                    seen[trait] = (operation, seen[trait], bound + inwards * (abs(bound) + step))
     return seen | {trait + OTHER: seen[trait] for trait in point.sides[0].traits}
 
 

@@ -115,6 +115,8 @@ def _read_phase(table: Table, name: str, prey: float) -> Phase:
             ):
                 needed = "0 or more" if least is None else f"finite, and above {least:g}"
                 table.refuse(key, f"is {value:.6g}{' at the start' * bool(names(found))}, and must be {needed}.")
+            elif key in ("birth", "death") and "age" in names(found) and 1e94 < value < math.inf:
+                table.refuse(key, "grows like 1/age or faster at age 0, so its sum is infinite. Write age + 0.01, say.")
         return found
 
     rates = formula("birth", "age"), formula("death", "age")
