@@ -14,7 +14,7 @@ dependencies:
   - h5py
   - matplotlib-base
   - meshio
-  - numba
+  - numba>=0.62
   - numpy
   - pyamg
   - rich
