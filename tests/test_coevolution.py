@@ -93,7 +93,7 @@ def test_the_logistic_equation_and_a_stop():
 def every_equilibrium(growth, matrix):
     for present in itertools.product([False, True], repeat=len(growth)):
         present, z = np.array(present), np.zeros(len(growth))
-        if np.linalg.matrix_rank(matrix[np.ix_(present, present)]) == present.sum():
+        if not present.any() or np.linalg.matrix_rank(matrix[np.ix_(present, present)]) == present.sum():
             z[present] = np.linalg.solve(matrix[np.ix_(present, present)], growth[present])
             if (z[present] > 0).all() and (growth - matrix @ z < 1e-10).all():
                 yield z
