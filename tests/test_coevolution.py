@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from pdmp_fem import (
     invasion_fitness,
     plot,
 )
+from pdmp_fem.cli.main import main
 from pdmp_fem.models.coevolution import paths
 
 pytestmark = pytest.mark.filterwarnings("error::pdmp_fem.StudyWarning")
@@ -335,3 +337,5 @@ def test_sweeps_pictures_and_export(method):
     result = starter("coevolution", **keys).run("a.nc")
     assert (result.predators.sel(b0=3).mean() > result.predators.sel(b0=2).mean()) and plot("a.nc", "a.png").axes
     assert cli("export", "a.nc", "-o", "a.csv").returncode == 0
+    assert main(["export", "a.nc", "-o", "types.csv", "--variable", "prey_density"]) == 0
+    assert {"b0", "prey_density", "qa", "qn"} <= set(Path("types.csv").read_text().splitlines()[0].split(","))

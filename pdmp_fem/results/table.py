@@ -20,6 +20,8 @@ def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -
     lead = variable or ("probability" if "probability" in result else [*series_names(result), "prey"][0])
     dims = result[lead].dims
     names = [lead] if variable else [name for name, values in result.data_vars.items() if set(values.dims) <= set(dims)]
+    if {"prey_type", "predator_type", "prey_record", "predator_record"} & set(dims):  # With their traits and times.
+        names = [name for name, values in result.data_vars.items() if values.dims == dims]
     positions = [name for name in result[lead].coords if name not in dims]
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow([*dims, *positions, *names])
