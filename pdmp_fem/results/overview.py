@@ -71,10 +71,9 @@ def _path_panels(point: xr.Dataset, names: list[str]) -> list[Panel]:
 def _in_time(point: xr.Dataset, name: str, axes: Any) -> None:
     if point.sizes.get("path", 1) == 1:
         one = point.isel(path=0, missing_dims="ignore")
-        panels.curves(axes, one, [name], "", name, steps="path" in point.dims and _whole(one[name].values))
         if _stops(one):
             axes.axvline(float(one["stop_time"]), color="0.4", linestyle=":", linewidth=1, label="stopped")
-            axes.legend(frameon=False, fontsize="small")
+        panels.curves(axes, one, [name], "", name, steps="path" in point.dims and _whole(one[name].values))
         return
     if point.sizes["time"] >= 15:
         first = point[name].isel(path=slice(_PATHS)).values

@@ -101,8 +101,8 @@ def _fitnesses(rates: dict[str, Expression]) -> tuple[Expression, Expression]:
 def canonical(point: Point, number: int) -> Piece:
     hunted, seen = bool(point.sides[1].densities.any()), _as_formulas_see_them(point)
     sides = point.sides[: 1 + hunted]
-    keyed = point.rates | {f"{side.key}.mutation.probability": side.probability for side in sides}
-    rates = {key: replace(rate, seen) for key, rate in keyed.items() if hunted or key.startswith("prey")}
+    formulas = {key: formula for key, formula in point.formulas.items() if hunted or key.startswith("prey")}
+    rates = {key: replace(formula, seen) for key, formula in formulas.items()}
     residents = _residents(rates, hunted)
     seen |= {_PREY: residents.prey, _PREDATORS: residents.predators}
     initial, derivatives = dict[str, float](), dict[str, Expression]()
@@ -116,7 +116,7 @@ def canonical(point: Point, number: int) -> Piece:
         initial |= dict(zip(side.traits, side.types[0].tolist(), strict=True))
         derivatives |= {trait: _kept_within(side, velocity, k) for k, trait in enumerate(side.traits)}
     # Each is positive where its key is out of range.
-    excesses = {
+    excesses: dict[str, Expression] = {
         key: ("*", rate, ("-", rate, 1.0)) if key.endswith("probability") else ("negative", rate)
         for key, rate in rates.items()
         if names(rate)
@@ -132,6 +132,19 @@ def canonical(point: Point, number: int) -> Piece:
     except RunError as error:
         raise RunError(f"The canonical equation cannot be followed. {error}") from None
     last = {name: values[-1] for name, values in traits.items()}
+    _require_in_range(excesses, last, end)
+    if end >= 0 and evaluate(residents.supply, last) <= evaluate(residents.need, last) * (1 + 1e-9) + 1e-300:
+        text = f"The canonical equation stops at t = {end:.6g}, as the {sides[-1].key} can no longer live."
+        piece.notes.append(Note(number, "lost", f"{text} The series keep that state."))
+    traits |= {trait + OTHER: traits[trait] for trait in sides[0].traits}
+    if poles := [key for key, formula in formulas.items() if not np.isfinite(evaluate(formula, traits)).all()]:
+        text = f"{poles[0]} is not finite at a bound that the traits reach, so the densities there mean nothing."
+        piece.notes.append(Note(number, "pole", f"{text} Move that bound inwards."))
+    piece.notes += [Note(number, f"bound {side.key}", text) for side in sides if (text := _drag(side, traits))]
+    return piece
+
+
+def _require_in_range(excesses: dict[str, Expression], last: dict[str, float], end: float) -> None:
     for key, excess in excesses.items():
         if evaluate(excess, last) > _SLACK / 2:
             where = ", ".join(f"{name} = {last[name]:.6g}" for name in sorted(names(excess)))
@@ -139,15 +152,6 @@ def canonical(point: Point, number: int) -> Piece:
                 f"{key} {'leaves 0 to 1' if key.endswith('probability') else 'turns negative'} at t = {end:.6g}, with "
                 f"{where}. Give the traits bounds, or guard the formula."
             )
-    if end >= 0 and evaluate(residents.supply, last) <= evaluate(residents.need, last) * (1 + 1e-9) + 1e-300:
-        text = f"The canonical equation stops at t = {end:.6g}, as the {sides[-1].key} can no longer live."
-        piece.notes.append(Note(number, "lost", f"{text} The series keep that state."))
-    traits |= {trait + OTHER: traits[trait] for trait in sides[0].traits}
-    if poles := [key for key in rates if not np.isfinite(evaluate(keyed[key], traits)).all()]:
-        text = f"{poles[0]} is not finite at a bound that the traits reach, so the densities there mean nothing."
-        piece.notes.append(Note(number, "pole", f"{text} Move that bound inwards."))
-    piece.notes += [Note(number, f"bound {side.key}", text) for side in sides if (text := _drag(side, traits))]
-    return piece
 
 
 def _drag(side: Side, traits: dict[str, Floats]) -> str:

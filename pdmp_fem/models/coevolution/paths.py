@@ -118,7 +118,7 @@ class Paths:
             return RunError(
                 f"{key}: a million mutants in a row fell outside them, {when}. Lower the mutation's variance."
             )
-        formula = point.rates.get(key, point.sides[key.startswith("predators")].probability)
+        formula = point.formulas[key]
         traits = ", ".join(
             f"{name} = {self.types.values.flat[self.slots[name]]:.6g}" for name in sorted(names(formula))
         )

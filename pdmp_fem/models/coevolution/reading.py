@@ -60,6 +60,11 @@ class Point:
         return np.concatenate([side.densities for side in self.sides])
 
     @property
+    def formulas(self) -> dict[str, Expression]:
+        """The rates and the chances of mutation, by the study's key."""
+        return self.rates | {f"{side.key}.mutation.probability": side.probability for side in self.sides}
+
+    @property
     def series(self) -> dict[str, str]:
         return _series([trait for side in self.sides for trait in side.traits])
 
@@ -183,8 +188,7 @@ def rates_of_types(point: Point, prey: Floats, predators: Floats) -> dict[str, F
     values = {name: prey[:, k, None, None] for k, name in enumerate(x)}
     values |= {name + OTHER: prey[None, :, k, None] for k, name in enumerate(x)}
     values |= {name: predators[None, None, :, k] for k, name in enumerate(y)}
-    formulas = point.rates | {f"{side.key}.mutation.probability": side.probability for side in point.sides}
-    return {key: evaluate(formula, values) + np.zeros((1, 1, 1)) for key, formula in formulas.items()}
+    return {key: evaluate(formula, values) + np.zeros((1, 1, 1)) for key, formula in point.formulas.items()}
 
 
 def _check_start(study: Table, point: Point) -> None:

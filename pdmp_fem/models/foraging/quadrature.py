@@ -53,26 +53,26 @@ def _fault(key: str, cause: str = "is out of range, or not a number,") -> Averag
     return Averages(math.nan, math.nan, math.nan, f"{key}: {cause}")
 
 
-def _usable_until(phase: Phase, prey: float) -> tuple[float, Averages]:
+@lru_cache(maxsize=64)
+def _overflow(key: str, formula: Expression, prey: float) -> tuple[float, Averages]:
     """The logarithm of the age at which a formula overflows, and the answer for sums that get so far."""
-    last, answer = 2 * _OLDEST, _fault("")
-    for key in ("birth", "death", HAZARD):
-        logs, most = _LOG_AGES, math.inf if key == HAZARD else _HUGE
-        while logs[1] - logs[0] > 1e-9:
-            values = np.atleast_1d(evaluate(getattr(phase, key), {"prey": prey, "age": np.exp(logs)}))
-            if (values <= most).all():
-                break
-            first = (values <= most).argmin()
-            logs = np.linspace(logs[max(first - 1, 0)], logs[first], 256)
-        else:
-            if logs[0] - 1e-9 < last:
-                last, cause = (
-                    logs[0] - 1e-9,
-                    f"is not a number past age = {math.exp(logs[0]):.4g}, as from an overflow,",
-                )
-                endless = Averages(1.0, math.inf, 0.0) if key == "birth" else Averages(1.0, 0.0, math.inf)
-                answer = _fault(key, cause) if np.isnan(values[first]) else endless
-    return last, answer
+    logs, most = _LOG_AGES, math.inf if key == HAZARD else _HUGE
+    while logs[1] - logs[0] > 1e-9:
+        values = np.atleast_1d(evaluate(formula, {"prey": prey, "age": np.exp(logs)}))
+        if (values <= most).all():
+            return 2 * _OLDEST, _fault(key)
+        first = (values <= most).argmin()
+        logs = np.linspace(logs[max(first - 1, 0)], logs[first], 256)
+    last = logs[0] - 1e-9
+    if np.isnan(values[first]):
+        return last, _fault(key, f"is not a number past age = {math.exp(logs[0]):.4g}, as from an overflow,")
+    return last, Averages(1.0, math.inf, 0.0) if key == "birth" else Averages(1.0, 0.0, math.inf)
+
+
+def _usable_until(phase: Phase, prey: float) -> tuple[float, Averages]:
+    """The first to overflow. Births and deaths do not depend on the prey, so they are searched once."""
+    vitals = _overflow("birth", phase.birth, 0.0), _overflow("death", phase.death, 0.0)
+    return min(*vitals, _overflow(HAZARD, phase.hazard, prey), key=lambda found: found[0])
 
 
 def _constant(law: str, shape: float) -> float:

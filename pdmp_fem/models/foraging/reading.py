@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,7 @@ def _read_ages(run: Table) -> tuple[float, ...]:
     return tuple(ages)
 
 
+@lru_cache(maxsize=64)  # The points of a sweep mostly share their formulas.
 def _at_any_age(formula: Expression, prey: float) -> Expression:
     """A density over a survival is 0/0 or x/0 in floating point long before it is in fact, at either end."""
     formula, levels = without_cancellation(formula), prey * np.array([[1e-6], [1e-3], [1], [1e3]])
