@@ -7,11 +7,12 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family, Operator
+from pdmp_fem.elements.quadrature import QuadratureErrors
 from pdmp_fem.elements.solvers import approximate_inverse, solve
 from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.elements.spectra import Modes
 from pdmp_fem.elements.subspace import spread
-from pdmp_fem.elements.surplus import Surplus, quadrature_defects
+from pdmp_fem.elements.surplus import Surplus
 
 # The next degree finds 0.7 to 1 times the true error, in the tests against closed forms.
 _SATURATION = 0.8
@@ -31,8 +32,7 @@ class ModeErrors:
         self.space, self.family, self.modes = space, family, modes
         self._surplus = Surplus(space, comm)
         self._residuals = self._surplus.residuals(family, modes.basis)
-        self._defects = quadrature_defects(space, family, comm)
-        self._at_centres = sum(modes.basis[nodes] for nodes in space.cell_nodes.T) / space.cell_nodes.shape[1]
+        self._defects = QuadratureErrors(space, family, modes.basis, comm)
         size = max(1, 2**18 // self._surplus.size, min(32, 2**23 // self._surplus.size))
         self._batches = [slice(start, start + size) for start in range(0, len(family.weights), size)]
         ratios = [1e-3]
@@ -47,8 +47,8 @@ class ModeErrors:
         return self._residuals.at(self.family.weights[members], values, coordinates)
 
     def _quadrature(self, members: slice, mode: int, other: int) -> Floats:
-        values = {k: self._at_centres @ self.modes.coordinates[members, k].T for k in {mode, other}}
-        return np.asarray(self._defects @ self.family.weights[members].T * values[mode] * values[other])
+        coordinates = self.modes.coordinates[members]
+        return self._defects.between(self.family.weights[members], coordinates[:, mode], coordinates[:, other])
 
     def eigenvalue(self, mode: int = 0) -> Floats:
         """The error of one eigenvalue of each member."""
@@ -70,7 +70,8 @@ class ModeErrors:
 
     def rounding(self) -> Floats:
         """What rounding adds to each eigenvalue's error. It grows with m / h², so no finer mesh helps."""
-        fastest = (self._residuals.mutation[:, :-1] / self._residuals.growth[:, -1:]).mean(axis=0)
+        # Weighted by volume: a few tiny cells, as at a step, hold too little of the mode to matter.
+        fastest = self._residuals.mutation[:, :-1].sum(axis=0) / self._residuals.growth[:, -1].sum()
         return 2e-17 * np.abs(self.family.weights @ fastest)
 
     def coupling(self) -> Floats:

@@ -14,13 +14,13 @@ _FIRST_CELLS = {1: 64, 2: 256, 3: 216}
 _ROUNDS = 60
 
 
-def first_mesh(box: Sequence[tuple[float, float]], mutation: Floats) -> Mesh:
-    """A coarse mesh whose cells are square in the metric of mutation, as nearly as two cells a side allow."""
+def first_mesh(box: Sequence[tuple[float, float]], mutation: Floats, breaks: Sequence[Floats]) -> Mesh:
+    """A coarse mesh with grid lines on the `breaks`, whose cells are about square in the metric of mutation."""
     sides = np.ptp(box, axis=1) / np.sqrt(np.diag(mutation))
     counts = np.ones(len(box), int)
     while np.prod(2 * counts) < _FIRST_CELLS[len(box)]:
         counts[np.argmax(sides / counts)] += 1
-    return box_mesh(box, (2 * counts).tolist())
+    return box_mesh(box, (2 * counts).tolist(), breaks)
 
 
 def adapt(

@@ -10,6 +10,8 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.reference import tabulate
 
+_NEAREST = 1e-9  # Grid lines nearer than this, relative to the side, count as one.
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -70,12 +72,28 @@ def number_rows(rows: Integers) -> tuple[Integers, int]:
     return numbers, len(distinct)
 
 
-def box_mesh(box: Sequence[tuple[float, float]], cells: Sequence[int]) -> Mesh:
+def _axis(low: float, high: float, cells: int, breaks: Floats) -> Floats:
+    """Grid lines: one on each break, and between them equal cells no wider than those of the plain grid."""
+    side = high - low
+    inner = breaks[(np.diff(breaks, prepend=low) > _NEAREST * side) & (high - breaks > _NEAREST * side)]
+    if not len(inner):
+        return np.linspace(low, high, cells + 1)
+    ends = np.array([low, *inner, high])
+    counts = np.ceil(np.diff(ends) / side * cells * (1 - 1e-9)).astype(int)
+    counts[np.searchsorted(ends, (low + high) / 2) - 1] += counts.sum() % 2  # Even, to keep a symmetry.
+    parts = (np.linspace(*part, endpoint=False) for part in zip(ends, ends[1:], counts, strict=False))
+    return np.concatenate([*parts, [high]])
+
+
+def box_mesh(box: Sequence[tuple[float, float]], cells: Sequence[int], breaks: Sequence[Floats] = ()) -> Mesh:
     """Each small box is cut into simplices along a diagonal, mirrored about the middle of each side.
 
     With even counts the mesh then has the box's symmetries, which matters when the spectral gap is small.
+    `breaks` lists, for each axis and in rising order, coordinates that must be grid lines.
     """
-    axes = [np.linspace(low, high, count + 1) for (low, high), count in zip(box, cells, strict=True)]
+    sides = zip(box, cells, breaks or [np.empty(0)] * len(box), strict=True)
+    axes = [_axis(low, high, count, lines) for (low, high), count, lines in sides]
+    cells = [len(axis) - 1 for axis in axes]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(box))
     strides = np.array([math.prod(map(len, axes[k + 1 :])) for k in range(len(box))])
     boxes = np.indices(cells).reshape(len(box), -1).T

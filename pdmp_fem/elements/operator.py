@@ -30,6 +30,11 @@ class Operator:
     def of(cls, field: Field, entry: tuple[int, int] | None = None) -> "Operator":
         return combination((factor, cls(((Term(shape, entry), 1.0),))) for factor, shape in field.terms())
 
+    @property
+    def smooth(self) -> bool:
+        """Whether no coefficient can have a step."""
+        return all(term.shape.smooth for term, _ in self.terms)
+
     def growth(self, points: Floats) -> Floats:
         """R at points whose first axis is the trait."""
         values = (weight * term.shape(points) for term, weight in self.terms if term.entry is None)

@@ -18,7 +18,7 @@ class Roughness:
     def __init__(self, space: Space) -> None:
         size = space.dimension + 1
         # Just inside the corners, so that a step along the cells' sides costs nothing.
-        self.samples = np.vstack([space.rule.points, np.eye(size) * (1 - 1e-9 * size) + 1e-9])
+        self.samples = np.vstack([space.rule.points, np.eye(size) * (1 - 1e-8 * size) + 1e-8])
         fit = tabulate(space.degree + 1 - (space.dimension == 3), self.samples)[0]
         self._misfit = np.eye(len(self.samples)) - fit @ np.linalg.pinv(fit)
 

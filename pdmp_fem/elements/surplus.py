@@ -14,8 +14,7 @@ from scipy import sparse
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.mesh import number_rows
 from pdmp_fem.elements.operator import Family, Operator
-from pdmp_fem.elements.reference import gauss_rule, lattice, lattice_points, tabulate
-from pdmp_fem.elements.rough import Roughness
+from pdmp_fem.elements.reference import lattice, lattice_points, tabulate
 from pdmp_fem.elements.space import Batch, Space, Weight, summed
 
 
@@ -163,23 +162,3 @@ class Surplus:
     def by_cell(self, errors: Floats) -> Floats:
         """Share each bubble's error among its cells."""
         return (errors / np.bincount(self.cell_bubbles.ravel()))[self.cell_bubbles].sum(axis=1)
-
-
-def quadrature_defects(space: Space, family: Family, comm: Any = None) -> Floats:
-    """(cell, part): how far a second rule moves the cell's ∫ R. It is large where R has a step or a spike."""
-    rule = gauss_rule(space.dimension, space.degree + (3 if space.dimension == 1 else 2 if space.degree != 2 else 1))
-    if len(rule.weights) == len(space.rule.weights):
-        rule = gauss_rule(space.dimension, space.degree + 3)
-    defects, roughness = np.zeros((len(space.mesh.cells), len(family.parts))), Roughness(space)
-    for first, second in zip(space.batches(comm=comm), space.batches(rule, comm), strict=True):
-        for k, part in enumerate(family.parts):
-            integrals = [(part.growth(batch.points) * batch.weights).sum(axis=1) for batch in (first, second)]
-            defects[first.cells, k] = integrals[1] - integrals[0]
-            if not all(term.shape.smooth for term, _ in part.terms):  # Both rules miss a step near a cell's side.
-                feared = (
-                    roughness.errors(part.growth(space.mesh.locate(roughness.samples, first.cells)), first.weights) / 2
-                )
-                defects[first.cells, k] = np.where(
-                    np.abs(feared) > np.abs(defects[first.cells, k]), feared, defects[first.cells, k]
-                )
-    return summed(defects, comm)

@@ -13,16 +13,20 @@ from pdmp_fem.elements.operator import ISOTROPIC
 from pdmp_fem.elements.refine import refine_all
 from pdmp_fem.elements.space import Space
 from pdmp_fem.errors import StudyError, readable_size
-from pdmp_fem.formulas.field import Field
+from pdmp_fem.formulas.breakpoints import breakpoints
+from pdmp_fem.formulas.expression import linear_terms
+from pdmp_fem.formulas.field import Call, Field
 from pdmp_fem.machine import launched, usable_memory
 from pdmp_fem.models.community.reading import Point
 
 # Measured at a million nodes, with quadratic elements.
 _BYTES_A_NODE = {1: 1000, 2: 1800, 3: 4000}
+_GRID_LINES = {1: 4000, 2: 64, 3: 12}
 
 
-def given_mesh(point: Point) -> tuple[Mesh, Mesh]:
-    """The mesh as the study gives it, and after any uniform refinement."""
+def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
+    """The mesh that these points share: as the study gives it, and after any uniform refinement."""
+    point = points[0]
     keys, dimension = point.domain, len(point.domain.traits)
     if keys.box is None:
         try:
@@ -32,7 +36,7 @@ def given_mesh(point: Point) -> tuple[Mesh, Mesh]:
     elif keys.cells is None:
         centres = Space(box_mesh(keys.box, [4] * dimension), 1)
         check_fields([point], centres)
-        mesh = first_mesh(keys.box, mean_mutation([point], centres))
+        mesh = first_mesh(keys.box, mean_mutation([point], centres), grid_lines(points))
     else:
         _require_room("cells", math.prod(keys.cells) * keys.degree**dimension, dimension)
         mesh = box_mesh(keys.box, keys.cells)
@@ -43,6 +47,19 @@ def given_mesh(point: Point) -> tuple[Mesh, Mesh]:
         for _ in range(keys.refine):
             refined = refine_all(refined).mesh
     return mesh, refined
+
+
+def grid_lines(points: Sequence[Point]) -> list[Floats]:
+    """For each trait of a box, the values at which a coefficient has a step or a kink; or none, if they are many."""
+    keys = points[0].domain
+    assert keys.box is not None
+    formulas = {field.source for point in points for field in point.fields if not isinstance(field.source, Call)}
+    shapes = {shape for formula in formulas for _, shape in linear_terms(formula)}
+    lines = [
+        np.unique(np.concatenate([[], *(breakpoints(shape, trait, *side) for shape in shapes)]))
+        for trait, side in zip(keys.traits, keys.box, strict=True)
+    ]
+    return [found if len(found) <= _GRID_LINES[len(lines)] else found[:0] for found in lines]
 
 
 def _require_room(key: str, nodes: float, dimension: int) -> None:

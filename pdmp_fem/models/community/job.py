@@ -47,7 +47,7 @@ class CommunityJob:
         self._nodes: list[int] = []
         self._lock = threading.RLock()
         self._ensembles: dict[int, Ensemble] = {}
-        self._given = lru_cache(maxsize=2)(lambda k: given_mesh(points[self._sharing[k][0]]))
+        self._given = lru_cache(maxsize=2)(lambda k: given_mesh([points[number] for number in self._sharing[k]]))
         self._space = lru_cache(maxsize=4)(Space)
         self._discrete = lru_cache(maxsize=4)(lambda k: Discrete(self._adopted(k), self.first.engine))
         self._group = lru_cache(maxsize=4)(lambda k: stationary.Group(points, self._kin[k]))
