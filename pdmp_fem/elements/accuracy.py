@@ -15,7 +15,7 @@ from pdmp_fem.elements.subspace import spread
 from pdmp_fem.elements.surplus import Surplus
 
 # The next degree finds 0.7 to 1 times the true error, in the tests against closed forms.
-_SATURATION = 0.8
+SATURATION = 0.8
 
 
 class Estimate(NamedTuple):
@@ -40,7 +40,7 @@ class ModeErrors:
             residual, energies = self._at(slice(k, k + 1), 0)
             whole = self._surplus.energy(family.member(k), modes.values[k, 0], residual[:, 0])
             ratios.append(whole / max((residual**2 / energies).sum(), 1e-300))
-        self._boost = max(ratios) / _SATURATION
+        self._boost = max(ratios) / SATURATION
 
     def _at(self, members: slice, mode: int) -> tuple[Floats, Floats]:
         values, coordinates = self.modes.values[members, mode], self.modes.coordinates[members, mode]
@@ -115,5 +115,5 @@ def source_error(assembly: Assembly, operator: Operator, shift: float, source: W
     residuals, energies = surplus.residuals(Family([operator], one), solution[:, None]).at(one, np.array([shift]), one)
     residual, energy = residuals[:, 0] + surplus.load(source), float(solution @ load)
     cells = surplus.by_cell(residual**2 / energies[:, 0])
-    error = surplus.energy(operator, shift, residual) / _SATURATION / energy
+    error = surplus.energy(operator, shift, residual) / SATURATION / energy
     return Estimate(error, cells * error / max(cells.sum(), 1e-300))

@@ -12,6 +12,10 @@ from pdmp_fem.elements.space import Space
 
 _FIRST_CELLS = {1: 64, 2: 256, 3: 216}
 _ROUNDS = 60
+# An excess under this that does not halve as the nodes grow eightfold is not the mesh's.
+_STALL = 100
+# The excess of a mesh that may be blind to something, so that its error cannot be estimated yet.
+UNRESOLVED = 2.0
 
 
 def first_mesh(box: Sequence[tuple[float, float]], mutation: Floats, breaks: Sequence[Floats]) -> Mesh:
@@ -26,15 +30,17 @@ def first_mesh(box: Sequence[tuple[float, float]], mutation: Floats, breaks: Seq
 def adapt(
     mesh: Mesh, degree: int, mutation: Floats, excess: Callable[[Space], Estimate], nodes: int
 ) -> tuple[Mesh, float]:
-    """Refine until `excess`, the error over what is allowed, is 1 or less, or the mesh would pass `nodes`.
+    """Refine until `excess`, the error over what is allowed, is 1 or less, or stalls, or the mesh would pass `nodes`.
 
     Returns the mesh and its excess.
     """
     metric = np.linalg.cholesky(np.linalg.inv(mutation))
     space = Space(mesh, degree)
     error, cells = excess(space)
+    halved = error, space.size
     for _ in range(_ROUNDS):
-        if error <= 1:
+        halved = (error, space.size) if error < halved[0] / 2 or error > _STALL else halved
+        if error <= 1 or (space.size > 8 * halved[1] and error != UNRESOLVED):
             break
         threshold = _threshold(cells, spared=max(0.1, 0.6 / error))
         while True:

@@ -9,9 +9,12 @@ import scipy.linalg
 from scipy import sparse
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.enriched import NextDegree
 from pdmp_fem.elements.operator import Operator, Term
 from pdmp_fem.elements.space import Space, Weight
 
+# In place of an engine's name: matrices alone, of any degree, for error estimates.
+NEXT_DEGREE = "next degree"
 _DENSE = 40
 # PETSc and the form compiler are not made for threads.
 _ENGINE_LOCK = threading.RLock()
@@ -44,7 +47,9 @@ class Assembly:
         self._term = lru_cache(maxsize=64)(self._assemble)
 
     @cached_property
-    def _engine(self) -> Engine:
+    def _engine(self) -> Any:
+        if self.engine_name == NEXT_DEGREE:
+            return NextDegree(self.space)
         if self.engine_name == "fenicsx":
             from pdmp_fem.elements.fenicsx_engine import FenicsxEngine
 

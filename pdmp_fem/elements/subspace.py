@@ -91,6 +91,10 @@ class Subspace:
         self.parts, self.sketches = (parts + parts.transpose(0, 2, 1)) / 2, sketches
         return size - old
 
+    def smoothed(self, loads: Floats) -> Floats:
+        """K⁻¹ of each column, with the first corrector K."""
+        return self._inverses[0](loads)
+
     def sketch(self, snapshots: Snapshots, corrector: int = 0) -> Floats:
         """For each snapshot, a short row whose norm estimates that of its error."""
         return snapshots.stacked().reshape(len(snapshots.u), -1) @ self.sketches[corrector].reshape(SKETCH, -1).T

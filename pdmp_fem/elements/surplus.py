@@ -35,32 +35,34 @@ def _bubbles(dimension: int, degree: int) -> tuple[Integers, Floats]:
     return names, values - tabulate(degree, at)[0] @ at_nodes
 
 
-class _Products(NamedTuple):
+class Products(NamedTuple):
     """Products of test and trial functions at the quadrature points, and of their reference gradients."""
 
     values: Floats
     gradients: Floats
 
     @classmethod
-    def of(cls, test: tuple[Floats, Floats], trial: tuple[Floats, Floats]) -> "_Products":
+    def of(cls, test: tuple[Floats, Floats], trial: tuple[Floats, Floats]) -> "Products":
         values = np.einsum("qb,qn->qbn", test[0], trial[0]).reshape(len(test[0]), -1)
         return cls(values, np.einsum("qbi,qnj->qijbn", test[1], trial[1]).reshape(len(values), -1, values.shape[1]))
 
-    def growth(self, operator: Operator, batch: Batch) -> Floats:
-        return np.asarray((operator.growth(batch.points) * batch.weights) @ self.values)
+    def mass(self, weight: Weight, batch: Batch) -> Floats:
+        """Each cell's matrix of ∫ w u v, as a row."""
+        return np.asarray((weight(batch.points) * batch.weights) @ self.values)
+
+    def stiffness(self, weight: Weight, direction: Floats, batch: Batch) -> Floats:
+        """Each cell's matrix of ∫ w ∇u · A ∇v, as a row, where A is the `direction`."""
+        metric = batch.inverses @ direction @ batch.inverses.swapaxes(-1, -2)
+        weights = weight(batch.points) * batch.weights
+        if getattr(weight, "constant", None) is not None and metric.shape[1] == 1:
+            mean = np.tensordot(batch.weights[0] / batch.weights[0].sum(), self.gradients, 1)
+            return np.asarray((metric[:, 0] * weights.sum(axis=1)[:, None, None]).reshape(len(weights), -1) @ mean)
+        flat = self.gradients.reshape(-1, self.values.shape[1])
+        return np.asarray((weights[..., None, None] * metric).reshape(len(weights), -1) @ flat)
 
     def mutation(self, operator: Operator, batch: Batch) -> Floats:
-        mutation = np.zeros((len(batch.weights), self.values.shape[1]))
-        for shape, direction in operator.mutations().items():
-            metric = batch.inverses @ direction @ batch.inverses.swapaxes(-1, -2)
-            weights = shape(batch.points) * batch.weights
-            if shape.constant is not None and metric.shape[1] == 1:
-                mean = np.tensordot(batch.weights[0] / batch.weights[0].sum(), self.gradients, 1)
-                mutation += (metric[:, 0] * weights.sum(axis=1)[:, None, None]).reshape(len(weights), -1) @ mean
-            else:
-                flat = self.gradients.reshape(-1, self.values.shape[1])
-                mutation += (weights[..., None, None] * metric).reshape(len(weights), -1) @ flat
-        return mutation
+        parts = (self.stiffness(shape, direction, batch) for shape, direction in operator.mutations().items())
+        return sum(parts, np.zeros((len(batch.weights), self.values.shape[1])))
 
 
 class Residuals(NamedTuple):
@@ -97,10 +99,10 @@ class Surplus:
         self.cell_bubbles, self.size = number_rows(space.mesh.cells[:, names])
         values, slopes = tabulate(space.degree + 1, space.rule.points)
         bubbles = values @ nodal, np.einsum("qna,nb->qba", slopes, nodal)
-        self._values, self._squares = bubbles[0], _Products.of(bubbles, bubbles)
+        self._values, self._squares = bubbles[0], Products.of(bubbles, bubbles)
         # Each bubble against each basis function, then against itself.
-        pairs = zip(_Products.of(bubbles, tabulate(space.degree, space.rule.points)), self._squares, strict=True)
-        self._products = _Products(*(np.concatenate([a, b[..., :: len(names) + 1]], axis=-1) for a, b in pairs))
+        pairs = zip(Products.of(bubbles, tabulate(space.degree, space.rule.points)), self._squares, strict=True)
+        self._products = Products(*(np.concatenate([a, b[..., :: len(names) + 1]], axis=-1) for a, b in pairs))
 
     def residuals(self, family: Family, basis: Floats) -> Residuals:
         parts, width, own = len(family.parts) + 1, basis.shape[1], self.cell_bubbles.shape[1]
@@ -108,7 +110,7 @@ class Surplus:
         for batch in self.space.batches(comm=self.comm):
             identity = batch.weights @ self._products.values
             pairs = [
-                (self._products.mutation(part, batch), self._products.growth(part, batch)) for part in family.parts
+                (self._products.mutation(part, batch), self._products.mass(part.growth, batch)) for part in family.parts
             ]
             local = np.array([*pairs, (0 * identity, identity)])
             coupling = (local[:, 1, :, :-own] - local[:, 0, :, :-own]).reshape(parts, len(identity), own, -1)

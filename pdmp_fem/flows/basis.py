@@ -11,8 +11,20 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
 from pdmp_fem.elements.subspace import Snapshots, Subspace
+from pdmp_fem.flows.course import Course, Outputs, replay
 from pdmp_fem.flows.problem import Problem
-from pdmp_fem.flows.trials import Journeys, SmallModel, Trial, discrepancy, importance, plan_journeys, snapshots, travel
+from pdmp_fem.flows.trials import (
+    FAINT_PRESSURE,
+    FAR_TAIL,
+    Journeys,
+    SmallModel,
+    Trial,
+    discrepancy,
+    importance,
+    plan_journeys,
+    snapshots,
+    travel,
+)
 
 _LARGEST = 480
 _EARLY = 30
@@ -29,6 +41,10 @@ class Basis(NamedTuple):
     error: float
     pace: float
 
+    @property
+    def model(self) -> SmallModel:
+        return SmallModel(self.parts, self.loads, self.initial, self.log_size)
+
 
 class Cover(NamedTuple):
     """What a basis must serve: a box of counts, typical states with the initial one first, and an amplification."""
@@ -41,9 +57,9 @@ class Cover(NamedTuple):
 class BasisBuilder:
     """Each call starts from the space that the last one left."""
 
-    def __init__(self, problem: Problem, counts: Floats) -> None:
+    def __init__(self, problem: Problem, counts: Floats, pace: float | None = None) -> None:
         self.problem, self.rng = problem, np.random.default_rng(2)
-        assembly, self.pace = problem.assembly, problem.pace(counts)
+        assembly, self.pace = problem.assembly, pace or problem.pace(counts)
         # The first moments of a rough start hold far finer detail than the rest, and get a corrector of their own.
         steady = assembly.matrix(problem.parts[0])
         correctors = [factor * self.pace * assembly.mass - steady for factor in (0.5, _EARLY * 3)]
@@ -56,15 +72,51 @@ class BasisBuilder:
         self.space.add(self.initial[:, None])
         self.space.add(np.ones((assembly.space.size, 1)))
 
-    def build(self, cover: Cover, tolerance: float, compress: bool = True) -> Basis:
-        """Compression pays where there are many paths to run. One solution is better off with the whole space."""
+    def build(self, cover: Cover, tolerance: float, compress: bool = True, course: Course | None = None) -> Basis:
+        """Compression pays where there are many paths to run. One solution is better off with the whole space.
+
+        That is also grown along its own `course`, if it is known.
+        """
         uncertainty = self._grow(cover, tolerance / (3 if compress else 30))
+        if course is not None:
+            self.along(course, tolerance / 3)
         whole = self._model()
         vectors, error = self._compress(whole, cover, tolerance * 2 / 3) if compress else (np.eye(self.space.size), 0)
         model = whole.within(vectors)
         return Basis(
             vectors @ self.space.vectors, *model, cover.box, cover.amplification, error + uncertainty, self.pace
         )
+
+    def along(self, course: Course, accuracy: float, rough: Floats | None = None) -> Basis:
+        """The whole space, grown until more vectors do not change what is reported on this course.
+
+        If it is only to measure the error of some `rough` observables, a fifth of that error is accurate enough.
+        """
+        route, errors = replay(course, self.pace), [np.inf] * 6
+        journeys, rows = route.journeys, None
+        elapsed = np.cumsum(journeys.times[..., -1:], axis=1) - journeys.times[..., -1:] + journeys.times
+        while True:
+            model = self._model()
+            trial, outputs = (
+                travel(model, journeys),
+                Outputs.of(model.loads, course.counts.shape[2], self.problem.dimension),
+            )
+            before, rows = rows, route.observables(trial)
+            errors += [] if before is None else [outputs.error(before, rows)]
+            target = accuracy * max(1, FAR_TAIL / max(outputs.faintness(rows), FAINT_PRESSURE))
+            if self._done(errors, target if rough is None else max(target, outputs.error(rough, rows) / 5)):
+                break
+            early = elapsed * self.pace < 1 / _EARLY
+            if not self._enrich([snapshots(trial, journeys, 1.0 * when) for when in (~early, early)]):
+                errors.append(0.0)
+                break
+        box = np.array([journeys.states.min(axis=0), journeys.states.max(axis=0)])
+        return Basis(self.space.vectors.copy(), *model, box, float(trial.amplification.max()), errors[-1], self.pace)
+
+    def _done(self, errors: list[float], target: float) -> bool:
+        """Whether the last round's error meets the target, or more rounds would not help."""
+        stalled = max(errors[-3:]) < 1e-4 and min(errors[-3:]) > min(errors[:-3])
+        return errors[-1] <= target or stalled or self.space.size >= _LARGEST
 
     def _model(self) -> SmallModel:
         space = self.space
@@ -88,8 +140,7 @@ class BasisBuilder:
             journeys, trial = self._trial(whole, cover)
             if smaller:
                 errors.append(self._error(whole, np.eye(smaller, space.size), cover, journeys, trial))
-            stalled = max(errors[-3:]) < 1e-4 and min(errors[-3:]) > min(errors[:-3])
-            if errors[-1] <= target or stalled or space.size >= _LARGEST:
+            if self._done(errors, target):
                 return float(errors[-1])
             emphasis = importance(trial, journeys, cover.amplification)
             early = (np.arange(journeys.legs.shape[1]) == 0)[:, None] & (journeys.times * self.pace < 1 / _EARLY)

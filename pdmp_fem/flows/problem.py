@@ -20,6 +20,10 @@ class Problem:
     initial_load: Floats
     horizon: float  # The longest that the flow runs, in its own time t / ε.
 
+    @property
+    def dimension(self) -> int:
+        return self.assembly.space.dimension
+
     def family(self, states: Floats) -> Family:
         return Family(self.parts, np.column_stack([np.ones(len(states)), states]))
 

@@ -13,6 +13,9 @@ _STATES, _JOURNEYS, _LEGS, _LOOKS = 12, 16, 4, 12
 _FLAT_START = 1e-3
 # Moments and a user's integrals may err by this many times the tolerance.
 OTHER_SERIES = 10
+# Against the pressure of the same mass among the prey: one under the first comes from a far tail, and is held to less
+# than the tolerance; one under the second is too faint for a reduced basis.
+FAR_TAIL, FAINT_PRESSURE = 1e-3, 1e-7
 
 
 class Journeys(NamedTuple):
@@ -105,7 +108,7 @@ def importance(trial: Trial, journeys: Journeys, amplification: float) -> Floats
 
 
 def snapshots(trial: Trial, journeys: Journeys, emphasis: Floats) -> Snapshots:
-    counts = np.repeat(journeys.states[journeys.legs.ravel()], _LOOKS, axis=0)
+    counts = np.repeat(journeys.states[journeys.legs.ravel()], journeys.times.shape[2], axis=0)
     u, w = ((part * emphasis[..., None]).reshape(len(counts), -1) for part in (trial.shapes, trial.slopes))
     return Snapshots(np.column_stack([np.ones(len(counts)), counts]), u, w)
 
@@ -113,7 +116,7 @@ def snapshots(trial: Trial, journeys: Journeys, emphasis: Floats) -> Snapshots:
 def average_scales(largest: Floats, loads: Floats, types: int) -> Floats:
     """What the error in each ∫ f H / ∫ H is relative to. One that is 0 by symmetry is judged by the size of f."""
     sizes = np.linalg.norm(loads[2:], axis=1) / np.linalg.norm(loads[1])
-    pressures = max(largest[:types].max(), 1e-6 * sizes[:types].max())
+    pressures = max(largest[:types].max(), FAR_TAIL * sizes[:types].max())
     return np.concatenate([np.full(types, pressures), np.maximum(largest, sizes / 2)[types:]])
 
 
@@ -123,7 +126,8 @@ def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats
     depth = np.maximum(1, reference.log_masses.max(axis=(1, 2), keepdims=True) - reference.log_masses)
     masses = np.abs(trial.log_masses - reference.log_masses) / depth
     types = len(model.parts) - 1
-    scales = average_scales(np.abs(reference.averages).max(axis=(0, 1, 2)), model.loads, types)
+    # A flat start meets prey that the user's start may never reach, so it must not set the pressures' scale.
+    scales = average_scales(np.abs(emphasis[..., None] * reference.averages).max(axis=(0, 1, 2)), model.loads, types)
     averages = np.abs(trial.averages - reference.averages) / np.maximum(scales, 1e-300)
     pressures, others = averages[..., :types].max(axis=3), averages[..., types:].max(axis=3)
     # Galerkin's integrals err like the square of its density.

@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.flows.basis import BasisBuilder, Cover
+from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
+from pdmp_fem.flows.course import Course
 from pdmp_fem.flows.envelope import Envelope
 from pdmp_fem.flows.interface import AMPLIFICATION
+from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.jumps.birth_death import BirthDeath
-from pdmp_fem.jumps.outcomes import ABSORBED, Request
+from pdmp_fem.jumps.outcomes import ABSORBED, STOPPED, Request
 from pdmp_fem.jumps.stopping import make_watch
 from pdmp_fem.jumps.thinning import sample
 from pdmp_fem.models.community import judging
@@ -23,9 +25,10 @@ from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
 def solve(process: Process, number: int) -> Piece:
     point, problem = process.point, process.discrete.problem(process.point)
-    reduced, solution = follow(process, problem, ROUGH if point.flow == "positive" else point.settings.tolerance)
+    tolerance = point.settings.tolerance
+    reduced, solution = follow(process, problem, ROUGH if point.flow == "positive" else tolerance)
     carrier: Carrier = reduced
-    if positive := process.wants_positive(reduced.basis, solution.amplification):
+    if positive := wants_positive(process, reduced.basis, solution):
         carrier, highest = process.positive(solution.visited), solution.visited.sum(axis=1).max()
         solution = _frozen(process, carrier) if point.settings.method == "flow" else on_positive(process, carrier)
         # The reduced solution may have been given up before the prey rose, and steepened the tails.
@@ -45,6 +48,8 @@ def solve(process: Process, number: int) -> Piece:
     else:
         judging.judge_mesh(piece, process.discrete, point, problem, solution.visited)
         judging.judge_tails(piece, process.discrete, point, solution.visited.mean(axis=0), solution.amplification)
+        estimate = judging.run_error(process.discrete, point, problem, reduced.basis, course_of(process, solution))
+        judging.judge_run(piece, point, estimate, repeated_error(process, estimate, solution, tolerance))
     if not solution.amplification <= reduced.basis.amplification:
         piece.notes.append(Note(number, "tail", f"In this run {judging.FAINT_TAIL[FLOW_NAMES[positive]]}"))
     if solution.status == ABSORBED and point.settings.method == "mean-field":
@@ -53,17 +58,46 @@ def solve(process: Process, number: int) -> Piece:
     return piece
 
 
+def wants_positive(process: Process, basis: Basis, solution: Solution) -> bool:
+    return process.wants_positive(basis, solution.amplification, process.faintness(basis, solution.series))
+
+
+def course_of(process: Process, solution: Solution) -> Course:
+    return process.course(solution.visit_times, solution.visited[None])
+
+
+def repeated_error(process: Process, estimate: MeshError | None, solution: Solution, tolerance: float) -> float:
+    """The mesh's error in a solution, by solving again in the next degree: the prey and `stop` then respond to it."""
+    if estimate is None:
+        return 0.0
+    finer, types = _on(process, estimate.finer, tolerance, math.inf), len(process.counts)
+    counts = np.abs(solution.series - finer.series)[:, :types].max() / max(finer.series[:, :types].max(), 1e-300)
+    ending = abs(solution.end_time - finer.end_time) / max(finer.end_time, 1e-300) * (solution.status == STOPPED)
+    return max(estimate.between(solution.series[:, types:], finer.series[:, types:]), float(counts), ending)
+
+
+def _on(process: Process, basis: Basis, tolerance: float, give_up: float) -> Solution:
+    if process.point.settings.method == "flow":
+        return _frozen(process, _without_jumps(basis))
+    return on_basis(process, basis, tolerance, give_up)
+
+
+def _without_jumps(basis: Basis) -> Reduced:
+    types = len(basis.parts) - 1
+    return Reduced(basis, Envelope(np.zeros((types, 8)), np.zeros((types, 8)), np.zeros(8)), "modes")
+
+
 def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduced, Solution]:
     """Solve, and widen the basis, until it covers its own solution or is seen not to serve."""
     frozen, counts = process.point.settings.method == "flow", process.counts
     builder, ceiling = BasisBuilder(problem, counts), most_amplification(tolerance)
-    envelope = Envelope(np.zeros((len(counts), 8)), np.zeros((len(counts), 8)), np.zeros(8))
     cover = Cover(np.array([counts, counts] if frozen else [counts / 2, 2 * counts + 1]), counts[None], 1e3)
-    accuracy = tolerance if frozen else max(tolerance, ROUGH)
+    accuracy, until = tolerance if frozen else max(tolerance, ROUGH), process.point.settings.until
+    course = process.course(np.array([until]), counts[None, None]) if frozen else None
     for _ in range(8):
         give_up = math.inf if process.point.flow == "reduced" and accuracy == tolerance else ceiling
-        reduced = Reduced(builder.build(cover, accuracy, compress=False), envelope, "modes")
-        solution = _frozen(process, reduced) if frozen else on_basis(process, reduced.basis, accuracy, give_up)
+        basis = builder.build(cover, accuracy, compress=False, course=course)
+        solution = _on(process, basis, accuracy, give_up)
         low, high = solution.visited.min(axis=0), solution.visited.max(axis=0)
         inside = (cover.box[0] <= low).all() and (high <= cover.box[1]).all()
         if accuracy == tolerance and inside and min(solution.amplification, ceiling) <= cover.amplification:
@@ -75,8 +109,8 @@ def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduce
         margin = (high - low) / 4 + high / 100 * (not frozen)
         amplification = min(max(30 * solution.amplification, cover.amplification), ceiling)
         cover = Cover(np.array([np.maximum(low - margin, 0), high + margin]), solution.visited, amplification)
-        accuracy = tolerance
-    return reduced, solution
+        accuracy, course = tolerance, course_of(process, solution)
+    return _without_jumps(basis), solution
 
 
 def _frozen(process: Process, carrier: Carrier) -> Solution:
@@ -97,4 +131,5 @@ def _frozen(process: Process, carrier: Carrier) -> Solution:
     sample(carrier.flow(point.epsilon), still, schedule, watch, Request(0, 0, 0, np.zeros(1, np.int64)), paths)
     paths.series[0, :, :types] = counts
     amplification = paths.tallies[0, AMPLIFICATION]
-    return Solution(paths.series[0], paths.states[0], paths.status[0], paths.end_time[0], amplification, counts[None])
+    visits = amplification, counts[None], paths.end_time
+    return Solution(paths.series[0], paths.states[0], paths.status[0], paths.end_time[0], *visits)

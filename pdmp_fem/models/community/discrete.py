@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.assembly import NEXT_DEGREE, Assembly
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space
 from pdmp_fem.elements.unseen import unseen_features
@@ -31,6 +31,12 @@ class Discrete:
         self._smooth_loads = lru_cache(maxsize=4)(lambda fields: space.loads(fields, comm))
         self.unseen = lru_cache(maxsize=256)(lambda field: unseen_features(space, field))
         self.rough_load = lru_cache(maxsize=32)(lambda field, tolerance: rough_load(space, field, tolerance))
+
+    def enriched(self) -> "Discrete":
+        """The same mesh with elements of the next degree."""
+        finer = Discrete(Space(self.space.mesh, self.space.degree + 1), NEXT_DEGREE)
+        finer.middle = self.middle
+        return finer
 
     def loads(self, point: Point) -> Floats:
         """Of C, 1, each B_i, each trait, its square, and each integral."""

@@ -31,7 +31,8 @@ _CORE, _FIRST, _POSITIVE = (-1, 0), (0, 0), (-1, -1)
 def set_up(process: Process, number: int) -> Piece:
     point, problem = process.point, process.discrete.problem(process.point)
     reduced, visit = process.prepare(problem, ROUGH if point.flow == "positive" else point.settings.tolerance)
-    carrier = process.positive(visit.states) if process.wants_positive(reduced.basis, visit.amplification) else reduced
+    positive = process.wants_positive(reduced.basis, visit.amplification, visit.faintness)
+    carrier = process.positive(visit.states) if positive else reduced
     piece = Piece("solved", [number], arrays={"typical": visit.states})
     if carrier is reduced and not process.averaged:
         carrier, core = find_core(process, reduced, visit.span)
@@ -45,6 +46,9 @@ def set_up(process: Process, number: int) -> Piece:
     elif isinstance(carrier, Reduced):
         judging.judge_mesh(piece, process.discrete, point, problem, np.vstack([process.counts, visit.states]))
         judging.judge_tails(piece, process.discrete, point, visit.shares @ visit.states, visit.amplification)
+        judging.judge_run(
+            piece, point, judging.run_error(process.discrete, point, problem, carrier.basis, visit.course)
+        )
     else:
         piece.notes += process.discrete.quadrature_notes(number, point)
     return piece

@@ -6,8 +6,12 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, source_error
+from pdmp_fem.elements.enriched import can_enrich
 from pdmp_fem.elements.spectra import leading_modes
 from pdmp_fem.elements.subspace import spread
+from pdmp_fem.flows.basis import Basis
+from pdmp_fem.flows.course import Course
+from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.models.community.carriers import Carrier, Positive
 from pdmp_fem.models.community.discrete import COARSE, Discrete
@@ -28,7 +32,7 @@ FAINT_TAIL = {
 }
 # Past this amplification, a tail decides what happens.
 TAILS_MATTER = 1e3
-# A mesh chosen for the averaged process holds its pressures to this many times the tolerance.
+# A mesh that the run chooses holds the mass and the pressures to this many times the tolerance.
 PRESSURES = 10
 
 
@@ -99,6 +103,40 @@ def judge_mesh(piece: Piece, discrete: Discrete, point: Point, problem: Problem,
     piece.notes += mesh_notes(number, eigenvalue, adapted) or mesh_notes(number, start, adapted, "the initial density")
     piece.notes += discrete.quadrature_notes(number, point)
     piece.notes += rounding_notes(number, errors.rounding().max(), np.abs(errors.modes.values[:, 0]).max())
+
+
+def run_error(
+    discrete: Discrete, point: Point, problem: Problem, basis: Basis, course: Course, accuracy: float = 0.0
+) -> MeshError | None:
+    """None if there are no predators, or if the mesh is too large to be solved again in the next degree."""
+    if not problem.initial_load.any() or not can_enrich(discrete.space):
+        return None
+    return MeshError(problem, discrete.enriched().problem(point), basis, course, accuracy or point.settings.tolerance)
+
+
+def allowed_error(tolerance: float, magnification: float) -> float:
+    """In the mass and the pressures, on an adapted mesh. It is more where a far tail decides them."""
+    return max(PRESSURES * tolerance, min(PRESSURES * tolerance * magnification / TAILS_MATTER, AIM))
+
+
+def judge_run(piece: Piece, point: Point, estimate: MeshError | None, repeated: float = 0.0) -> None:
+    """After `judge_mesh`. `repeated` is the error found by solving again, where that is done."""
+    if estimate is None:
+        return
+    error, number = estimate.quadrature + repeated if repeated else estimate.error, piece.points[0]
+    piece.facts["error_mesh"] = max(piece.facts["error_mesh"], error)
+    if point.domain.refine is not None:
+        if not any(note.topic.startswith(("mesh", "tails")) for note in piece.notes):
+            piece.notes += mesh_notes(number, error, False, "the mass and the pressures")
+    elif error > min(
+        10 * allowed_error(point.settings.tolerance, estimate.magnification),
+        max(COARSE, PRESSURES * point.settings.tolerance),
+    ):
+        text = (
+            f"The mesh did not meet run.tolerance on the run itself: its estimated error in the series is {error:.1g}, "
+            "relative to their largest values. Lower run.tolerance, or compare with a finer mesh of your own."
+        )
+        piece.notes.append(Note(number, "mesh, the run", text))
 
 
 def judge_pressures(piece: Piece, discrete: Discrete, point: Point, states: Floats, laws: Sequence[Floats]) -> None:

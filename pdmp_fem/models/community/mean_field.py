@@ -37,7 +37,8 @@ class Solution(NamedTuple):
     status: int
     end_time: float
     amplification: float
-    visited: Floats  # Some of the prey states on the way, the first among them.
+    visited: Floats  # Some of the prey states on the way, the first among them,
+    visit_times: Floats  # and when.
 
 
 class _MeanField:
@@ -123,7 +124,7 @@ def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -
         system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=floors, jac=system.jacobian
     )
     watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
-    times, steps, end_time = np.array(settings.times), [system.start], 0.0
+    times, steps, step_ends, end_time = np.array(settings.times), [system.start], [0.0], 0.0
     saved: list[Floats] = []
     status, patience = -1, _PATIENCE
     system.watch(system.start)
@@ -151,16 +152,15 @@ def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -
         due = times[len(saved) :] if status >= 0 else times[len(saved) : np.searchsorted(times, end_time)]
         saved += list(dense(np.minimum(due, end_time)).T) if len(due) else []
         steps.append(dense(np.array([end_time]))[:, 0])
+        step_ends.append(end_time)
     counts = system.split(np.array(steps))[0]
     sampled = np.unique(
         [*np.linspace(0, len(steps) - 1, 96).astype(int), *counts.argmin(axis=0), *counts.argmax(axis=0)]
     )
     _, factors, shapes = system.split(np.array(saved))
     system.watch(steps[-1])
-    amplification = system.amplification
-    return Solution(
-        system.series(np.array(saved)), factors[:, None] * shapes, status, end_time, amplification, counts[sampled]
-    )
+    visits = system.amplification, counts[sampled], np.array(step_ends)[sampled]
+    return Solution(system.series(np.array(saved)), factors[:, None] * shapes, status, end_time, *visits)
 
 
 class _Splitting:
@@ -222,7 +222,7 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
     watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
     time, end, status, patience = 0.0, min(settings.until, 1e30), -1, _PATIENCE // 10
     saved: list[_Splitting] = []
-    visited = [process.counts]
+    visited, visit_times = [process.counts], [0.0]
     while status < 0:
         wait = min(step, end - time)
         middle = now.stepped(wait / 2)
@@ -240,6 +240,7 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
             if (met := search(flow, watch._replace(pace=flow.length / 2), time, wait)) < math.inf:
                 status, wait, after = STOPPED, met, now.stepped(met / 2).stepped(met / 2)
         visited.append(after.series[: now.types])
+        visit_times.append(time + wait)
         while len(saved) < len(settings.times) and (early := settings.times[len(saved)] - time) < wait:
             saved.append(now.stepped(early / 2).stepped(early / 2))
         now, time = after, end if wait == end - time else time + wait
@@ -248,4 +249,5 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
             status = FINISHED if settings.until < math.inf else ABSORBED
     saved += [now] * (len(settings.times) - len(saved))
     series, densities = np.array([each.series for each in saved]), np.array([each.density for each in saved])
-    return Solution(series, densities, status, time, 1.0 if now.trusted else math.inf, np.array(visited))
+    visits = 1.0 if now.trusted else math.inf, np.array(visited), np.array(visit_times)
+    return Solution(series, densities, status, time, *visits)

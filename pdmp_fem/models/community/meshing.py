@@ -1,18 +1,22 @@
 """Adapting one mesh to all the points that share it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, hidden_peaks
-from pdmp_fem.elements.adapt import adapt
+from pdmp_fem.elements.adapt import UNRESOLVED, adapt
 from pdmp_fem.elements.mesh import Mesh
-from pdmp_fem.elements.operator import Family, family
+from pdmp_fem.elements.operator import Family, Operator, family
 from pdmp_fem.elements.space import Space
 from pdmp_fem.elements.spectra import leading_modes
 from pdmp_fem.elements.subspace import spread
+from pdmp_fem.flows.basis import BasisBuilder
+from pdmp_fem.flows.course import Course
+from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.models.community import judging
 from pdmp_fem.models.community.checks import check_fields, mean_mutation
 from pdmp_fem.models.community.discrete import Discrete
@@ -26,6 +30,7 @@ from pdmp_fem.results.piece import Note
 _CAPS = {"stationary": {1: 50_000, 2: 500_000, 3: 300_000}, "timed": {1: 20_000, 2: 150_000, 3: 60_000}}
 SPREAD_NODES = 40_000
 _GAP = 1e-4
+_FEEDBACK = 1e3  # The most that is allowed for.
 
 
 class _Demand(NamedTuple):
@@ -35,6 +40,11 @@ class _Demand(NamedTuple):
     family: Family
     laws: Floats | None = None
     tails: Floats | None = None  # Typical counts, if the density's tails matter.
+    course: Course | None = None  # The run's own, if it follows a density in time.
+    feedback: float = 1.0  # How much the prey's response magnifies the mesh's error.
+
+
+_Excesses = Callable[[Discrete, _Demand], Iterator[Estimate]]
 
 
 def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, list[Note]]:
@@ -43,7 +53,7 @@ def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, 
     cap = _CAPS["stationary" if method == "stationary" else "timed"][mesh.dimension]
     mutation = mean_mutation(points, Space(mesh, 1))
 
-    def refined(mesh: Mesh, demands: Sequence[_Demand], slack: float = 1) -> tuple[Mesh, float]:
+    def refined(mesh: Mesh, demands: Sequence[_Demand], excesses: _Excesses) -> tuple[Mesh, float]:
         def excess(space: Space) -> Estimate:
             check_fields(points, space)
             discrete = Discrete(space, first.engine, comm if space.size > SPREAD_NODES else None)
@@ -51,8 +61,8 @@ def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, 
             for field in {field for point in points for field in point.fields}:
                 unseen[discrete.unseen(field)] = 1
             if unseen.any():  # Until the mesh sees all that is there, its estimates mean little.
-                return Estimate(2.0, unseen)
-            return _worst([estimate for demand in demands for estimate in _excesses(discrete, demand, slack)])
+                return Estimate(UNRESOLVED, unseen)
+            return _worst([estimate for demand in demands for estimate in excesses(discrete, demand)])
 
         return adapt(mesh, degree, mutation, excess, cap)
 
@@ -60,10 +70,12 @@ def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, 
     demands = [_Demand(points[group[0]], _distinct(family([points[k].operator for k in group]))) for group in groups]
     if method != "stationary":
         # A rough mesh first, on which to find where the prey go.
-        mesh, _ = refined(mesh, demands, slack=max(1, 1e-3 / first.settings.tolerance))
+        mesh, _ = refined(mesh, demands, partial(_excesses, slack=max(1, 1e-3 / first.settings.tolerance)))
         discrete = Discrete(Space(mesh, degree), first.engine)
         demands = [_visited(discrete, point) for point in points]
-    mesh, excess = refined(mesh, demands)
+    mesh, excess = refined(mesh, demands, _excesses)
+    if excess <= 1 and (followed := [demand for demand in demands if demand.course is not None]):
+        mesh = refined(mesh, followed, _run_excesses)[0]  # Each point's solution says if this fell short.
     if excess <= 1:
         return mesh, []
     text = (
@@ -82,23 +94,35 @@ def _visited(discrete: Discrete, point: Point) -> _Demand:
     from pdmp_fem.models.community.process import ROUGH, Process
 
     process, method = Process(discrete, point), point.settings.method
-    problem, shares, amplification = discrete.problem(point), None, 1.0
+    problem, shares, amplification, course, feedback = discrete.problem(point), None, 1.0, None, 1.0
     if method in ("flow", "mean-field"):
-        *_, amplification, states = deterministic.follow(process, problem, ROUGH)[1]
+        reduced, solution = deterministic.follow(process, problem, ROUGH)
+        amplification, states, course = (
+            solution.amplification,
+            solution.visited,
+            deterministic.course_of(process, solution),
+        )
+        responds = method == "mean-field" or point.stop is not None
+        if responds and amplification <= reduced.basis.amplification:
+            estimate = judging.run_error(discrete, point, problem, reduced.basis, course)
+            repeated = deterministic.repeated_error(process, estimate, solution, ROUGH)
+            feedback = float(np.clip(repeated / max(estimate.error, 1e-6), 1, _FEEDBACK)) if estimate else 1.0
     elif method == "law":
         chain, *_, shares = law.find_laws(process, ROUGH)
         states = chain.truncation.states.astype(float)
     else:
         visit = process.prepare(problem, ROUGH)[1]
         states, shares, amplification = visit.states, [visit.shares] if process.averaged else None, visit.amplification
+        course = visit.course
     if shares is None:
         members = _distinct(problem.family(np.vstack([process.counts, states[spread(states, 3)]])))
-        return _Demand(point, members, tails=states.mean(axis=0) if amplification > judging.TAILS_MATTER / 10 else None)
+        tails = states.mean(axis=0) if amplification > judging.TAILS_MATTER / 10 else None
+        return _Demand(point, members, None, tails, None if point.flow == "positive" else course, feedback)
     rows, laws = judging.weighty_states(shares, 400)
     return _Demand(point, problem.family(states[rows]), laws)
 
 
-def _excesses(discrete: Discrete, demand: _Demand, slack: float) -> Iterator[Estimate]:
+def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator[Estimate]:
     """Errors over what is allowed."""
     space, point, members = discrete.space, demand.point, demand.family
     tolerance, stationary = slack * point.settings.tolerance, point.settings.method == "stationary"
@@ -135,11 +159,37 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float) -> Iterator[Est
         yield Estimate(start.error / (10 * tolerance), start.cells)
 
 
+def _run_excesses(discrete: Discrete, demand: _Demand) -> Iterator[Estimate]:
+    """The errors on the run's own course, over what is allowed. There are none if the positive flow will carry it."""
+    from pdmp_fem.models.community.process import most_amplification
+
+    point, course, problem = demand.point, demand.course, discrete.problem(demand.point)
+    tolerance = point.settings.tolerance / demand.feedback
+    assert course is not None
+    yield Estimate(0.0, np.zeros(len(discrete.space.mesh.cells)))
+    basis = BasisBuilder(problem, course.counts[0, 0]).along(course, tolerance)
+    if not basis.amplification <= most_amplification(point.settings.tolerance):
+        return
+    if (estimate := judging.run_error(discrete, point, problem, basis, course, tolerance)) is None:
+        return
+    yield from (_slopes(discrete.space, *growing) for growing in estimate.final_growth())
+    excess = estimate.error / judging.allowed_error(tolerance, estimate.magnification)
+    if excess > 1 and estimate.faintness >= FAINT_PRESSURE:
+        yield Estimate(excess, estimate.cells())
+
+
+def _slopes(space: Space, operator: Operator, growth: float) -> Estimate:
+    """Marks the cells that could hide, from both degrees, a peak on which the density would grow faster."""
+    rates = operator.growth(space.mesh.locate(space.rule.points))
+    marked = (hidden_peaks(space, operator, growth) > 2) & (np.ptp(rates, axis=1) > np.ptp(rates) / 10)
+    return Estimate(UNRESOLVED * marked.any(), marked.astype(float))
+
+
 def _peaks(space: Space, members: Family, eigenvalues: Floats) -> Estimate:
     steepness = np.max(
         [hidden_peaks(space, members.member(k), eigenvalues[k]) for k in spread(members.weights, 5)], axis=0
     )
-    return Estimate(2.0 if steepness.max() > 2 else 0.0, (steepness > 2).astype(float))
+    return Estimate(UNRESOLVED * (steepness.max() > 2), (steepness > 2).astype(float))
 
 
 def _worst(estimates: Sequence[Estimate]) -> Estimate:

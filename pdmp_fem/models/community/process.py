@@ -10,10 +10,12 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.spectra import EigenBasis
 from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
+from pdmp_fem.flows.course import Course, Outputs
 from pdmp_fem.flows.envelope import Envelope, make_envelope
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.series import is_cheaper
+from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.jumps.birth_death import BirthDeath
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.stopping import Watch, make_watch
@@ -59,6 +61,8 @@ class Visit(NamedTuple):
     box: Floats
     amplification: float
     span: float  # How long the first pilots lasted.
+    course: Course  # Of two that lasted longest.
+    faintness: float  # Of their pressures.
 
 
 class Process:
@@ -71,7 +75,7 @@ class Process:
             Series(point, discrete.middle),
             np.array(point.counts, float),
         )
-        self.averaged = point.settings.method in ("averaged", "law")
+        self.averaged = point.averaged
 
     def watch(self, carrier: Carrier) -> Watch:
         pace = math.inf if self.averaged else 0.1 * self.point.epsilon / carrier.pace
@@ -125,12 +129,22 @@ class Process:
             cover, accuracy = Cover(box, np.vstack([self.counts, typical]), amplification), tolerance
         return carrier, visit
 
-    def wants_positive(self, basis: Basis, amplification: float) -> bool:
-        """Given a reduced basis, and the amplification that was met on it."""
+    def course(self, times: Floats, counts: Floats) -> Course:
+        """From the counts (path, time, type) at these times of the model."""
+        return Course(times / self.point.epsilon, counts, np.array(self.point.settings.times) / self.point.epsilon)
+
+    def faintness(self, basis: Basis, series: Floats) -> float:
+        """Of the pressures in some rows of counts and observables."""
+        types = len(self.counts)
+        return Outputs.of(basis.loads, types, self.discrete.space.dimension).faintness(series[:, types:])
+
+    def wants_positive(self, basis: Basis, amplification: float, faintness: float = 1.0) -> bool:
+        """Given a reduced basis, and the amplification and the faintness of the pressures that were met on it."""
         if self.point.flow != "auto" or self.averaged:
             return self.point.flow == "positive"
         tolerance = self.point.settings.tolerance
-        return not (amplification <= most_amplification(tolerance) and basis.error <= max(tolerance, AIM))
+        serves = amplification <= most_amplification(tolerance) and basis.error <= max(tolerance, AIM)
+        return not serves or faintness < FAINT_PRESSURE
 
     def positive(self, visited: Floats) -> Positive:
         """For the initial counts, and for nearly the highest of those visited, which make the steepest tails."""
@@ -149,21 +163,29 @@ class Process:
             times = (np.arange(_PILOT_LOOKS) + 0.5) * span / _PILOT_LOOKS
             return times, self.run_pilots(carrier, flow, count, jumps, times)
 
-        def survey(count: int, jumps: int) -> tuple[Floats, Paths]:
+        def survey(count: int, jumps: int) -> tuple[Floats, Floats, Paths]:
             times, paths = run(count, jumps, until if until < math.inf else 0.0)
             if paths.end_time.max() < until / 2:  # They ended early: look again, while they are alive.
                 times, paths = run(count, jumps, paths.end_time.max())
-            return paths.series[times < paths.end_time[:, None], : len(self.counts)], paths
+            return times, paths.series[times < paths.end_time[:, None]], paths
 
-        states, paths = survey(PILOTS, PILOT_JUMPS)
+        times, series, paths = survey(PILOTS, PILOT_JUMPS)
         tallies, span = paths.tallies, float(paths.end_time.max())
         if (paths.status == TOO_MANY_JUMPS).any():
-            later, paths = survey(2, _LONG_PILOT_JUMPS)
-            states, tallies = np.vstack([states[::16], later]), np.vstack([tallies, paths.tallies])
-        states, visits = np.unique(states if len(states) else self.counts[None], axis=0, return_counts=True)
+            times, later, paths = survey(2, _LONG_PILOT_JUMPS)
+            series, tallies = np.vstack([series[::16], later]), np.vstack([tallies, paths.tallies])
+        types, longest = len(self.counts), np.argsort(-paths.end_time, kind="stable")[:2]
+        states, visits = np.unique(series[:, :types] if len(series) else self.counts[None], axis=0, return_counts=True)
+        # A pilot that was cut off stays where it was last seen.
+        seen = np.concatenate([np.tile(self.counts, (2, 1, 1)), paths.series[longest, :, :types]], axis=1)
+        last = np.minimum(np.arange(seen.shape[1] + 1), np.isfinite(seen[..., 0]).sum(axis=1)[:, None] - 1)
+        course = self.course(np.array([0, *times, paths.end_time.max()]), seen[[[0], [1]], last])
+        faintness = self.faintness(carrier.basis, series) if len(series) else 1.0
         least, greatest = np.split(tallies[:, TALLIES:], 2, axis=1)
         box = np.array([least.min(axis=0), greatest.max(axis=0)])
-        return Visit(states, visits / visits.sum(), box, float(tallies[:, AMPLIFICATION].max()), span)
+        return Visit(
+            states, visits / visits.sum(), box, float(tallies[:, AMPLIFICATION].max()), span, course, faintness
+        )
 
 
 def box_sample(box: Floats, count: int) -> Floats:

@@ -63,6 +63,11 @@ class Point:
     densities: int
 
     @property
+    def averaged(self) -> bool:
+        """Whether the method takes the limit as ε → 0."""
+        return self.settings.method in ("averaged", "law")
+
+    @property
     def names(self) -> list[str]:
         return [prey.name for prey in self.prey]
 

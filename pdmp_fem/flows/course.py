@@ -1,0 +1,94 @@
+"""The course that a run took, as journeys on which any small model can repeat it; and the error in what it reports."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdmp_fem.arrays import Floats
+from pdmp_fem.flows.trials import FAINT_PRESSURE, OTHER_SERIES, Journeys, Trial
+
+_LEGS, _EARLY_LEGS, _LOOKS = 24, 10, 4
+_STATES = 12  # Of each path: every one costs a diagonalisation.
+
+
+class Course(NamedTuple):
+    """The counts of a few paths at some times, and the times that the run saves. Times are the flow's, t / ε."""
+
+    times: Floats
+    counts: Floats  # (path, time, type)
+    saved: Floats
+
+
+class Replay(NamedTuple):
+    journeys: Journeys
+    reported: NDArray[np.bool_]  # (leg, look): whether the run saves the series at about that time.
+
+    def observables(self, trial: Trial) -> Floats:
+        """One row for each look that is reported: the mass, then the averages."""
+        rows = np.concatenate([np.exp(np.minimum(trial.log_masses, 700))[..., None], trial.averages], axis=-1)
+        return np.asarray(rows[:, self.reported].reshape(-1, rows.shape[-1]))
+
+
+def replay(course: Course, pace: float) -> Replay:
+    """The counts are held through each leg. The first leg has no length, and the next few grow geometrically."""
+    end = float(np.clip(course.times[-1], 1e-9 / pace, 1e9 / pace))
+    saved = np.unique(np.minimum(course.saved, end))
+    many = len(saved) > _LEGS
+    marks = saved[np.linspace(0, len(saved) - 1, _LEGS).astype(int)] if many else saved
+    early = np.geomspace(min(1e-3 / pace, end / 1e3), end / _STATES, _EARLY_LEGS)
+    ends = np.unique([0, *early, *marks, *saved[:2], *np.linspace(0, end, _STATES + 1)])
+    lengths = np.diff(ends, prepend=0)
+    # The counts of the first stretch are the initial ones, and those of the others are taken at their middles.
+    stretches = np.floor((ends - lengths / 2) / end * _STATES)
+    rows = np.searchsorted(course.times, (stretches + 0.5) / _STATES * end * (ends > end / _STATES / 4))
+    counts = course.counts[:, rows.clip(max=len(course.times) - 1)]
+    states, legs = np.unique(counts.reshape(-1, counts.shape[-1]), axis=0, return_inverse=True)
+    times = lengths[:, None] * np.arange(1, _LOOKS + 1) / _LOOKS
+    reported = np.isin(ends, saved)[:, None] & (np.arange(_LOOKS) == _LOOKS - 1)
+    reported |= many and (ends > saved[1])[:, None]
+    paths = len(counts)
+    return Replay(
+        Journeys(states, legs.reshape(paths, -1), np.tile(times, (paths, 1, 1)), np.zeros(paths, bool)), reported
+    )
+
+
+class Outputs(NamedTuple):
+    """What a run reports, from rows of observables: the mass, the pressures, the traits' moments and the integrals."""
+
+    types: int
+    dimension: int
+    sizes: Floats  # The root mean square, over the domain, of each function whose average is observed.
+
+    @classmethod
+    def of(cls, loads: Floats, types: int, dimension: int) -> "Outputs":
+        """`loads` are in the coordinates of orthonormal vectors."""
+        return cls(types, dimension, np.linalg.norm(loads[2:], axis=1) / np.linalg.norm(loads[1]))
+
+    def faintness(self, rows: Floats) -> float:
+        """The largest pressure, over what the largest mass would exert if it were among the prey."""
+        usual = rows[:, 0].max() * self.sizes[: self.types].max()
+        return float(np.abs(rows[:, :1] * rows[:, 1 : 1 + self.types]).max() / usual) if usual > 0 else 1.0
+
+    def error(self, ours: Floats, theirs: Floats) -> float:
+        """In the mass and the pressures, relative to the largest of each kind. Other series count for a tenth."""
+        cuts = np.cumsum([self.types, self.dimension, self.dimension])
+        predation, traits, _, integrands = np.split(self.sizes, cuts)
+
+        def series(rows: Floats) -> list[Floats]:
+            masses, (pressures, means, squares, integrals) = rows[:, :1], np.split(rows[:, 1:], cuts, axis=1)
+            return [masses, masses * pressures, means, np.sqrt(np.maximum(squares - means**2, 0)), masses * integrals]
+
+        reference = series(theirs)
+        mass, pressures, _, deviations, integrals = (np.abs(part).max(axis=0) for part in reference)
+        scales = [
+            mass,
+            np.maximum(pressures.max(), FAINT_PRESSURE * mass * predation.max()),
+            OTHER_SERIES * traits,
+            OTHER_SERIES * np.maximum(deviations, traits / 1e3),
+            OTHER_SERIES * np.maximum(integrals, mass * integrands / 10),
+        ]
+        errors = (
+            np.abs(a - b) / np.maximum(c, 1e-300) for a, b, c in zip(series(ours), reference, scales, strict=True)
+        )
+        return float(max(np.nan_to_num(error, nan=1.0).max(initial=0) for error in errors))
