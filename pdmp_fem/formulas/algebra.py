@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression, evaluate, linear_terms
+from pdmp_fem.formulas.expression import BLEND, CHOOSE, LIMIT, Expression, evaluate, linear_terms
 
 STEPWISE = ("<", "<=", "==", "not", "and", "or", "floor")
 
@@ -13,7 +13,7 @@ def combine(operation: str, *arguments: Expression) -> Expression:
     first, last = arguments[0], arguments[-1]
     if all(isinstance(argument, float) for argument in arguments):
         return float(evaluate((operation, *arguments), {}))
-    if (operation in ("*", "/") and first == 0) or (operation == "*" and last == 0):
+    if (operation in ("*", "/", LIMIT) and first == 0) or (operation == "*" and last == 0):
         return 0.0
     if (operation in ("+", "-") and last == 0) or (operation in ("*", "/", "^") and last == 1):
         return first
@@ -77,6 +77,8 @@ def derivative(expression: Expression, name: str) -> Expression:
     operation, *arguments = expression
     if operation in STEPWISE:
         return 0.0
+    if operation == LIMIT:
+        return combine(LIMIT, derivative(arguments[0], name), derivative(arguments[1], name), arguments[2])
     slopes = [derivative(argument, name) for argument in arguments]
     if all(slope == 0 for slope in slopes):
         return 0.0
@@ -109,6 +111,8 @@ def _quotient(expression: Expression, name: str) -> Expression | None:
     if not isinstance(expression, tuple):
         return 1.0 if expression == name else 0.0 if expression == 0 else None
     operation, *arguments = expression
+    if operation == LIMIT:
+        return _quotient(arguments[0], name)
     if operation not in ("+", "-", "negative", "*", "/", "^", "where"):
         return None
     parts = [_quotient(argument, name) for argument in arguments]
@@ -129,6 +133,8 @@ def _singular(expression: Expression, name: str) -> bool:
     if not isinstance(expression, tuple):
         return False
     operation, first, last = expression[0], expression[1], expression[-1]
+    if operation == LIMIT:
+        return False
     if operation in ("/", "log") and vanishes(last, [name]):
         return True
     if operation == "^" and not (isinstance(last, float) and last >= 0) and vanishes(first, [name]):

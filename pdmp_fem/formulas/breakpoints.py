@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.formulas.expression import Expression, evaluate, names
+from pdmp_fem.formulas.expression import LIMIT, Expression, evaluate, names
 
 _SAMPLES, _BISECTIONS = 4097, 60
 
@@ -25,7 +25,7 @@ def _branches(part: Expression) -> Iterator[Expression]:
     """For each operation with branches, innermost first: an expression that is constant on each branch."""
     if not isinstance(part, tuple):
         return
-    for argument in part[1:]:
+    for argument in part[1 : 2 if part[0] == LIMIT else None]:
         yield from _branches(argument)
     if part[0] in ("<", "<=", "floor"):
         yield part

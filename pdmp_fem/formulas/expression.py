@@ -15,6 +15,8 @@ Expression: TypeAlias = float | str | tuple[Any, ...]
 CHOOSE = "choose"
 # As `where`, but a condition between 0 and 1 mixes the two branches.
 BLEND = "blend"
+# (LIMIT, quotient, limit, test) is the limit where the test is positive, else the quotient: see `limits`.
+LIMIT = "limit"
 
 
 def _special(name: str, x: Any) -> Any:
@@ -63,6 +65,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "expm1": np.expm1,
     BLEND: lambda share, a, b: np.where(share * (1 - share) > 0, b + share * (a - b), _where(share, a, b)),
     CHOOSE: lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
+    LIMIT: lambda quotient, limit, test: np.where(test > 0, limit, quotient),
     "<": _truth(np.less),
     "<=": _truth(np.less_equal),
     "==": _truth(np.equal),

@@ -12,15 +12,15 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import entry, inline, kernel
-from pdmp_fem.formulas.expression import Expression
+from pdmp_fem.formulas.expression import LIMIT, Expression
 
 Interval = tuple[float, float]
 
 _UNARY = ("negative", "not", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "erf", "erfc", "expm1")
 _BINARY = ("+", "-", "*", "/", "^", "min", "max", "<", "<=", "==", "and", "or")
-_CODES = ("number", "name", "where", *_UNARY, *_BINARY)
-NUMBER, NAME, WHERE, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF, ERFC, EXPM1 = range(17)
-ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(17, 29)
+_CODES = ("number", "name", "where", LIMIT, *_UNARY, *_BINARY)
+NUMBER, NAME, WHERE, QUOTIENT, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF, ERFC = range(17)
+EXPM1, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(17, 30)
 
 
 class Program(NamedTuple):
@@ -32,6 +32,11 @@ class Program(NamedTuple):
 def translate(expression: Expression | None, names: Sequence[str]) -> Program:
     """A program worth 1 where the expression is true, else 0. It is empty if there is no expression."""
     return translate_value(None if expression is None else ("and", 1.0, expression), names)
+
+
+def at_steps(program: Program) -> Program:
+    """The same, for a range so short that a `floor` which steps within it has just its value at the step."""
+    return program._replace(operands=np.where(program.codes == FLOOR, 1.0, program.operands))
 
 
 def translate_value(expression: Expression | None, names: Sequence[str]) -> Program:
@@ -84,8 +89,11 @@ def enclose(program: Program, low: Floats, high: Floats) -> Interval:
         elif code == WHERE:
             top -= 2
             value = _where(_at(stack, top), _at(stack, top + 1), _at(stack, top + 2))
+        elif code == QUOTIENT:
+            top -= 2
+            value = _at(stack, top + 1 if stack[top + 2, 0] > 0 else top)
         elif code < ADD:
-            value = _unary(code, stack[top, 0], stack[top, 1])
+            value = _unary(code, stack[top, 1 if operand else 0], stack[top, 1])
         else:
             top -= 1
             value = _binary(code, _at(stack, top), _at(stack, top + 1))

@@ -17,7 +17,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.formulas.expression import BLEND, CHOOSE, Expression
+from pdmp_fem.formulas.expression import BLEND, CHOOSE, LIMIT, Expression
 
 # Expressions in order, or by their place in the output. Other places are left as they are.
 Outputs = Sequence[Expression] | Mapping[int, Expression]
@@ -118,6 +118,8 @@ class _Body:
             return self.emit(f"call double @{_LIBRARY[operation]}(double {a})")
         if operation == CHOOSE:
             return self.choose("olt", *arguments)
+        if operation == LIMIT:
+            return self.choose("olt", _ZERO, b, arguments[1], a)
         if operation == "^":
             return self.emit(f"call double @llvm.pow.f64(double {a}, double {b})")
         if operation == "negative":

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -32,6 +33,10 @@ _TOKEN = re.compile(
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 _NOT, _SIGN = 3, 7
+# Functions that stand for other formulas, each with its number of arguments.
+_ABBREVIATIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
+    "mod": (2, lambda a, b: ("-", a, ("*", b, ("floor", ("/", a, b))))),
+}
 _HINTS = {
     "=": "Write == to compare.",
     "&": "Write 'and'.",
@@ -40,7 +45,7 @@ _HINTS = {
     "[": "Use round brackets.",
     "{": "Use round brackets.",
     "√": "Write sqrt(x).",
-    "%": "Write a share as a number, as in 0.05; and a remainder as x - y*floor(x/y).",
+    "%": "Write a share as a number, as in 0.05; and a remainder as mod(x, y).",
     **dict.fromkeys("“”‘’\"'", "A formula has one pair of straight quotes around it, and none inside."),
 }
 
@@ -166,19 +171,20 @@ class _Parser:
         return self.expression(_SIGN) if text == "+" else ("negative", self.expression(_SIGN))
 
     def call(self, name: str) -> Expression:
-        name = name.lower() if name.lower() in FUNCTIONS else name
-        if name not in FUNCTIONS:
-            raise FormulaError(f"'{name}' is not a function. To multiply, write {name}*(…). {suggest(name, FUNCTIONS)}")
+        known = FUNCTIONS | _ABBREVIATIONS
+        name = name.lower() if name.lower() in known else name
+        if name not in known:
+            raise FormulaError(f"'{name}' is not a function. To multiply, write {name}*(…). {suggest(name, known)}")
         self.take("(")
         arguments = [self.expression(0)]
         while self.next.text == ",":
             self.take(",")
             arguments.append(self.expression(0))
         self.take(")")
-        wanted = FUNCTIONS[name][0]
-        if wanted == 2 and len(arguments) >= 2:
+        wanted, chains = known[name][0], name in ("min", "max")
+        if chains and len(arguments) >= 2:
             return reduce(lambda a, b: (name, a, b), arguments)
         if len(arguments) != wanted:
-            takes = {1: "one argument", 2: "two arguments or more", 3: "three arguments"}[wanted]
+            takes = {1: "one argument", 2: "two arguments", 3: "three arguments"}[wanted] + " or more" * chains
             raise FormulaError(f"{name} takes {takes}, not {len(arguments)}. {_HINTS[',']}")
-        return (name, *arguments)
+        return _ABBREVIATIONS[name][1](*arguments) if name in _ABBREVIATIONS else (name, *arguments)

@@ -8,7 +8,7 @@ smooth pulse, scaled so that a step in which it moves by 1 or less cannot hide o
 from collections.abc import Collection
 
 from pdmp_fem.formulas.algebra import combine, derivative
-from pdmp_fem.formulas.expression import BLEND, Expression, names
+from pdmp_fem.formulas.expression import BLEND, LIMIT, Expression, names
 
 
 def _clamped(part: Expression, limit: float, width: float) -> Expression:
@@ -33,6 +33,8 @@ class Switches:
             return part
         operation, moves = part[0], bool(names(part) & self.moving)
         a = self.hold(part[1], guard)
+        if operation == LIMIT:  # Its other parts change nothing but rounding errors.
+            return (LIMIT, a, *part[2:])
         if operation in ("where", "and", "or"):
             a = self._truth(part[1], a)
             taken, other = (("and", guard, test) for test in (a, ("not", a)))

@@ -9,7 +9,7 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import entry, implements, inline, kernel
 from pdmp_fem.flows.interface import observe
 from pdmp_fem.formulas.expression import Expression, names
-from pdmp_fem.formulas.intervals import Program, enclose, translate
+from pdmp_fem.formulas.intervals import Program, at_steps, enclose, translate
 from pdmp_fem.jumps.outcomes import FINISHED, RUNNING, STOPPED, TOO_MANY_JUMPS, Timetable
 
 FOREVER = 1e100
@@ -20,6 +20,7 @@ class Watch(NamedTuple):
     """A condition on the time, the counts and a flow's observables, in that order."""
 
     program: Program
+    at_steps: Program
     on_time: bool
     on_flow: bool
     pace: float  # A time in which the flow changes little, just after a jump.
@@ -31,7 +32,8 @@ class Watch(NamedTuple):
 def make_watch(condition: Expression | None, counts: list[str], observables: list[str], pace: float) -> Watch:
     used, order = frozenset() if condition is None else names(condition), ["t", *counts, *observables]
     (low, high), samples = np.zeros((2, len(order))), np.zeros((3, len(observables)))
-    return Watch(translate(condition, order), "t" in used, bool(used & set(observables)), pace, low, high, samples)
+    program = translate(condition, order)
+    return Watch(program, at_steps(program), "t" in used, bool(used & set(observables)), pace, low, high, samples)
 
 
 @kernel
@@ -81,7 +83,11 @@ def first_time(flow: Any, watch: Watch, counts: Any, since: float, start: float,
         if moved:
             left, step = right, 2 * (right - left)
         elif right - left <= 1e-14 * (since + right) + 1e-300:
-            return right
+            # Where mod(t, 5) falls from 5 to 0, it is 0, and does not pass through the values between.
+            watch.low[0], watch.high[0] = watch.low[0] * (1 - 1e-15), watch.high[0] * (1 + 1e-15)
+            if enclose(watch.at_steps, watch.low, watch.high)[1] > 0:
+                return right
+            left, step, moved = right, 2 * (right - left), True
         else:
             step = (right - left) / 2
     return np.inf

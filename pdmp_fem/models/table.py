@@ -10,6 +10,7 @@ from typing import Any
 from pdmp_fem.errors import StudyError, suggest
 from pdmp_fem.formulas.expression import Expression, names, substitute
 from pdmp_fem.formulas.field import Call, Field, Sign
+from pdmp_fem.formulas.limits import substitute_with_limits, with_limits
 from pdmp_fem.formulas.parser import CONSTANTS, NAME, WORDS, FormulaError, parse
 
 RESERVED = ("t", "time", "path", *WORDS)
@@ -49,8 +50,13 @@ class Table:
     def _given(self, key: str, value: Any) -> Any:
         return self.values.get(key) if value is None else value
 
-    def formula(self, key: str, value: Any = None, variables: Collection[str] = ()) -> Expression | None:
-        """With the parameters filled in. `value` is an entry of the key's list, if it has one."""
+    def formula(
+        self, key: str, value: Any = None, variables: Collection[str] = (), limits: bool = True
+    ) -> Expression | None:
+        """With the parameters filled in, and by default its `limits` where it is 0/0.
+
+        `value` is an entry of the key's list, if it has one.
+        """
         value = self._given(key, value)
         if not isinstance(value, bool | str) and isinstance(value, int | float | numbers.Real):
             return math.inf if isinstance(value, int) and value.bit_length() > 1000 else float(value)
@@ -58,7 +64,7 @@ class Table:
             self.refuse(key, f"must be a number, or a formula in quotes, not {_shown(value)}.")
             return None
         try:
-            expression = substitute(parse(value), self.parameters)
+            expression = substitute_with_limits(parse(value), self.parameters)
         except FormulaError as error:
             self.refuse(key, str(error))
             return None
@@ -67,7 +73,7 @@ class Table:
         for name in sorted(unknown := names(expression).difference(variables)):
             hint = suggest(name, [*variables, *self.parameters]) or "Only numbers can be used here."
             self.refuse(key, f"unknown name '{name}'. {hint}")
-        return None if unknown else expression
+        return None if unknown else with_limits(expression) if limits else expression
 
     def number(self, key: str, value: Any = None, sign: Sign = "nonnegative", infinite: bool = False) -> float:
         value = self._given(key, value)

@@ -8,11 +8,20 @@ from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.flows.ode.unrolled import LENGTH, unrolled_step
-from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, times, total
-from pdmp_fem.formulas.expression import CHOOSE, Expression, names
+from pdmp_fem.formulas.algebra import combine, derivative, divided_by, magnitude, replace, times, total
+from pdmp_fem.formulas.expression import CHOOSE, Expression, evaluate, names
 from pdmp_fem.formulas.intervals import Programs, translate_all
+from pdmp_fem.formulas.limits import with_limits
 from pdmp_fem.formulas.native import Outputs, compile_functions
 from pdmp_fem.formulas.switches import Switches
+
+# By a switch's operation. That of an equality is half the sign of a difference.
+_LEVELS: dict[str, tuple[float, float, float]] = {
+    "<": (0, 0, 1),
+    "<=": (0, 1, 1),
+    "*": (-0.5, 0, 0.5),
+    "floor": (-1, 0, 0),
+}
 
 
 class Equations(NamedTuple):
@@ -26,12 +35,13 @@ class Equations(NamedTuple):
     loose: int  # The same with no switch held, for where a held formula is not defined.
     jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
     magnitudes: int  # Of the slopes.
-    approaches: int  # How fast each switch is heading up; then the magnitudes of those speeds.
+    approaches: int  # How fast each switch is heading up; the magnitudes of those speeds; and those of the margins.
     unrolled: int  # A whole explicit step, if the formulas are small.
     moving: Integers
     logged: NDArray[np.bool_]
     comparisons: NDArray[np.bool_]  # Which switches are.
-    programs: Programs  # The switches; the same with slack; the total rate; then the gauges.
+    levels: Floats  # Each switch's value under its border, on it and over it. A floor's are relative to the border.
+    programs: Programs  # The switches; the same with slack; their margins; the total rate; then the gauges.
     first_switch: int
     switches: int
     watched: bool  # Whether a switch or a gauge can change between jumps.
@@ -56,7 +66,9 @@ class Formulation:
         derivatives = {name: slope for name, slope in derivatives.items() if slope != 0}
         flowing = {"t", *derivatives}
         quotients = {name: divided_by(slope, name) for name, slope in derivatives.items()}
-        loose = [derivatives[name] if quotient is None else quotient for name, quotient in quotients.items()]
+        loose = [
+            derivatives[name] if quotient is None else with_limits(quotient) for name, quotient in quotients.items()
+        ]
         switches = Switches(flowing)
         slopes = [switches.soften(switches.hold(slope)) for slope in loose]
         self.rates = [switches.soften(switches.hold(rate)) for rate in rates]
@@ -74,13 +86,14 @@ class Formulation:
             _with_slack(switch, name, 10 * accuracy if names(switch) & set(derivatives) else 1e-14)
             for switch, name in switches.named.items()
         ]
-        bounded = [*switches.named, *slack, total([combine("abs", rate) for rate in rates]), *switches.gauges]
+        margins = [_margin(switch) for switch in self.switches]
+        bounded = [*switches.named, *slack, *margins, total([combine("abs", rate) for rate in rates]), *switches.gauges]
         functions: list[Outputs] = [
             rows,
             [*loose, _positive_sum(rates)] if switches.named else [],
             _jacobian(rows, factors | {"t": 1.0}) if slopes else [],
             [magnitude(slope) for slope in slopes],
-            [*approaches, *map(magnitude, approaches)],
+            [*approaches, *map(magnitude, approaches), *map(_rounding_scale, margins)],
             unrolled_step(rows, {name: quotient is not None for name, quotient in quotients.items()}),
         ]
         self._native = compile_functions(functions, self.slots | {LENGTH: len(self.names)}, relaxed=True)
@@ -90,6 +103,9 @@ class Formulation:
             moving=np.array([self.slots[name] for name in derivatives], np.int64),
             logged=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
             comparisons=np.array([switch[0] in ("<", "<=") for switch in self.switches], np.bool_),  # type: ignore[index]
+            levels=np.array([_levels(switch, switches.named.values()) for switch in self.switches], float).reshape(
+                -1, 3
+            ),
             programs=translate_all(bounded, self.names),
             first_switch=1 + len(variables),
             switches=len(switches.named),
@@ -123,6 +139,31 @@ def _margin(switch: Any) -> Expression:
         return switch[1]
     _, a, b = switch if switch[0] in ("<", "<=") else switch[2][1]
     return ("-", b, a)
+
+
+def _rounding_scale(part: Expression) -> Expression:
+    """Rounding, in its variables and its operations, moves it by a few parts in 1e16 of this: a running error bound."""
+    if not isinstance(part, tuple):
+        return combine("abs", part)
+    if part[0] == "where":
+        return ("where", part[1], *map(_rounding_scale, part[2:]))
+    stand_ins = [f"argument {k}" for k in range(len(part) - 1)]
+    slopes = (derivative((part[0], *stand_ins), name) for name in stand_ins)
+    terms = [
+        times(combine("abs", replace(slope, dict(zip(stand_ins, part[1:], strict=True)))), _rounding_scale(argument))
+        for slope, argument in zip(slopes, part[1:], strict=True)
+        if names(argument) and slope != 0
+    ]
+    return total([combine("abs", part), *terms])
+
+
+def _levels(switch: Any, inner: Collection[str]) -> tuple[float, float, float]:
+    under, on, over = _LEVELS[switch[0]]
+    tiny = [isinstance(side, float) and 0 < abs(side) < 1e-6 for side in switch[1:]]
+    # In mod(t, 1) < 1e-12, the bound may be under the rounding of t. On the border, the remainder is then 0.
+    if switch[0] in ("<", "<=") and any(tiny) and names(switch) & set(inner):
+        on = evaluate((switch[0], *(side if flag else 0.0 for side, flag in zip(switch[1:], tiny, strict=True))), {})
+    return under, on, over
 
 
 def _with_slack(switch: Any, name: str, slack: float) -> Expression:

@@ -14,12 +14,17 @@ FAINT = 1e-290
 FOREVER = 1e100
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
+MOST_FLIPS = 200  # In a row, each too soon after the last to be told from it.
 # A switch's mode. The flow may slide along its border, or be over it only by its own error.
-PLAIN, SLIDING, GRAZING = range(3)
+# Or it is within rounding of its border, and is held at its value on it, under it or over it.
+PLAIN, SLIDING, GRAZING, UNDER_BORDER, ON_BORDER, OVER_BORDER = range(6)
+# What is kept of a switch's last visit to its border: the margin there, the rounding band around that, the time, and
+# how many visits in a row came too soon to be told apart.
+BORDER, BAND, VISITED, REVISITS = range(4)
 
 _NOW = np.dtype(
     [
-        *((name, float) for name in ("length", "next_length", "radius")),
+        *((name, float) for name in ("length", "next_length", "radius", "taken")),
         *((name, np.int64) for name in ("stiffness", "sliding", "flipped", "stalls", "flips", "failure")),
         *((name, np.bool_) for name in ("stiff", "fresh", "resting", "undefined")),
     ],
@@ -47,6 +52,7 @@ class Flow(NamedTuple):
     factors: Floats
     pivots: Integers
     modes: Integers
+    borders: Floats
 
 
 def new_flow(equations: Equations, outputs: int = 0) -> Flow:
@@ -60,10 +66,11 @@ def new_flow(equations: Equations, outputs: int = 0) -> Flow:
         *np.zeros((4, size)),
         np.zeros((8, count)),
         *np.zeros((3, count)),
-        np.zeros(max(count, 2 * equations.switches, outputs)),
+        np.zeros(max(count, 3 * equations.switches, outputs)),
         *np.zeros((2, count, count)),
         np.zeros(count, np.int64),
         np.zeros(equations.switches, np.int64),
+        np.zeros((equations.switches, 4)),
     )  # type: ignore[call-arg]
 
 
@@ -78,11 +85,14 @@ def restart(flow: Flow) -> None:
     """Forget all but the values, so that what follows depends on them alone."""
     now = flow.now
     now.next_length, now.stiffness, now.sliding, now.stalls, now.flips, now.failure = 0.0, 0, 0, 0, 0, FINE
+    now.taken = now.length = 0.0
     now.stiff = now.fresh = now.resting = now.undefined = False
     for i in range(len(flow.depth)):
         flow.depth[i] = 0.0
     for switch in range(len(flow.modes)):
         flow.modes[switch] = PLAIN
+        for k in range(flow.borders.shape[1]):
+            flow.borders[switch, k] = 0.0
 
 
 @inline
@@ -129,7 +139,7 @@ def commit(equations: Equations, flow: Flow, fraction: float) -> None:
     """Move along the step."""
     time = flow.values[0] + fraction * flow.now.length
     flow.now.stalls = flow.now.stalls + 1 if time == flow.values[0] else 0
-    flow.values[0] = time
+    flow.values[0], flow.now.taken = time, fraction * flow.now.length
     for i in range(len(equations.moving)):
         slot, gain = equations.moving[i], gain_at(flow, i, fraction)
         value = moved(equations, flow, i, gain)

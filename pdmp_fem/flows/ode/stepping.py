@@ -11,6 +11,7 @@ from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise, 
 from pdmp_fem.flows.ode.state import (
     CHATTERS,
     FAINT,
+    MOST_FLIPS,
     PLAIN,
     SLIDING,
     STUCK,
@@ -26,7 +27,7 @@ from pdmp_fem.flows.ode.state import (
 from pdmp_fem.flows.ode.watching import first_flip, refresh, sweep
 from pdmp_fem.formulas.native import call
 
-_STALLS, _FLIPS = 200_000, 200
+_STALLS = 200_000
 
 
 class Recorder(NamedTuple):
@@ -217,6 +218,6 @@ def take(equations: Equations, flow: Flow, fraction: float) -> int:
         flow.modes[now.flipped], now.sliding = SLIDING, now.sliding + 1
         _review_sliding(equations, flow)
     now.flips = now.flips + (flipped > 0) if flow.values[0] - start <= 1e-12 * start + 1e-18 * now.length else 0
-    if now.flips > _FLIPS:
+    if now.flips > MOST_FLIPS:
         now.failure = CHATTERS
     return flipped

@@ -5,7 +5,21 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.state import GRAZING, PLAIN, SLIDING, Flow, copy, gain_at, moved, slope_at
+from pdmp_fem.flows.ode.state import (
+    BAND,
+    BORDER,
+    GRAZING,
+    ON_BORDER,
+    OVER_BORDER,
+    PLAIN,
+    SLIDING,
+    UNDER_BORDER,
+    Flow,
+    copy,
+    gain_at,
+    moved,
+    slope_at,
+)
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
 
@@ -34,8 +48,26 @@ def _start(flow: Flow) -> None:
     copy(flow.values, flow.high, len(flow.values))
 
 
-@inline
-def _bounds(equations: Equations, flow: Flow, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
+@kernel
+def margin_bounds(equations: Equations, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
+    """Of what the switch rises with: the difference of a comparison's sides, or a floor's argument."""
+    return enclose_one(equations.programs, 2 * equations.switches + switch, low, high)
+
+
+@kernel
+def _is_held(equations: Equations, flow: Flow, switch: int, low: Floats, high: Floats) -> bool:
+    """Whether a switch by its border stays within rounding of it, or on the side for which it is held."""
+    least, greatest = margin_bounds(equations, switch, low, high)
+    border, band, mode = flow.borders[switch, BORDER], flow.borders[switch, BAND], flow.modes[switch]
+    reach = 0.5 if equations.levels[switch, 0] == -1 else np.inf  # A floor has other borders.
+    under, over = reach if mode == UNDER_BORDER else band, reach if mode == OVER_BORDER else band
+    return bool(border - under <= least and greatest <= border + over)
+
+
+@kernel
+def switch_bounds(equations: Equations, flow: Flow, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
+    if flow.modes[switch] >= UNDER_BORDER and _is_held(equations, flow, switch, low, high):
+        return flow.values[equations.first_switch + switch], flow.values[equations.first_switch + switch]
     return enclose_one(equations.programs, switch + equations.switches * (flow.modes[switch] == GRAZING), low, high)
 
 
@@ -43,7 +75,7 @@ def _bounds(equations: Equations, flow: Flow, switch: int, low: Floats, high: Fl
 def flips_within(equations: Equations, flow: Flow) -> bool:
     """Whether a switch can have another value, between `low` and `high`."""
     for switch in range(equations.switches):
-        least, greatest = _bounds(equations, flow, switch, flow.low, flow.high)
+        least, greatest = switch_bounds(equations, flow, switch, flow.low, flow.high)
         held = flow.values[equations.first_switch + switch]
         if (least < held or greatest > held) and flow.modes[switch] != SLIDING:
             return True
@@ -64,7 +96,7 @@ def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
     for i in range(0 if flow.now.resting else len(equations.moving)):
         if flow.values[equations.moving[i]] != 0 or not equations.logged[i]:
             flow.low[equations.moving[i]], flow.high[equations.moving[i]] = -1e100, 1e100
-    silent = enclose_one(equations.programs, 2 * equations.switches, flow.low, flow.high)[1] == 0
+    silent = enclose_one(equations.programs, 3 * equations.switches, flow.low, flow.high)[1] == 0
     return silent, not flips_within(equations, flow)
 
 
@@ -90,7 +122,7 @@ def first_flip(equations: Equations, flow: Flow, end: float) -> float:
 @kernel
 def sweep(equations: Equations, flow: Flow) -> float:
     """The furthest that any gauge can move in the step."""
-    widest, gauges = 0.0, range(2 * equations.switches + 1, len(equations.programs.starts) - 1)
+    widest, gauges = 0.0, range(3 * equations.switches + 1, len(equations.programs.starts) - 1)
     if len(gauges) and flow.now.length > 1e-11 * flow.values[0] + 1e-30:
         _start(flow)
         _enclose(equations, flow, 0.0, 1.0)
@@ -107,9 +139,22 @@ def _grazes(equations: Equations, flow: Flow, switch: int, direction: float) -> 
     return bool(direction * flow.spare[switch] < 10 * equations.accuracy * flow.spare[equations.switches + switch])
 
 
+@inline
+def _release(equations: Equations, flow: Flow) -> None:
+    """Stop holding the switches that have left their borders. This comes before any inner switch brings one back."""
+    for switch in range(equations.switches):
+        if flow.modes[switch] >= UNDER_BORDER:
+            offset = margin_bounds(equations, switch, flow.values, flow.values)[1] - flow.borders[switch, BORDER]
+            # One that has just fallen through its band is back on its border, which that band still describes.
+            through = offset * (flow.modes[switch] - ON_BORDER) < 0 and abs(offset) < 10 * flow.borders[switch, BAND]
+            if abs(offset) > flow.borders[switch, BAND] and not through:
+                flow.modes[switch], flow.borders[switch, BAND] = PLAIN, 0.0
+
+
 @kernel
 def refresh(equations: Equations, flow: Flow, flowed: bool) -> int:
     """Set each switch from the values, and return how many flipped. If they `flowed`, one stops at an equality."""
+    _release(equations, flow)
     flipped = 0
     for switch in range(equations.switches):
         slot = equations.first_switch + switch
@@ -119,10 +164,14 @@ def refresh(equations: Equations, flow: Flow, flowed: bool) -> int:
             flow.modes[switch] = GRAZING * _grazes(equations, flow, switch, np.sign(value - flow.values[slot]))
         elif flowed and value == flow.values[slot] and flow.modes[switch] == GRAZING:
             flow.modes[switch] *= _grazes(equations, flow, switch, 1.0) and _grazes(equations, flow, switch, -1.0)
-        if flow.modes[switch] == GRAZING:
-            value = _bounds(equations, flow, switch, flow.values, flow.values)[1]
+        if flow.modes[switch] >= GRAZING:
+            value = switch_bounds(equations, flow, switch, flow.values, flow.values)[1]
         if value != flow.values[slot] and flow.modes[switch] != SLIDING:
-            flow.values[slot] = 0.0 if flowed and value * flow.values[slot] < 0 else value
+            copy(flow.values, flow.low, 0 if flipped else len(flow.values))
+            # A difference that changes sign with an inner switch, as mod(t, 5) − 1 does at 5, does not pass through 0.
+            passes = flowed and equations.levels[switch, 0] == -0.5 and value * flow.values[slot] < 0
+            passes = passes and enclose_one(equations.programs, switch, flow.low, flow.low)[1] == value
+            flow.values[slot] = 0.0 if passes else value
             flow.modes[switch], flow.now.flipped, flipped = PLAIN, switch, flipped + 1
             flow.now.fresh = flow.now.resting = False
     return flipped

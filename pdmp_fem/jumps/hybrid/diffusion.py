@@ -135,7 +135,7 @@ def _watched_step(system: System, work: Work, step: float) -> float:
 def _leap(system: System, work: Work, step: float) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values
     copy(values, work.before, len(values))
-    values[0] += step
+    values[0], flow.now.taken = values[0] + step, step
     for slot in range(1, len(system.initial)):
         values[slot] += step * work.moments[_DRIFT, slot]
     spare = np.nan

@@ -4,14 +4,16 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode.borders import settle_on_borders
 from pdmp_fem.flows.ode.rest import RESTS, START, UNSTABLE, find_way
-from pdmp_fem.flows.ode.state import copy, reconcile, restart, share_out
+from pdmp_fem.flows.ode.state import MOST_FLIPS, copy, reconcile, restart, share_out
 from pdmp_fem.flows.ode.stepping import save
 from pdmp_fem.flows.ode.watching import refresh
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import (
     BAD_CONDITION,
+    BAD_FLOW,
     BAD_RATE,
     BAD_VALUE,
     BARREN,
@@ -193,11 +195,22 @@ def react(system: System, work: Work) -> int:
 
 @kernel
 def react_to_flips(system: System, work: Work) -> int:
-    """An equality that was crossed holds for this instant only."""
-    status = react(system, work)
-    if status == RUNNING and refresh(system.equations, work.flow, False):
-        return react(system, work)
-    return status
+    """React at the instant at which borders are met, and then just after it, once the flow has left them.
+
+    A jump may turn the flow back, as a bounce does. Its condition is then false at once, however short the flight.
+    """
+    equations, flow = system.equations, work.flow
+    if not system.channels.conditions:
+        refresh(equations, flow, False)
+        return RUNNING
+    settle_on_borders(equations, flow, False)
+    status, jumps = _react(system, work), -1
+    for _ in range(MOST_FLIPS):
+        if flow.now.failure or status != RUNNING or jumps == work.tally.jumps:
+            return fail(work, BAD_FLOW, 0, 0.0) if flow.now.failure and status == RUNNING else status
+        jumps = work.tally.jumps
+        status = _react(system, work) if settle_on_borders(equations, flow, True) else RUNNING
+    return fail(work, ENDLESS, work.tally.last_forced, 0.0)
 
 
 @kernel

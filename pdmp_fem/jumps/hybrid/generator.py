@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.flows.ode.borders import settle_on_borders
 from pdmp_fem.flows.ode.state import copy
 from pdmp_fem.flows.ode.stepping import plan, take
 from pdmp_fem.flows.ode.watching import refresh
@@ -31,6 +32,8 @@ class Rows(NamedTuple):
 def _enter(system: System, work: Work, start: Floats) -> int:
     """As a path that has been there for a while: the conditions that hold have already fired."""
     status = begin(system, work, start)
+    if status == RUNNING and system.channels.conditions and system.equations.switches:
+        settle_on_borders(system.equations, work.flow, True)
     for k in range(len(work.armed)):
         work.armed[k] = False
     return notice(system, work) if status == RUNNING and system.channels.conditions else status
@@ -63,8 +66,7 @@ def fill_rows(whole_system: System, whole_work: Work, states: Integers, time: fl
             elif k == channels.random and later > time and not rows.stopped[row]:
                 _enter(system, work, start)
                 values[0] = later
-                refresh(system.equations, work.flow, True)
-                status = react_to_flips(system, work)
+                status = react_to_flips(system, work) if refresh(system.equations, work.flow, True) else RUNNING
             else:
                 continue
             if status == FAILED:

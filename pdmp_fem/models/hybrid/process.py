@@ -28,7 +28,7 @@ class Process:
         self.point, self.method = point, point.settings.method
         self.random = [jump for jump in point.jumps if not jump.forced]
         self.flowing = {name: slope for name, slope in point.derivatives.items() if slope != 0}
-        self.averaged = self.method in ("averaged", "law") and bool(self.flowing)
+        self.averaged = point.averaged
         try:
             self._build()
         except RecursionError:

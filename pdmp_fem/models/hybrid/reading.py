@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.algebra import replace
 from pdmp_fem.formulas.expression import Expression, names
+from pdmp_fem.formulas.limits import with_limits
 from pdmp_fem.formulas.parser import MAX_DEPTH, MAX_PARTS, too_large
 from pdmp_fem.models.settings import ENDINGS, Settings
 from pdmp_fem.models.table import Table, entry_labels
@@ -50,6 +51,11 @@ class Point:
     threshold: float
 
     @property
+    def averaged(self) -> bool:
+        """Whether the method takes the limit as ε → 0."""
+        return self.settings.method in ("averaged", "law") and any(slope != 0 for slope in self.derivatives.values())
+
+    @property
     def series(self) -> dict[str, str]:
         """With what each is."""
         variables = {name: "A count" if name in self.counts else "A continuous variable" for name in self.initial}
@@ -59,7 +65,7 @@ class Point:
 class _Formulas:
     def __init__(self, define: Table, variables: list[str]) -> None:
         self.known, self.defined = ["t", *variables, *define.values], dict[str, Expression]()
-        given = {name: define.formula(name, variables=self.known) or 0.0 for name in define.values}
+        given = {name: define.formula(name, variables=self.known, limits=False) or 0.0 for name in define.values}
         try:
             for name in TopologicalSorter({k: names(given[k]) & set(given) for k in given}).static_order():
                 self.defined[name] = self._written_out(define, name, given[name])
@@ -77,10 +83,10 @@ class _Formulas:
         return whole
 
     def read(self, table: Table, key: str) -> Expression:
-        expression = self._written_out(table, key, table.formula(key, variables=self.known) or 0.0)
+        expression = self._written_out(table, key, table.formula(key, variables=self.known, limits=False) or 0.0)
         if isinstance(expression, float) and not math.isfinite(expression):
             table.refuse(key, f"is {expression}, and must be finite.")
-        return expression
+        return with_limits(expression)
 
 
 def read(study: Table, settings: Settings) -> Point:
@@ -110,7 +116,7 @@ def read(study: Table, settings: Settings) -> Point:
         tuple(counts.values),
         initial,
         {name: formulas.read(table, "derivative") for name, table in continuous.items()},
-        formulas.defined,
+        {name: with_limits(formula) for name, formula in formulas.defined.items()},
         tuple(_read_jump(study, *entry, formulas, variables, counts.values if whole else ()) for entry in entries),
         formulas.read(run, "stop") if "stop" in run.values else None,
         1.0 if averaged else run.number("epsilon", sign="positive"),
