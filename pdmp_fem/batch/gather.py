@@ -1,14 +1,20 @@
 """From what the tasks saved to the pieces of the result."""
 
+from collections.abc import Collection
+
 from pdmp_fem.batch.journal import Journal, Memory
 from pdmp_fem.errors import RunError
 from pdmp_fem.models.job import Job
 from pdmp_fem.results.piece import Piece, Saved
+from pdmp_fem.results.states import on_common_states
 from pdmp_fem.results.sums import PairwiseSum
 
 
-def gather(job: Job, store: Journal | Memory) -> tuple[list[Saved], list[Saved]]:
-    """The result's pieces, in an order that no schedule changes; and those that it takes to extend it."""
+def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[list[Saved], list[Saved]]:
+    """The result's pieces, in an order that no schedule changes; and those that it takes to extend it.
+
+    The names of the swept parameters are `taken`.
+    """
     found = sorted(store.scan(), key=lambda saved: (saved.outline.points, saved.outline.paths.start))
     shared = [saved for saved in found if saved.outline.kind == "shared"][:1]
     solved = {saved.outline.points[0]: saved for saved in found if saved.outline.kind == "solved"}
@@ -17,7 +23,7 @@ def gather(job: Job, store: Journal | Memory) -> tuple[list[Saved], list[Saved]]
     )
     pieces = [*shared, *solved.values()]
     if not job.paths:
-        return pieces, []
+        return [*shared, *on_common_states(list(solved.values()), taken)], []
     private = list(pieces)
     sampled: dict[int, list[Saved]] = {point: [] for point in solved}
     for saved in found:

@@ -182,7 +182,7 @@ class _Run:
         self.store.close()
         facts = {name: value for name, value in self.study.facts.items() if name not in ("identity", "paths", "points")}
         output, journal = self.options.output, self.store
-        pieces, private = gather(self.job, journal)
+        pieces, private = gather(self.job, journal, self.order.sweep)
         pieces.append(held(Piece("study", facts=facts | {"seconds_elapsed": time.monotonic() - self.began})))
         layout = Layout(self.order.sweep, (saved.outline for saved in pieces))
         if output is None or not isinstance(journal, Journal):

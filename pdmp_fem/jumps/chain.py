@@ -12,16 +12,18 @@ _HUGE = 2**62
 
 
 class TooManyStates(Exception):
-    """Its argument is the number of states in the box around them."""
+    """Its argument is their number."""
 
 
 def find(states: Integers, wanted: Integers) -> Integers:
     """The number of each wanted state, or −1."""
     both = np.vstack([states, wanted])
     low, sides = both.min(axis=0), np.ptp(both, axis=0) + 1
-    if (box := np.prod(sides, dtype=float)) > _HUGE:
-        raise TooManyStates(box)
-    own, keys = (np.ravel_multi_index(tuple((part - low).T), tuple(sides)) for part in (states, wanted))
+    if np.prod(sides, dtype=float) < _HUGE:
+        numbers = (both - low) @ np.cumprod([1, *sides[:-1]])
+    else:
+        numbers = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+    own, keys = numbers[: len(states)], numbers[len(states) :]
     order = np.argsort(own)
     places = order[np.searchsorted(own, keys, sorter=order).clip(max=len(own) - 1)]
     return np.where(own[places] == keys, places, -1)
@@ -62,10 +64,9 @@ class Truncation:
             new = np.unique(reached[find(self.states, reached) < 0], axis=0)
             if not len(new):
                 break
-            box = np.prod(np.ptp(np.vstack([self.states, new]), axis=0) + 1, dtype=float)
-            if box > self.room:
+            if len(self.states) + len(new) > self.room:
                 self._link()
-                raise TooManyStates(box)
+                raise TooManyStates(len(self.states) + len(new))
             edge = len(self.states) + np.arange(len(new))
             rates, own = self._rows(new)
             self.states, self.rates = np.vstack([self.states, new]), np.vstack([self.rates, rates])

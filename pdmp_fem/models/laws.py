@@ -12,13 +12,12 @@ from pdmp_fem.jumps.long_run import LongRun
 from pdmp_fem.jumps.master import Law
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
-
-_MOST_STATES = 4e6
+from pdmp_fem.results.states import LISTED, MOST_STATES, in_box
 
 
 def room(numbers_a_state: int) -> float:
-    """The most states that the result's box of counts can have."""
-    return min(_MOST_STATES, usable_memory() / 8 / (8 * (numbers_a_state + 20)))
+    """The most states that there is memory for."""
+    return min(MOST_STATES, usable_memory() / 8 / (8 * (numbers_a_state + 20)))
 
 
 def too_large(states: float, most: float, sampler: str) -> StudyError:
@@ -44,25 +43,23 @@ def law_piece(
     number: int, counts: Sequence[str], states: Integers, series: Mapping[str, Variable], law: Law, late: LongRun
 ) -> Piece:
     """The `series` have the states along their last axis, and may have the time before it."""
-    low, size, dims = states.min(axis=0), len(states), (POINT, *counts)
+    size, dims, in_time = len(states), (POINT, LISTED), (POINT, "time", LISTED)
 
-    def boxed(values: Floats, elsewhere: float) -> Floats:
-        shape = (1, *values.shape[:-1], *(np.ptp(states, axis=0) + 1))
-        box = np.full(shape, np.nan if np.isnan(values).all() else float(elsewhere))
-        box[0][(..., *(states - low)[: values.shape[-1]].T)] = values[..., :size]
-        return box
+    def listed(values: Floats, elsewhere: float) -> Floats:
+        whole = np.full((1, *values.shape[:-1], size), np.nan if np.isnan(values).all() else float(elsewhere))
+        whole[0, ..., : values.shape[-1]] = values[..., :size]
+        return whole
 
-    in_time = (POINT, "time", *counts)
     variables = {
-        name: v._replace(dims=in_time if v.values.ndim > 1 else dims, values=boxed(v.values, np.nan))
+        name: v._replace(dims=in_time if v.values.ndim > 1 else dims, values=listed(v.values, np.nan))
         for name, v in series.items()
         if name not in counts
     }
     variables |= {
-        "probability": Variable(in_time, boxed(law.probability, 0), "The law of the counts", "probability"),
-        "limit": Variable(dims, boxed(late.limit, 0), "Their long-run law, from this start", "probability"),
+        "probability": Variable(in_time, listed(law.probability, 0), "The law of the counts", "probability"),
+        "limit": Variable(dims, listed(late.limit, 0), "Their long-run law, from this start", "probability"),
         "quasi_stationary": Variable(
-            dims, boxed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
+            dims, listed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
         ),
         "decay_rate": Variable(
             (POINT,), np.array([late.decay_rate]), "The rate of ending, from the quasi-stationary law"
@@ -71,7 +68,10 @@ def law_piece(
             (POINT,), np.array([late.mean_stop_time]), "The mean time to the end, from this start"
         ),
     }
-    piece = Piece("solved", [number], variables, dict(zip(counts, low.tolist(), strict=True)))
+    variables |= {name: Variable((LISTED,), states[:, k], role="coordinate") for k, name in enumerate(counts)}
+    piece = Piece("solved", [number], variables)
+    if np.prod(np.ptp(states, axis=0) + 1, dtype=float) <= room(len(law.probability) + len(series)):
+        piece = in_box(piece)
     piece.facts |= {"error_probability": law.lost, "states": size}
     if late.doubt:
         piece.notes.append(Note(number, "limit", f"{late.doubt} The law at each time is not affected."))

@@ -114,7 +114,7 @@ def summary(result: "xr.Dataset") -> str:
         title.append(f"{result.sizes['path']:,} path{'s' * (result.sizes['path'] > 1)}, seed {facts['seed']}")
     if "node" in result.dims:
         title.append(f"{result.sizes['node']:,} nodes on {facts['engine']}")
-    lines = ["; ".join(title)]
+    lines = ["; ".join(title), *([facts["approximation"]] if "approximation" in facts else [])]
     if "time" in result.dims:
         kind = " (mean ± standard error)" * (result.sizes.get("path", 1) > 1) + " (means)" * ("probability" in result)
         lines.append(f"At time {float(result['time'][-1]):g}{kind}:")

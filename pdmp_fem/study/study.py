@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 _MOST_BYTES = 1e13
+_AVERAGED = "The limit as ε → 0 (the averaged process), whatever run.epsilon is. For a given ε, use the method 'exact'."
 
 
 def _require_storable(study: Table, settings: Settings, points: int) -> None:
@@ -145,10 +146,15 @@ class Study:
             run = {key: value for key, value in run.items() if key != "seed"} | {"seed": seed}
         libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
         end = {"until": self._settings.until} if len(self._ends) == 1 and self._settings.times else {}
-        return end | {
-            "study": to_toml(self._table | {"run": run}),
-            "model": self._table["model"],
-            "method": self._settings.method,
-            "version": __version__,
-            "versions": f"pdmp-fem {__version__}, Python {platform.python_version()}, {libraries}",
-        }
+        limit = {"approximation": _AVERAGED} if getattr(self._points[0], "averaged", False) else {}
+        return (
+            end
+            | limit
+            | {
+                "study": to_toml(self._table | {"run": run}),
+                "model": self._table["model"],
+                "method": self._settings.method,
+                "version": __version__,
+                "versions": f"pdmp-fem {__version__}, Python {platform.python_version()}, {libraries}",
+            }
+        )
