@@ -3,8 +3,11 @@
 PETSc's wheel brings another HDF5 and makes its symbols global. An h5py loaded after it would bind to those, and fail.
 """
 
+import contextlib
 import os
 import sys
+from collections.abc import Iterator
+from typing import Any
 
 _flags = sys.getdlopenflags() if hasattr(os, "RTLD_DEEPBIND") and "petsc4py" in sys.modules else None
 if _flags is not None:
@@ -15,4 +18,11 @@ finally:
     if _flags is not None:
         sys.setdlopenflags(_flags)
 
-__all__ = ["h5py"]
+__all__ = ["h5py", "read_hdf5"]
+
+
+@contextlib.contextmanager
+def read_hdf5(path: os.PathLike[str]) -> Iterator[Any]:
+    """Through a file of Python's own. HDF5 would take a lock, which a shared file system may not have."""
+    with open(path, "rb") as stream, h5py.File(stream, "r") as file:
+        yield file

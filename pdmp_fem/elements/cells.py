@@ -60,6 +60,23 @@ SHAPES["hexahedron20"] = SHAPES["hexahedron"].enriched("01 12 23 30 45 56 67 74 
 SHAPES["hexahedron27"] = SHAPES["hexahedron20"].enriched("07 16 05 36 02 46 06")
 
 
+def is_straight(shape: Shape, nodes: Floats) -> bool:
+    """Whether cells (cell, node, axis) of a higher order, with their corners first, are just those of this shape.
+
+    Their other nodes may be in any order: each one's place in the reference cell is found from the first cell.
+    """
+    powers = shape.nodes.astype(int)  # The first order has one monomial for each corner.
+    corners, inverse = nodes[:, : shape.corners], np.linalg.inv(np.prod(shape.nodes[:, None] ** powers, axis=2))
+    # Nodes are evenly spaced, or at the Gauss–Lobatto points.
+    lobatto = [(1 + root) / 2 for order in range(3, 7) for root in np.polynomial.Legendre.basis(order).deriv().roots()]
+    fractions = np.unique([*lobatto, *(k / order for order in range(1, 7) for k in range(order + 1))])
+    at = np.array(list(product(fractions, repeat=shape.dimension)))
+    weights, scale = np.prod(at[:, None] ** powers, axis=2) @ inverse, np.ptp(nodes[0], axis=0) + 1e-300
+    nearest = np.abs(((weights @ corners[0])[:, None] - nodes[0]) / scale).sum(axis=2).argmin(axis=0)
+    sizes = np.ptp(corners, axis=1, keepdims=True)
+    return bool((np.abs(weights[nearest] @ corners - nodes) <= 1e-4 * sizes + 1e-7 * np.abs(nodes).max()).all())
+
+
 def simplices(shape: Shape, cells: Integers, points: Floats) -> tuple[Integers, Floats]:
     """The simplices' vertices in rising order, and their points of degree 2."""
     if shape.corners == shape.dimension + 1:

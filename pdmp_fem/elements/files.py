@@ -1,9 +1,5 @@
 """Meshes from outside: files, `meshio.Mesh` and DOLFINx meshes, cleaned and checked."""
 
-import contextlib
-import io
-import re
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +8,28 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.elements.cells import SHAPES, simplices
+from pdmp_fem.elements.cells import SHAPES, is_straight, simplices
+from pdmp_fem.elements.formats import read_mesh
+from pdmp_fem.elements.formats.others import from_meshio
+from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, MeshError, RawMesh
+from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
 from pdmp_fem.elements.reference import lattice, lattice_points
 
-Blocks = list[tuple[str, Integers]]
-
-
-class MeshError(ValueError):
-    """What is wrong with a mesh, and the fix. The caller adds the key."""
+_COINCIDENT = 1e-7  # Relative to the domain's sides.
 
 
 def import_mesh(source: Any, dimension: int) -> Mesh:
-    if isinstance(source, Path):
-        source = _read(source)
     if isinstance(source, Mesh):
         _require_dimension(source.dimension, dimension)
         return source
+    if isinstance(source, Path):
+        return _clean(read_mesh(source), dimension)
     if hasattr(source, "topology"):
-        return _clean(*_dolfinx_blocks(source), dimension)
+        return _clean(_from_dolfinx(source), dimension)
     if not hasattr(source, "points") or not hasattr(source, "cells"):
         raise MeshError(f"must be a file's name, a meshio.Mesh or a DOLFINx mesh, not {type(source).__name__}.")
-    _require_dimension(max((block.dim for block in source.cells if len(block.data)), default=0), dimension)
-    blocks = [(block.type, block.data) for block in source.cells if block.dim == dimension and len(block.data)]
-    return _clean(np.asarray(source.points, float), blocks, dimension)
+    return _clean(from_meshio(source), dimension)
 
 
 def _require_dimension(found: int, dimension: int) -> None:
@@ -47,33 +41,7 @@ def _require_dimension(found: int, dimension: int) -> None:
         )
 
 
-def _read(path: Path) -> Any:
-    import meshio
-
-    from pdmp_fem import hdf5  # noqa: F401
-
-    def attempt(file: Path, file_format: str | None) -> Any:
-        # meshio prints its failures, and then exits.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return meshio.read(file, file_format)
-
-    if not path.is_file():
-        raise MeshError(f"there is no file {path}. A name in a study is relative to the study's folder.")
-    try:
-        with path.open("rb") as file:
-            if b"$MeshFormat" not in file.read(1024):
-                return attempt(path, None)
-        # Groups are of no use here, and meshio fails on files where only some entities have one.
-        text = re.sub(rb"(?s)\$(Entities|PhysicalNames)\r?\n.*?\$End\1\r?\n", b"", path.read_bytes())
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "bare.msh").write_bytes(text.removeprefix(b"\xef\xbb\xbf"))
-            return attempt(Path(folder, "bare.msh"), "gmsh")
-    except (Exception, SystemExit) as error:
-        cause = "" if isinstance(error, SystemExit) or not str(error) else f" ({error})"
-        raise MeshError(f"meshio cannot read {path}{cause}. Save it again, as Gmsh .msh, .vtu or .xdmf.") from error
-
-
-def _dolfinx_blocks(domain: Any) -> tuple[Floats, Blocks]:
+def _from_dolfinx(domain: Any) -> RawMesh:
     from pdmp_fem.elements.fenicsx_mesh import from_dolfinx
 
     points, kind, cells, reference = from_dolfinx(domain)
@@ -81,19 +49,57 @@ def _dolfinx_blocks(domain: Any) -> tuple[Floats, Blocks]:
         if shape.nodes.shape == reference.shape:
             distances = np.abs(shape.nodes[:, None] - reference).sum(axis=2)
             if distances.min(axis=1).max() < 1e-9:
-                return points, [(name, cells[:, distances.argmin(axis=1)])]
+                return RawMesh(points, [Block(name.rstrip("0123456789"), cells[:, distances.argmin(axis=1)])])
     raise MeshError(f"its {kind} cells have {len(reference)} nodes. Use cells of the first or second order.")
 
 
-def _clean(points: Floats, blocks: Blocks, dimension: int) -> Mesh:
-    for name, cells in blocks:
-        if name not in SHAPES:
-            raise MeshError(f"it has cells of type {name}. Mesh it with any of: {', '.join(SHAPES)}.")
-        _require_dimension(SHAPES[name].dimension, dimension)
-        if cells.min() < 0 or cells.max() >= len(points):
-            raise MeshError("a cell names a node that the mesh does not have. Save the mesh again.")
-    points = points.reshape(len(points), -1)
-    used = points[np.unique(np.concatenate([cells.ravel() for _, cells in blocks]).astype(np.int64))]
+def _by_kind(points: Floats, blocks: list[Block]) -> tuple[Floats, dict[str, Integers]]:
+    """As kinds in `SHAPES`. A polygon is cut about its middle; a cell of higher order must be straight."""
+    kinds: dict[str, list[Integers]] = {}
+    for family, cells in blocks:
+        width, corners = cells.shape[1], FAMILIES[family][1]
+        if family == "polygon" and width > 4:
+            middles = np.repeat(len(points) + np.arange(len(cells)), width)
+            points, kind = np.vstack([points, points[cells].mean(axis=1)]), "triangle"
+            cells = np.column_stack([middles, cells.ravel(), np.roll(cells, 1, axis=1).ravel()])
+        elif family == "polygon":
+            kind = {3: "triangle", 4: "quad"}.get(width, family)
+        else:
+            kind = family if width == corners else f"{family}{width}"
+        if kind not in SHAPES:
+            if not 0 < corners < width:
+                raise MeshError(f"it has {family} cells with only {width} nodes. {SAVE_AGAIN}")
+            if not is_straight(SHAPES[family], points[cells]):
+                raise MeshError(f"it has curved cells of type {kind}. Mesh it with any of: {', '.join(SHAPES)}.")
+            kind, cells = family, cells[:, :corners]
+        kinds.setdefault(kind, []).append(cells)
+    return points, {kind: np.concatenate(parts) for kind, parts in kinds.items()}
+
+
+def _merged_nodes(points: Floats, kinds: dict[str, Integers]) -> Integers:
+    """For each node, the first of those at its place in other pieces. Within a piece, twins make a slit, and stay."""
+    from scipy.spatial import KDTree
+
+    def components(pairs: Integers) -> Integers:
+        graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
+        return np.asarray(connected_components(graph, directed=False)[1])
+
+    links = np.vstack([np.column_stack([np.repeat(c[:, 0], c.shape[1]), c.ravel()]) for c in kinds.values()])
+    pieces, used = components(links), np.unique(links)
+    if not np.ptp(pieces[used]):
+        return np.arange(len(points))
+    pairs = used[KDTree(points[used] / np.ptp(points[used], axis=0)).query_pairs(_COINCIDENT, output_type="ndarray")]
+    _, first, groups = np.unique(components(pairs[np.ptp(pieces[pairs], axis=1) > 0]), True, True)
+    return np.asarray(first[groups])
+
+
+def _clean(raw: RawMesh, dimension: int) -> Mesh:
+    blocks = [block for block in raw.blocks if block.cells.size]
+    if not any(FAMILIES[block.family][0] for block in blocks):
+        raise MeshError("it has no cells, only nodes or nothing. Mesh the domain, and save its cells too.")
+    _require_dimension(max(FAMILIES[block.family][0] for block in blocks), dimension)
+    points, kinds = _by_kind(raw.points, [block for block in blocks if FAMILIES[block.family][0] == dimension])
+    used = points[np.unique(np.concatenate([cells.ravel() for cells in kinds.values()]))]
     if not np.isfinite(used).all():
         raise MeshError("a node has a coordinate that is not finite. Save the mesh again.")
     extents = np.ptp(used, axis=0)
@@ -103,21 +109,27 @@ def _clean(points: Floats, blocks: Blocks, dimension: int) -> Mesh:
             f"its cells have dimension {dimension}, like domain.traits, but its nodes vary in "
             f"{(extents > 0).sum()} coordinates. Lay the mesh along the axes, one for each of the traits."
         )
-    parts = []
-    for name in dict.fromkeys(name for name, _ in blocks):
-        cells = np.concatenate([cells for kind, cells in blocks if kind == name]).astype(np.int64)
-        _, first = np.unique(number_rows(np.sort(cells, axis=1))[0], return_index=True)
-        parts.append(simplices(SHAPES[name], cells[np.sort(first)], points[:, axes]))
+    if not extents[axes].all():
+        raise MeshError("its cells are flat: their nodes lie on a line, or in a plane. Mesh the domain again.")
+    parts, merged = [], _merged_nodes(points[:, axes], kinds)
+    for kind, cells in kinds.items():
+        _, first = np.unique(number_rows(np.sort(merged[cells], axis=1))[0], return_index=True)
+        parts.append(simplices(SHAPES[kind], merged[cells[np.sort(first)]], points[:, axes]))
     vertices, curved = map(np.concatenate, zip(*parts, strict=True))
+    # A cell that names a node twice stands for one with fewer corners, and one of its simplices is nothing.
+    proper = (np.diff(vertices, axis=1) > 0).all(axis=1)
+    vertices, curved = (vertices[proper], curved[proper]) if proper.any() else (vertices, curved)
     kept, cells = np.unique(vertices, return_inverse=True)
     corners = points[kept][:, axes]
     bends = np.abs(curved - corners[cells[:, lattice(dimension, 2)]].mean(axis=2))
     mesh = Mesh(corners, cells, curved if (bends > 1e-11 * extents[axes]).any() else None)
-    _check(mesh)
+    _check(mesh, joined=bool((merged != np.arange(len(merged))).any()))
     return mesh
 
 
-def _check(mesh: Mesh) -> None:
+def _check(mesh: Mesh, joined: bool = False) -> None:
+    """A mesh that was `joined` from pieces is also checked where they meet."""
+
     def near(cell: Any) -> str:
         return "(" + ", ".join(f"{y:.6g}" for y in mesh.points[mesh.cells[cell]].mean(axis=0)) + ")"
 
@@ -138,11 +150,22 @@ def _check(mesh: Mesh) -> None:
     overlaps = ((np.abs(sides) > 1) | (np.bincount(facets.ravel()) > 2))[facets].any(axis=1)
     if overlaps.any():
         raise MeshError(f"cells overlap near {near(overlaps.argmax())}. Mesh the domain again.")
+    if joined:
+        cells, opposite = np.nonzero(np.bincount(facets.ravel())[facets] == 1)
+        # Just beyond each side that has no neighbour, off its middle, there must be no cell.
+        at = np.where(np.arange(size) == opposite[:, None], 0, np.sqrt(np.arange(2, 2 + size)))
+        at = at / at.sum(axis=1, keepdims=True) * (1 + 1e-3) - 1e-3 * np.eye(size)[opposite]
+        inside = Locator(mesh)(mesh.locate(at[:, None], cells)[..., 0])[1].min(axis=1) > 0
+        if inside.any():
+            raise MeshError(
+                f"its pieces overlap, or meet with nodes that do not match, near {near(cells[inside.argmax()])}. "
+                "Mesh the domain as one piece."
+            )
     owners = np.repeat(np.arange(len(facets)), size)
     incidence = sparse.csr_array((np.ones(facets.size), (owners, facets.ravel())), shape=(len(facets), count))
     pieces, labels = connected_components(incidence @ incidence.T, directed=False)
     if pieces > 1:
         raise MeshError(
             f"it is in {pieces} pieces that are not connected, such as those near {near(0)} and "
-            f"{near((labels != labels[0]).argmax())}. Run each piece alone; or, if they touch, merge their nodes."
+            f"{near((labels != labels[0]).argmax())}. Run each piece alone, or mesh them as one."
         )

@@ -1,14 +1,13 @@
 """Linear elements with a lumped mass, whose flow keeps a density positive if no link between nodes is negative."""
 
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
 from pdmp_fem.elements.operator import Operator
 
@@ -77,21 +76,7 @@ def _convex(points: Floats, cells: Integers, pairs: Integers) -> Any:
 
 def interpolation(mesh: Mesh, cell_nodes: Integers, at: Floats) -> Any:
     """From a linear function's nodal values to its values at points (trait, point), with no negative weight."""
-    corners = mesh.points[mesh.cells]
-    adjugates, determinants = cofactors((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
-    inverses = adjugates / determinants[:, None, None]
-    steps = np.concatenate([corners[:, a] - corners[:, b] for a, b in combinations(range(mesh.dimension + 1), 2)])
-    unit = np.abs(steps).mean(axis=0)
-    tree, best = KDTree(corners.mean(axis=1) / unit), np.full((at.shape[1], mesh.dimension + 1), -np.inf)
-    owners, lost, tried = np.zeros(at.shape[1], int), np.arange(at.shape[1]), 0
-    for count in (4, 16, 64):  # The nearest centre need not be the right cell's. Past a curved side, no cell is.
-        nearest = tree.query(at.T[lost] / unit, range(tried + 1, count + 1))[1].clip(max=len(corners) - 1)
-        for cells in nearest.T:
-            inner = np.einsum("pij,pj->pi", inverses[cells], at.T[lost] - corners[cells, 0])
-            weights = np.column_stack([1 - inner.sum(axis=1), inner])
-            better = weights.min(axis=1) > best[lost].min(axis=1)
-            best[lost[better]], owners[lost[better]] = weights[better], cells[better]
-        lost, tried = lost[best[lost].min(axis=1) < -1e-9], count
+    owners, best = Locator(mesh)(at)
     best = np.where(best > 1e-9, best, 0)
     rows = np.repeat(np.arange(len(best)), mesh.dimension + 1)
     entries = (best / best.sum(axis=1, keepdims=True)).ravel(), (rows, cell_nodes[owners].ravel())

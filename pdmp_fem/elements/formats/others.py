@@ -1,0 +1,74 @@
+"""Whatever meshio reads, watched for what it leaves out."""
+
+import contextlib
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pdmp_fem import hdf5  # noqa: F401
+from pdmp_fem.elements.formats.raw import SAVE_AGAIN, Block, MeshError, RawMesh, family_of, union
+from pdmp_fem.elements.formats.vtk_cells import vtk_blocks
+
+_VTK_CODES = {"empty": 0, "pixel": 8, "voxel": 11}
+_VTK_CODES |= {
+    f"VTK_LAGRANGE_{name}": code
+    for code, name in enumerate(("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE"), 68)
+}
+# These readers would look for ever past the end of a file that is cut short. They take bytes, or text.
+_BINARY, _TEXT = ("ansys", "ply", "mdpa"), ("su2", "off", "tecplot", "permas", "avsucd")
+_DROPPED = re.compile(r"cannot handle|Unsupported|Unknown geomtype|could not parse")
+
+
+class _Finite(io.FileIO):
+    """A file that objects to being read again and again at its end."""
+
+    _ends = 0
+
+    def readinto(self, buffer: Any) -> int | None:
+        count = super().readinto(buffer)
+        self._ends += not count
+        if self._ends > 1000:
+            raise MeshError(f"it is cut short. {SAVE_AGAIN}")
+        return count
+
+
+def from_meshio(mesh: Any) -> RawMesh:
+    points, blocks = np.asarray(mesh.points, float), list[Block]()
+    for block in (block for block in mesh.cells if len(block.data)):
+        if block.type in _VTK_CODES:
+            blocks += vtk_blocks(points, _VTK_CODES[block.type], np.asarray(block.data, np.int64))
+        else:
+            blocks.append(Block(family_of(block.type), np.asarray(block.data, np.int64)))
+    return union([RawMesh(points, blocks)])
+
+
+def read(path: Path) -> RawMesh:
+    import meshio
+
+    endings = [ending for ending in meshio.extension_to_filetypes if path.name.lower().endswith(ending)]
+    if not endings:
+        raise MeshError(f"no format that is known ends in '{path.suffix}'. {SAVE_AGAIN}")
+    name = meshio.extension_to_filetypes[endings[0]][0]
+    if name in ("vtk", "vtu", "xdmf", "dolfin-xml") or (name == "ansys" and path.read_bytes().lstrip()[:1] != b"("):
+        raise MeshError(f"it does not begin as a {path.suffix} file does, with its format's header. {SAVE_AGAIN}")
+    if name == "tecplot" and (zones := len(re.findall(rb"(?im)^\s*ZONE\b", path.read_bytes()))) > 1:
+        raise MeshError(f"it has {zones} zones, and only one of Tecplot's can be read. {SAVE_AGAIN}")
+    said = io.StringIO()  # meshio prints its failures, and then exits.
+    with contextlib.ExitStack() as stack, contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+        source: Any = path
+        if name in (*_BINARY, *_TEXT) and path.suffix != ".gz":
+            source = stack.enter_context(io.BufferedReader(_Finite(path)))
+            source = io.TextIOWrapper(source, "latin-1") if name in _TEXT else source
+        try:
+            mesh = meshio.read(source, name)
+        except (meshio.ReadError, ImportError, SystemExit) as error:
+            cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
+            raise MeshError(
+                f"meshio refuses it as {name} ({cause[:200] or 'it gives no cause'}). {SAVE_AGAIN}"
+            ) from None
+    if _DROPPED.search(said.getvalue()):
+        raise MeshError(f"meshio would leave part of it out ({' '.join(said.getvalue().split())[:200]}). {SAVE_AGAIN}")
+    return from_meshio(mesh)
