@@ -1,16 +1,13 @@
 """Decorators for compiled code."""
 
-import hashlib
-import os
-import threading
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.ccallback import CFunc
 from numba.extending import overload
 
+from pdmp_fem.compiled.caching import KernelCache
 from pdmp_fem.compiled.pipelines import DEFERRED, SCALAR
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,44 +15,29 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 # Without numba's runtime, passing a tuple of arrays costs no atomic reference count.
 _INNER = {**_OPTIONS, "_nrt": False}
-_CONFIGURING = threading.RLock()
 
 
-@cache
-def _cache_folder() -> str:
-    """One folder for each state of the sources: numba itself sees no change in a kernel's callees."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in sources if b"compiled.kernels" in text or b"numba" in text))
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    return str(Path(numba.config.CACHE_DIR or home / "pdmp-fem") / digest.hexdigest()[:16])
-
-
-def _kept(compile_with: Callable[..., Any]) -> Any:
-    folder = _cache_folder()
-    with _CONFIGURING:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-        try:
-            return compile_with(cache=True)
-        except RuntimeError:  # No folder can be written to.
-            return compile_with(cache=False)
-        finally:
-            numba.config.CACHE_DIR = previous
+def _kept(compiled: Any, function: Callable[..., Any]) -> Any:
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def entry(function: Function) -> Function:
     """A kernel that Python calls. It is compiled once, kept on disk, and releases the GIL."""
-    return cast(Function, _kept(lambda cache: numba.njit(cache=cache, _nrt=True, **_OPTIONS)(function)))
+    return cast(Function, _kept(numba.njit(_nrt=True, **_OPTIONS)(function), function))
 
 
 def scalar_entry(function: Function) -> Function:
     """An `entry` whose loops are all short."""
-    options = {"pipeline_class": SCALAR, "_nrt": True, **_OPTIONS}
-    return cast(Function, _kept(lambda cache: numba.njit(cache=cache, **options)(function)))
+    return cast(Function, _kept(numba.njit(pipeline_class=SCALAR, _nrt=True, **_OPTIONS)(function), function))
 
 
 def pointer_to(function: Callable[..., Any], signature: Any) -> Any:
     """A kernel that other kernels call by its `address`. It is kept on disk too."""
-    return _kept(lambda cache: numba.cfunc(signature, cache=cache, error_model="numpy", _nrt=True)(function))
+    options = {"error_model": "numpy", "_nrt": True}
+    callback = _kept(CFunc(function, (signature.args, signature.return_type), {}, options), function)
+    callback.compile()
+    return callback
 
 
 def _inner(function: Function, **options: Any) -> Function:

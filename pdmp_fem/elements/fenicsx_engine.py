@@ -5,9 +5,6 @@ formula or parameter ever compiles another.
 """
 
 import contextlib
-from collections.abc import Iterator
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +12,7 @@ from scipy import sparse
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Eigenpairs, nearer_shift, ritz_pairs, starting_vectors, unit
+from pdmp_fem.elements.fenicsx_forms import bound_forms, quadrature_element
 from pdmp_fem.elements.fenicsx_mesh import lagrange, node_numbers, to_dolfinx
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.solvers import factorises
@@ -22,9 +20,7 @@ from pdmp_fem.elements.space import Space, Weight, summed
 from pdmp_fem.errors import RunError, StudyError
 
 # isort: split
-import basix.ufl
 import dolfinx.fem.petsc
-import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -32,28 +28,6 @@ from slepc4py import SLEPc
 _CELLS_A_BATCH = 8192
 _STARTS, _SEARCH = 3, 8
 _ITERATIONS = 1000
-
-
-@contextlib.contextmanager
-def _compiling_alone(comm: Any) -> Iterator[None]:
-    """Take turns at the form cache: FFCx gives up after ten seconds if another process is compiling."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, ImportError):
-            import fcntl
-
-            folder = Path(dolfinx.jit.get_options()["cache_dir"])
-            if comm.rank == 0:
-                folder.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(stack.enter_context((folder / "pdmp-fem.lock").open("w")), fcntl.LOCK_EX)
-                # A killed compilation leaves a source with no mark of completion, which FFCx would wait for.
-                claimed = folder / "pdmp-fem.compiling"
-                if claimed.exists():
-                    for source in folder.glob("libffcx_forms_*.c"):
-                        if not source.with_suffix(".c.cached").exists():
-                            source.unlink()
-                claimed.touch()
-                stack.callback(claimed.unlink, missing_ok=True)
-        yield
 
 
 class FenicsxEngine:
@@ -68,16 +42,8 @@ class FenicsxEngine:
         self.numbers = node_numbers(self.functions, space.cell_nodes, space.degree)
         self.owned = self.numbers[: self.functions.dofmap.index_map.size_local]
         self.direction = fem.Constant(self.domain, np.eye(space.dimension))
-        points, weights = np.ascontiguousarray(space.rule.points[:, 1:]), space.rule.weights
-        element = basix.ufl.quadrature_element(self.domain.basix_cell(), points=points, weights=weights)
-        self.weight = fem.Function(fem.functionspace(self.domain, element))
-
-    @cached_property
-    def _forms(self) -> tuple[Any, Any]:
-        u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
-        integrands = u * v, ufl.dot(self.direction * ufl.grad(u), ufl.grad(v))
-        with _compiling_alone(self.domain.comm):
-            return tuple(fem.form([self.weight * integrand * ufl.dx for integrand in integrands]))
+        self.weight = fem.Function(fem.functionspace(self.domain, quadrature_element(space.dimension, space.degree)))
+        self._forms = bound_forms(self.functions, self.weight, self.direction)
 
     def _form(self, weight: Weight, direction: Floats | None) -> Any:
         cells, slots = self.domain.topology.original_cell_index, self.weight.function_space.dofmap.list

@@ -1,0 +1,40 @@
+"""Compiled code kept on disk. Whatever goes wrong with an entry, it is a miss: the code is compiled again."""
+
+import contextlib
+import hashlib
+import os
+import uuid
+from pathlib import Path
+
+_CHECK = hashlib.sha256().digest_size
+
+
+def cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or home / "pdmp-fem")
+
+
+def digest(*parts: object) -> str:
+    """A short name for whatever an entry depends on."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def fetch(entry: Path) -> bytes | None:
+    try:
+        stored = entry.read_bytes()
+    except OSError:
+        return None
+    content = stored[_CHECK:]
+    return content if stored[:_CHECK] == hashlib.sha256(content).digest() else None
+
+
+def keep(entry: Path, content: bytes) -> None:
+    """The entry appears whole or not at all, so processes need no lock."""
+    draft = entry.with_name(f"{uuid.uuid4().hex}.draft")
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(entry)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
