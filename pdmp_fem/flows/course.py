@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.trials import FAINT_PRESSURE, OTHER_SERIES, Journeys, Trial
 
 _LEGS, _EARLY_LEGS, _LOOKS = 24, 10, 4
@@ -59,11 +60,12 @@ class Outputs(NamedTuple):
     types: int
     dimension: int
     sizes: Floats  # The root mean square, over the domain, of each function whose average is observed.
+    floor: float = FAINT_PRESSURE  # Fainter pressures than this are judged against it.
 
     @classmethod
-    def of(cls, loads: Floats, types: int, dimension: int) -> "Outputs":
-        """`loads` are in the coordinates of orthonormal vectors."""
-        return cls(types, dimension, np.linalg.norm(loads[2:], axis=1) / np.linalg.norm(loads[1]))
+    def of(cls, problem: Problem) -> "Outputs":
+        sizes = np.sqrt(problem.loads**2 @ (1 / problem.assembly.mass.diagonal()))
+        return cls(len(problem.parts) - 1, problem.dimension, sizes[2:] / sizes[1])
 
     def faintness(self, rows: Floats) -> float:
         """The largest pressure, over what the largest mass would exert if it were among the prey."""
@@ -83,7 +85,7 @@ class Outputs(NamedTuple):
         mass, pressures, _, deviations, integrals = (np.abs(part).max(axis=0) for part in reference)
         scales = [
             mass,
-            np.maximum(pressures.max(), FAINT_PRESSURE * mass * predation.max()),
+            np.maximum(pressures.max(), self.floor * mass * predation.max()),
             OTHER_SERIES * traits,
             OTHER_SERIES * np.maximum(deviations, traits / 1e3),
             OTHER_SERIES * np.maximum(integrals, mass * integrands / 10),

@@ -28,7 +28,7 @@ class MeshError:
         space, self._replay = problem.assembly.space, replay(course, basis.pace)
         self._trial = trial = travel(basis.model, self._replay.journeys)
         self.outputs, rows = (
-            Outputs.of(basis.loads, len(basis.parts) - 1, space.dimension),
+            Outputs.of(problem),
             self._replay.observables(trial),
         )
         self.faintness = self.outputs.faintness(rows)

@@ -38,6 +38,7 @@ class Truncation:
     def __init__(self, states: Integers, rows: Callable[[Integers], tuple[Floats, Integers]], room: float) -> None:
         self.states, self._rows, self.room = states, rows, room
         self.rates, self._moves = rows(states)
+        self._known = {state.tobytes() for state in states}
         self._link()
 
     @property
@@ -58,17 +59,22 @@ class Truncation:
 
     def grow(self, edge: Integers, depth: int) -> None:
         """Add what these states reach within so many jumps."""
+        layers = [(self.states, self.rates, self._moves)]
+        states, rates, moves = self.states[edge], self.rates[edge], self.moves[edge]
         for _ in range(depth):
-            sources, moves = np.nonzero(self.rates[edge])
-            reached = self.states[edge[sources]] + self.moves[edge[sources], moves]
-            new = np.unique(reached[find(self.states, reached) < 0], axis=0)
-            if not len(new):
+            sources, jumps = np.nonzero(rates)
+            reached = np.unique(states[sources] + (moves[sources, jumps] if moves.ndim == 3 else moves[jumps]), axis=0)
+            states = reached[[state.tobytes() not in self._known for state in reached]]
+            if not len(states) or len(self._known) + len(states) > self.room:
                 break
-            if len(self.states) + len(new) > self.room:
-                self._link()
-                raise TooManyStates(len(self.states) + len(new))
-            edge = len(self.states) + np.arange(len(new))
-            rates, own = self._rows(new)
-            self.states, self.rates = np.vstack([self.states, new]), np.vstack([self.rates, rates])
-            self._moves = np.vstack([self._moves, own]) if own.ndim == 3 else own
+            self._known.update(state.tobytes() for state in states)
+            rates, moves = self._rows(states)
+            layers.append((states, rates, moves))
+        else:
+            states = states[:0]
+        all_states, all_rates, all_moves = zip(*layers, strict=True)
+        self.states, self.rates = np.vstack(all_states), np.vstack(all_rates)
+        self._moves = np.vstack(all_moves) if self._moves.ndim == 3 else self._moves
         self._link()
+        if len(states):
+            raise TooManyStates(len(self.states) + len(states))

@@ -10,10 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pdmp_fem.arrays import Floats
+from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.machine import usable_memory
 
+# For each row, where its entries start; their states; and their values.
+_Rows = tuple[Integers, Any, Floats]
 _OPERATIONS = 1e12
 
 
@@ -31,16 +33,18 @@ class Sojourns:
             ((rates[order][:, order].tocoo(), order) for order in orders), key=lambda p: _width(p[0])
         )
         width = _width(entries)
-        if 16 * size * width > usable_memory() / 4 or size * width**2 > _OPERATIONS:
+        if 40 * size * width > usable_memory() * 5 / 8 or size * width**2 > _OPERATIONS:
             raise TooWide
-        self.band = np.zeros((size, 2 * width + 1))
-        self.band[entries.row, width + entries.col - entries.row] = entries.data
-        _eliminate(self.band, leaks[self.order])
+        band = np.zeros((size, 2 * width + 1))
+        band[entries.row, width + entries.col - entries.row] = entries.data
+        _eliminate(band, leaks[self.order])
+        # A chain that never turns back, as an epidemic, leaves its band almost empty.
+        self._factors = band[:, width].copy(), _nonzeros(band, width + 1, 2 * width + 1), _nonzeros(band, 0, width)
 
     def __call__(self, start: Floats) -> Floats:
         """The expected time in each state before the leak, from this starting law."""
         times, ordered = np.empty(len(start)), start[self.order]
-        _substitute(self.band, ordered)
+        _substitute(*self._factors, ordered)
         times[self.order] = ordered
         return times
 
@@ -67,15 +71,31 @@ def _eliminate(band: Floats, leaks: Floats) -> None:
 
 
 @entry
-def _substitute(band: Floats, law: Floats) -> None:
-    size, width = len(band), band.shape[1] // 2
-    for k in range(size):
-        share, later = law[k] / band[k, width], law[k + 1 :]
-        for j in range(min(width, size - 1 - k)):
-            later[j] += share * band[k, width + 1 + j]
-    for k in range(size - 1, -1, -1):
-        law[k] /= band[k, width]
-        reach = min(width, k)
-        earlier, rates = law[k - reach : k], band[k, width - reach : width]
-        for j in range(reach):
-            earlier[j] += law[k] * rates[j]
+def _nonzeros(band: Floats, first: int, last: int) -> _Rows:
+    """Of these columns of the band."""
+    count, width = 0, band.shape[1] // 2
+    for k in range(len(band)):
+        for j in range(first, last):
+            count += band[k, j] != 0
+    starts, states, values = np.zeros(len(band) + 1, np.int64), np.empty(count, np.uint32), np.empty(count)
+    for k in range(len(band)):
+        starts[k + 1] = starts[k]
+        for j in range(first, last):
+            if band[k, j] != 0:
+                states[starts[k + 1]], values[starts[k + 1]] = k + j - width, band[k, j]
+                starts[k + 1] += 1
+    return starts, states, values
+
+
+@entry
+def _substitute(pivots: Floats, later: _Rows, earlier: _Rows, law: Floats) -> None:
+    starts, states, values = later
+    for k in range(len(law)):
+        share = law[k] / pivots[k]
+        for j in range(starts[k], starts[k + 1]):
+            law[states[j]] += share * values[j]
+    starts, states, values = earlier
+    for k in range(len(law) - 1, -1, -1):
+        law[k] = time = law[k] / pivots[k]
+        for j in range(starts[k], starts[k + 1]):
+            law[states[j]] += time * values[j]

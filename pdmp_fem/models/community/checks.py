@@ -7,7 +7,8 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.adapt import first_mesh
-from pdmp_fem.elements.files import MeshError, import_mesh
+from pdmp_fem.elements.files import import_mesh
+from pdmp_fem.elements.formats.raw import MeshError
 from pdmp_fem.elements.mesh import Mesh, box_mesh
 from pdmp_fem.elements.operator import ISOTROPIC
 from pdmp_fem.elements.refine import refine_all
@@ -16,8 +17,8 @@ from pdmp_fem.errors import StudyError, readable_size
 from pdmp_fem.formulas.breakpoints import breakpoints
 from pdmp_fem.formulas.expression import linear_terms
 from pdmp_fem.formulas.field import Call, Field
-from pdmp_fem.machine import launched, usable_memory
-from pdmp_fem.models.community.reading import Point
+from pdmp_fem.machine import launched, ranks_on_node, usable_memory
+from pdmp_fem.models.community.reading import DomainKeys, Point
 
 # Measured at a million nodes, with quadratic elements.
 _BYTES_A_NODE = {1: 1000, 2: 1800, 3: 4000}
@@ -36,7 +37,8 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
     elif keys.cells is None:
         centres = Space(box_mesh(keys.box, [4] * dimension), 1)
         check_fields([point], centres)
-        mesh = first_mesh(keys.box, mean_mutation([point], centres), grid_lines(points))
+        lines = grid_lines(keys, (field for each in points for field in each.fields))
+        mesh = first_mesh(keys.box, mean_mutation([point], centres), lines)
     else:
         _require_room("cells", math.prod(keys.cells) * keys.degree**dimension, dimension)
         mesh = box_mesh(keys.box, keys.cells)
@@ -49,11 +51,10 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
     return mesh, refined
 
 
-def grid_lines(points: Sequence[Point]) -> list[Floats]:
-    """For each trait of a box, the values at which a coefficient has a step or a kink; or none, if they are many."""
-    keys = points[0].domain
+def grid_lines(keys: DomainKeys, fields: Iterable[Field]) -> list[Floats]:
+    """For each trait of a box, the values at which a field has a step or a kink; or none, if they are many."""
     assert keys.box is not None
-    formulas = {field.source for point in points for field in point.fields if not isinstance(field.source, Call)}
+    formulas = {field.source for field in fields if not isinstance(field.source, Call)}
     shapes = {shape for formula in formulas for _, shape in linear_terms(formula)}
     lines = [
         np.unique(np.concatenate([[], *(breakpoints(shape, trait, *side) for shape in shapes)]))
@@ -64,7 +65,8 @@ def grid_lines(points: Sequence[Point]) -> list[Floats]:
 
 def _require_room(key: str, nodes: float, dimension: int) -> None:
     # Matrices are spread over the ranks, and perhaps over machines, but each rank holds the nodes.
-    needed = nodes * max(_BYTES_A_NODE[dimension] / (launched() or (0, 1))[1], 500)
+    ranks = max(ranks_on_node(), (launched() or (0, 1))[1] or 1)
+    needed = nodes * max(_BYTES_A_NODE[dimension] / ranks, 500)
     if needed > usable_memory() or nodes > 2**31:
         raise StudyError(
             f"domain.{key}: gives about {nodes:.2g} nodes, which need {readable_size(needed)} of memory, and there is "

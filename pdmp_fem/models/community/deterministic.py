@@ -11,6 +11,7 @@ from pdmp_fem.flows.envelope import Envelope
 from pdmp_fem.flows.interface import AMPLIFICATION
 from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
+from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.jumps.birth_death import BirthDeath
 from pdmp_fem.jumps.outcomes import ABSORBED, STOPPED, Request
 from pdmp_fem.jumps.stopping import make_watch
@@ -29,11 +30,21 @@ def solve(process: Process, number: int) -> Piece:
     reduced, solution = follow(process, problem, ROUGH if point.flow == "positive" else tolerance)
     carrier: Carrier = reduced
     if positive := wants_positive(process, reduced.basis, solution):
-        carrier, highest = process.positive(solution.visited), solution.visited.sum(axis=1).max()
+        faint, highest = process.faintness(solution.series) < FAINT_PRESSURE, solution.visited.sum(axis=1).max()
+        # The reduced solution's course ends early, or late, where it was given up.
+        until = (
+            point.settings.until
+            if point.settings.until < math.inf
+            else max(solution.end_time, point.settings.times[-1])
+        )
+        course = process.course(
+            np.append(solution.visit_times, until), solution.visited[None, [*range(len(solution.visited)), -1]]
+        )
+        carrier, error = process.positive(solution.visited, course, faint)
         solution = _frozen(process, carrier) if point.settings.method == "flow" else on_positive(process, carrier)
         # The reduced solution may have been given up before the prey rose, and steepened the tails.
         if solution.visited.sum(axis=1).max() > 1.5 * highest:
-            carrier = process.positive(solution.visited)
+            carrier, error = process.positive(solution.visited, course_of(process, solution), faint)
             solution = on_positive(process, carrier)
     variables = process.series.variables(solution.series[None], ("time",))
     density = carrier.densities(solution.states)[None]
@@ -44,7 +55,7 @@ def solve(process: Process, number: int) -> Piece:
     piece = Piece("solved", [number], variables)
     judging.judge_carrier(piece, carrier, point)
     if positive:
-        piece.notes += process.discrete.quadrature_notes(number, point)
+        judging.judge_positive(piece, process.discrete, point, error, faint)
     else:
         judging.judge_mesh(piece, process.discrete, point, problem, solution.visited)
         judging.judge_tails(piece, process.discrete, point, solution.visited.mean(axis=0), solution.amplification)
@@ -59,7 +70,7 @@ def solve(process: Process, number: int) -> Piece:
 
 
 def wants_positive(process: Process, basis: Basis, solution: Solution) -> bool:
-    return process.wants_positive(basis, solution.amplification, process.faintness(basis, solution.series))
+    return process.wants_positive(basis, solution.amplification, process.faintness(solution.series))
 
 
 def course_of(process: Process, solution: Solution) -> Course:

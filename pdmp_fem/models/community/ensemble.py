@@ -8,6 +8,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.flows.basis import Cover
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES, TIME_NOT_VIABLE
+from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.jumps.outcomes import HALTED, TOO_MANY_JUMPS, UNTRUSTED, Request
 from pdmp_fem.jumps.thinning import Paths, sample
 from pdmp_fem.models.community import judging
@@ -32,7 +33,11 @@ def set_up(process: Process, number: int) -> Piece:
     point, problem = process.point, process.discrete.problem(process.point)
     reduced, visit = process.prepare(problem, ROUGH if point.flow == "positive" else point.settings.tolerance)
     positive = process.wants_positive(reduced.basis, visit.amplification, visit.faintness)
-    carrier = process.positive(visit.states) if positive else reduced
+    faint = visit.faintness < FAINT_PRESSURE
+    carrier: Carrier
+    carrier, error = (
+        process.positive(visit.states, visit.course if faint else None, faint) if positive else (reduced, 0)
+    )
     piece = Piece("solved", [number], arrays={"typical": visit.states})
     if carrier is reduced and not process.averaged:
         carrier, core = find_core(process, reduced, visit.span)
@@ -50,7 +55,7 @@ def set_up(process: Process, number: int) -> Piece:
             piece, point, judging.run_error(process.discrete, point, problem, carrier.basis, visit.course)
         )
     else:
-        piece.notes += process.discrete.quadrature_notes(number, point)
+        judging.judge_positive(piece, process.discrete, point, error, faint)
     return piece
 
 
@@ -76,7 +81,7 @@ class Ensemble:
             with self._building:
                 if level not in self._carriers:
                     positive = level == _POSITIVE
-                    self._carriers[level] = self.process.positive(self.typical) if positive else self._build(*level)
+                    self._carriers[level] = self.process.positive(self.typical)[0] if positive else self._build(*level)
         return self._carriers[level]
 
     def _build(self, wider: int, deeper: int) -> Reduced:

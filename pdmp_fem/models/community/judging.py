@@ -13,6 +13,7 @@ from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.course import Course
 from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
+from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.models.community.carriers import Carrier, Positive
 from pdmp_fem.models.community.discrete import COARSE, Discrete
 from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, mixing, rounding_notes
@@ -73,6 +74,20 @@ def positive_notes(number: int, point: Point, error: float, added: float) -> lis
     return [Note(number, topic, text) for topic, text in texts.items()]
 
 
+def judge_positive(piece: Piece, discrete: Discrete, point: Point, error: float, faint: bool) -> None:
+    """`error` is that of the positive flow's outputs, if it is known. Unless they are `faint`, it is a slight delay."""
+    piece.notes += discrete.quadrature_notes(piece.points[0], point)
+    if 0 < error < np.inf:
+        piece.facts["error_mesh"] = error
+    if faint and error > COARSE:
+        amount = f"may be off by {error:.0%}" if error < np.inf else "could not be checked"
+        text = (
+            f"The pressures come from a far tail of the density, and the mesh is too coarse for it: they {amount}. "
+            "Shrink the domain, or give a finer mesh of degree 1."
+        )
+        piece.notes.append(Note(piece.points[0], "faint", text))
+
+
 def judge_tails(piece: Piece, discrete: Discrete, point: Point, counts: Floats, amplification: float) -> None:
     """For the reduced flow, whose tails are those of the study's mesh."""
     if amplification > TAILS_MATTER:
@@ -125,6 +140,9 @@ def judge_run(piece: Piece, point: Point, estimate: MeshError | None, repeated: 
         return
     error, number = estimate.quadrature + repeated if repeated else estimate.error, piece.points[0]
     piece.facts["error_mesh"] = max(piece.facts["error_mesh"], error)
+    if estimate.faintness < FAINT_PRESSURE and point.flow == "reduced":
+        text = "The pressures come from a tail too faint for the reduced basis. Leave run.flow at 'auto'."
+        piece.notes.append(Note(number, "faint", text))
     if point.domain.refine is not None:
         if not any(note.topic.startswith(("mesh", "tails")) for note in piece.notes):
             piece.notes += mesh_notes(number, error, False, "the mass and the pressures")

@@ -14,6 +14,7 @@ from scipy.special import exprel
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.basis import Basis
+from pdmp_fem.flows.lsoda import using_lsoda
 from pdmp_fem.flows.lumped import Cursor
 from pdmp_fem.flows.positive import drive, new_state
 from pdmp_fem.flows.tabulated import parabolic_flow, tabulated_flow
@@ -113,6 +114,7 @@ def _constant(state: Floats, times: Floats) -> Floats:
     return np.tile(state[:, None], len(times))
 
 
+@using_lsoda()
 def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -> Solution:
     """It ends early, with a solution of no use, once the amplification is seen to pass `give_up`."""
     system, settings = _MeanField(process, basis), process.point.settings

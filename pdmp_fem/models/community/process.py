@@ -27,6 +27,9 @@ from pdmp_fem.models.community.reading import Point
 from pdmp_fem.models.community.tails import AIM, positive_problem
 
 ROUGH = 1e-3
+# What the positive flow may spend on one course to make its outputs accurate, in nodes times terms of its series.
+# A mean field goes over it many times, and an ensemble once for each path.
+_WORK = {"flow": 1e10, "mean-field": 2e9, "exact": 3e8}
 # Pilots have their own seed, so that the set-up depends on neither `seed` nor `paths`.
 _PILOT_SEED = 20151130
 PILOTS, PILOT_JUMPS, _LONG_PILOT_JUMPS, _PILOT_LOOKS = 32, 3000, 100_000, 64
@@ -133,10 +136,9 @@ class Process:
         """From the counts (path, time, type) at these times of the model."""
         return Course(times / self.point.epsilon, counts, np.array(self.point.settings.times) / self.point.epsilon)
 
-    def faintness(self, basis: Basis, series: Floats) -> float:
+    def faintness(self, series: Floats) -> float:
         """Of the pressures in some rows of counts and observables."""
-        types = len(self.counts)
-        return Outputs.of(basis.loads, types, self.discrete.space.dimension).faintness(series[:, types:])
+        return Outputs.of(self.discrete.problem(self.point)).faintness(series[:, len(self.counts) :])
 
     def wants_positive(self, basis: Basis, amplification: float, faintness: float = 1.0) -> bool:
         """Given a reduced basis, and the amplification and the faintness of the pressures that were met on it."""
@@ -146,10 +148,15 @@ class Process:
         serves = amplification <= most_amplification(tolerance) and basis.error <= max(tolerance, AIM)
         return not serves or faintness < FAINT_PRESSURE
 
-    def positive(self, visited: Floats) -> Positive:
-        """For the initial counts, and for nearly the highest of those visited, which make the steepest tails."""
-        states = np.unique([self.counts, np.quantile(visited, 0.9, axis=0)], axis=0)
-        return positive_problem(self.discrete, self.point, envelope_of(self.discrete, self.point), states)
+    def positive(self, visited: Floats, course: Course | None = None, faint: bool = False) -> tuple[Positive, float]:
+        """For the initial counts, and for nearly the highest of those visited, which make the steepest tails.
+
+        With a `course`, its mesh's error in the outputs comes too. `faint` pressures are worth more work than others.
+        """
+        point, states = self.point, np.unique([self.counts, np.quantile(visited, 0.9, axis=0)], axis=0)
+        worth = 1.0 if faint else 0.2 * (point.settings.method == "flow")
+        work = worth * _WORK[point.settings.method] * (point.domain.refine is None)
+        return positive_problem(self.discrete, point, envelope_of(self.discrete, point), states, course, work)
 
     def run_pilots(self, carrier: Reduced, flow: Any, count: int, jumps: int, times: Floats, width: int = 0) -> Paths:
         paths, request = self.room(count, len(times), width), Request(_PILOT_SEED, 0, 0, np.zeros(1, np.int64))
@@ -180,7 +187,7 @@ class Process:
         seen = np.concatenate([np.tile(self.counts, (2, 1, 1)), paths.series[longest, :, :types]], axis=1)
         last = np.minimum(np.arange(seen.shape[1] + 1), np.isfinite(seen[..., 0]).sum(axis=1)[:, None] - 1)
         course = self.course(np.array([0, *times, paths.end_time.max()]), seen[[[0], [1]], last])
-        faintness = self.faintness(carrier.basis, series) if len(series) else 1.0
+        faintness = self.faintness(series) if len(series) else 1.0
         least, greatest = np.split(tallies[:, TALLIES:], 2, axis=1)
         box = np.array([least.min(axis=0), greatest.max(axis=0)])
         return Visit(

@@ -19,11 +19,12 @@ from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.refine import refine_all
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space, Weight
+from pdmp_fem.flows.course import Course, Outputs, Replay, replay
 from pdmp_fem.flows.envelope import Envelope
-from pdmp_fem.flows.lumped import Lumped, Sparse, positive_flow
+from pdmp_fem.flows.lumped import SCALE, Lumped, Sparse, positive_flow
 from pdmp_fem.flows.positive import drive, new_state
 from pdmp_fem.models.community.carriers import Positive
-from pdmp_fem.models.community.checks import check_fields
+from pdmp_fem.models.community.checks import check_fields, grid_lines
 from pdmp_fem.models.community.discrete import COARSE, Discrete
 from pdmp_fem.models.community.reading import Point
 
@@ -93,6 +94,19 @@ class _Attempt:
         along = np.abs(steps) > 1e-9 * np.ptp(nodes, axis=1)
         return np.array([worst[links].max(initial=0) for links in along.T])
 
+    def observed(self, route: Replay, envelope: Envelope) -> tuple[Floats, float]:
+        """The observables at the looks that are reported; and the work that they took, in nodes times terms."""
+        flow, journeys, rows, work = positive_flow(self.problem, envelope, 1.0), route.journeys, list[Floats](), 0.0
+        state = new_state(flow)
+        for counts, times, reported in zip(
+            journeys.states[journeys.legs[0]], journeys.times[0], route.reported, strict=True
+        ):
+            looks = times[reported | (times == times[-1])]
+            for wait, kept in zip(np.diff(looks, prepend=0), reported[reported | (times == times[-1])], strict=True):
+                drive(flow, state, counts, wait, row := np.zeros(len(self.problem.loads) - 1), np.zeros(0))
+                rows, work = rows + [row] * bool(kept), work + self.space.size * flow.now[SCALE] * wait
+        return np.array(rows), work
+
     def start_error(self, exact: Floats) -> float:
         """In the first mass and pressures. It shows what lumping, and straightening curved cells, have done."""
         mass, *pressures = np.abs(self.problem.loads[1 : 1 + len(exact)] @ self.problem.initial - exact)
@@ -103,15 +117,20 @@ class _Attempt:
         )
 
 
-def positive_problem(study: Discrete, point: Point, envelope: Envelope, states: Floats) -> Positive:
-    """A mesh of linear elements that the user fixed is kept if it will do. Any other is made finer, up to a cap."""
+def positive_problem(
+    study: Discrete, point: Point, envelope: Envelope, states: Floats, course: Course | None = None, work: float = 0.0
+) -> tuple[Positive, float]:
+    """A mesh of linear elements that the user fixed is kept if it will do. Any other is made finer, up to a cap.
+
+    Given a `course`, it also returns the mesh's error in the outputs, and spends up to `work` on bringing it to `AIM`.
+    """
     keys, mesh, cap = point.domain, study.space.mesh, NODES[study.space.dimension]
     fixed = keys.degree == 1 and keys.refine is not None
     if keys.box is not None:
         cells = np.array(keys.cells or [{1: 128, 2: 32, 3: 12}[len(keys.box)]] * len(keys.box)) * 2 ** (
             keys.refine or 0
         )
-        mesh = box_mesh(keys.box, cells.tolist())
+        mesh = _box(point, cells)
     attempt = _Attempt(study, point, mesh)
     assert point.initial is not None
     initial, tolerance = point.initial, point.settings.tolerance
@@ -126,7 +145,7 @@ def positive_problem(study: Discrete, point: Point, envelope: Envelope, states: 
             cells, predicted = cells * factors, tails / factors**2
             if factors.max() == 1:
                 break
-            mesh = box_mesh(keys.box, cells.tolist())
+            mesh = _box(point, cells)
         else:
             if attempt.space.size * 2**mesh.dimension > cap or (errors.max() <= AIM and mesh.dimension == 3):
                 break
@@ -136,9 +155,54 @@ def positive_problem(study: Discrete, point: Point, envelope: Envelope, states: 
         errors = np.maximum(tails, attempt.start_error(exact))
         if errors.max() <= AIM and attempt.links.added > 0.7 * added:
             break
+    in_outputs = 0.0
+    if course is not None:
+        attempt, in_outputs = _checked(study, point, envelope, attempt, cells if keys.box else None, course, work)
     transfer = interpolation(attempt.space.mesh, attempt.space.cell_nodes, study.space.nodes)
     problem, pace = attempt.problem._replace(transfer=Sparse.of(transfer)), study.problem(point).pace(states[-1])
-    return Positive(problem, envelope, pace, float(errors.max()), attempt.links.added)
+    return Positive(problem, envelope, pace, float(errors.max()), attempt.links.added), in_outputs
+
+
+def _box(point: Point, cells: Any) -> Mesh:
+    """With grid lines on the steps in mutation, unless the user's cells must be kept, or a cell would be very thin."""
+    keys = point.domain
+    assert keys.box is not None
+    lines = grid_lines(keys, point.mutation.values() if keys.cells is None else ())
+    gaps = (
+        np.diff([low, *found, high]).min() / (high - low) for found, (low, high) in zip(lines, keys.box, strict=True)
+    )
+    return box_mesh(
+        keys.box,
+        cells.tolist(),
+        [found[: None if gap * n > 1 else 0] for found, gap, n in zip(lines, gaps, cells, strict=True)],
+    )
+
+
+def _checked(
+    study: Discrete, point: Point, envelope: Envelope, attempt: _Attempt, cells: Any, course: Course, budget: float
+) -> tuple[_Attempt, float]:
+    """By Richardson's rule, against a mesh twice as coarse; or twice as fine, where the domain is no box."""
+    problem, dimension = study.problem(point), study.space.dimension
+    route, outputs = replay(course, problem.pace(course.counts[0, 0])), Outputs.of(problem)._replace(floor=0.0)
+    rows, work = attempt.observed(route, envelope)
+    error = math.inf
+    if cells is not None:
+        error = (
+            outputs.error(_Attempt(study, point, _box(point, -(-cells // 2))).observed(route, envelope)[0], rows) / 3
+        )
+    while error > AIM:
+        # The work goes as the nodes, times the square of the cells along a side.
+        room = min(
+            (budget / max(work, 1)) ** (1 / (dimension + 2)), (NODES[dimension] / attempt.space.size) ** (1 / dimension)
+        )
+        factor = 2 if cells is None else int(min(room, np.ceil(1.1 * math.sqrt(min(error, 0.1) / AIM))))
+        if not 2 <= factor <= room:
+            break
+        cells = None if cells is None else cells * factor
+        attempt = _Attempt(study, point, refine_all(attempt.space.mesh).mesh if cells is None else _box(point, cells))
+        before, (rows, work) = rows, attempt.observed(route, envelope)
+        error = outputs.error(before, rows) / (factor**2 - 1)
+    return attempt, error
 
 
 def _product(first: Weight, second: Weight, points: Floats) -> Floats:

@@ -9,6 +9,7 @@ from scipy.integrate import LSODA
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
+from pdmp_fem.flows.lsoda import using_lsoda
 from pdmp_fem.flows.tabulated import tabulated_flow
 from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, RUNNING, STOPPED
 from pdmp_fem.jumps.stopping import make_watch, search
@@ -46,6 +47,7 @@ class _Limit:
         return np.column_stack([densities, densities[:, 1] * searching])
 
 
+@using_lsoda()
 def mean_field(point: Point, number: int, ages: Floats, levels: Floats) -> Piece:
     limit, settings = _Limit(point), point.settings
     limit.responses.required(point.prey or 1.0)
