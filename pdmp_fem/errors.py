@@ -1,11 +1,25 @@
 """How a study can go wrong, and the wording that their messages share."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+# What a message calls each option: in Python, and on the command line.
+_OPTIONS = {
+    "output": ("output", "-o"),
+    "resume": ("resume=True", "--resume"),
+    "overwrite": ("overwrite=True", "--overwrite"),
+    "set": ("overrides", "--set"),
+}
+_on_command_line = False
 
 
 class StudyError(ValueError):
     """Input that is refused. The message names the key, the cause and the fix."""
+
+
+class AloneError(StudyError):
+    """A rank cannot reach the others, which may not know of it. So it must say so itself."""
 
 
 class RunError(RuntimeError):
@@ -14,6 +28,21 @@ class RunError(RuntimeError):
 
 class StudyWarning(UserWarning):
     """A result that may be less accurate than was asked. The result's `warnings` attribute keeps the text."""
+
+
+def option(name: str) -> str:
+    """How the user writes this option, where they are."""
+    return _OPTIONS[name][_on_command_line]
+
+
+@contextlib.contextmanager
+def on_command_line() -> Iterator[None]:
+    global _on_command_line
+    before, _on_command_line = _on_command_line, True
+    try:
+        yield
+    finally:
+        _on_command_line = before
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

@@ -67,7 +67,7 @@ def test_killed_again_and_again(unbroken):
         (FOLDER / "study.log").exists,
         lambda: saved_paths() > 100,
         lambda: saved_paths() > 1700,
-        (FOLDER / "result.draft").exists,
+        lambda: any(FOLDER.glob("result*.draft")),
     ]
     for moment in moments:
         with running(moment):

@@ -1,34 +1,20 @@
 """Handing out tasks as workers come free. Rank 0 coordinates from its main thread, and its own workers compute too."""
 
-import contextlib
-import signal
-import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from pdmp_fem.batch.journal import Journal, Memory
 from pdmp_fem.batch.ledger import Ledger
 from pdmp_fem.batch.progress import Progress
+from pdmp_fem.batch.signals import on_signals
 from pdmp_fem.batch.team import Team, portable
 from pdmp_fem.batch.workers import Report, Workers
 from pdmp_fem.results.piece import Piece, Saved
 
 _POLL = 0.004
 _GONE = "gone"
-
-
-@contextlib.contextmanager
-def on_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    """Ctrl-C, and the SIGTERM that a scheduler sends before it kills."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = [signal.signal(number, handler) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, old in zip(numbers, previous, strict=True):
-            signal.signal(number, signal.SIG_DFL if old is None else old)
 
 
 def _messages(comm: Any) -> Iterator[Any]:

@@ -24,6 +24,7 @@ def forecast(order: Order, threads: int | None) -> Iterator[str]:
     extent, points = job.check(), sum(map(len, job.blocks))
     swept = f" at each of {points:,} points of {', '.join(order.sweep)}" if order.sweep else ""
     yield f"The study is valid: {extent.description}"
+    yield from (f"warning: {note.text}" for note in order.notes)
     yield f"Runs    {f'{job.paths:,} paths' if job.paths else 'one solution'}{swept}"
     if extent.trial_is_cheap:
         with threadpool_limits(1):

@@ -1,9 +1,10 @@
 """From what the tasks saved to the pieces of the result."""
 
+from bisect import bisect_right
 from collections.abc import Collection
 
 from pdmp_fem.batch.journal import Journal, Memory
-from pdmp_fem.errors import RunError
+from pdmp_fem.errors import RunError, option
 from pdmp_fem.models.job import Job
 from pdmp_fem.results.piece import Piece, Saved
 from pdmp_fem.results.states import on_common_states
@@ -15,7 +16,7 @@ def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[l
 
     The names of the swept parameters are `taken`.
     """
-    found = sorted(store.scan(), key=lambda saved: (saved.outline.points, saved.outline.paths.start))
+    found = without_repeats(store.scan(), job.paths)
     shared = [saved for saved in found if saved.outline.kind == "shared"][:1]
     solved = {saved.outline.points[0]: saved for saved in found if saved.outline.kind == "solved"}
     _require(
@@ -49,6 +50,35 @@ def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[l
     return pieces, private
 
 
+def without_repeats(found: list[Saved], paths: int) -> list[Saved]:
+    """In order, and with no point or path twice. Runs that did not know of each other may have done the same work."""
+    groups: dict[tuple[object, ...], list[Saved]] = {}
+    for saved in sorted(found, key=lambda saved: (saved.outline.points, saved.outline.paths.start)):
+        groups.setdefault((saved.outline.kind, *saved.outline.points), []).append(saved)
+    return [
+        s for (kind, *_), group in groups.items() for s in (_disjoint(group, paths) if kind == "paths" else group[:1])
+    ]
+
+
+def _disjoint(pieces: list[Saved], paths: int) -> list[Saved]:
+    """Those that hold the most paths between them, with none twice: weighted interval scheduling."""
+    pieces = sorted(
+        (saved for saved in pieces if saved.outline.paths.stop <= paths), key=lambda s: s.outline.paths.stop
+    )
+    stops, most = [saved.outline.paths.stop for saved in pieces], [0]
+    before = [bisect_right(stops, saved.outline.paths.start) for saved in pieces]
+    for saved, count in zip(pieces, before, strict=True):
+        most.append(max(most[-1], most[count] + len(saved.outline.paths)))
+    chosen, count = [], len(pieces)
+    while count:
+        taken = most[count] > most[count - 1]
+        chosen += [pieces[count - 1]] * taken
+        count = before[count - 1] if taken else count - 1
+    return chosen[::-1]
+
+
 def _require(complete: bool) -> None:
     if not complete:
-        raise RunError("Some finished work is not in the checkpoint. Go on with --resume, which computes it again.")
+        raise RunError(
+            f"Some finished work is not in the checkpoint. Go on with {option('resume')}, which computes it again."
+        )

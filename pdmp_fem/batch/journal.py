@@ -17,7 +17,8 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from pdmp_fem.errors import RunError, StudyError
+from pdmp_fem.cache import digest
+from pdmp_fem.errors import RunError, StudyError, option
 from pdmp_fem.results.piece import Piece, Saved, held, read_record
 
 _SYNC_SECONDS = 5.0
@@ -27,12 +28,16 @@ def folder_of(result: Path) -> Path:
     return result.with_name(result.name + ".partial")
 
 
+def mark_of(study: Piece) -> str:
+    return digest(study.facts["identity"], study.facts["seed"]) + "-"
+
+
 def disk_failure(error: Exception, place: Path) -> RunError:
-    cause = (
-        error.strerror if isinstance(error, OSError) and error.errno and len(str(error)) < 200 else "the write failed"
-    )
+    number = getattr(error, "errno", None)
+    cause = os.strerror(number) if number else "the write failed"
+    fix = "Free some space" if number in (None, errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Mend that"
     return RunError(
-        f"Cannot write to {place}: {cause}. Free some space, then go on with --resume: finished work is kept."
+        f"Cannot write to {place}: {cause}. {fix}, then go on with {option('resume')}: finished work is kept."
     )
 
 
@@ -52,9 +57,13 @@ class Memory:
 
 
 class Journal:
-    def __init__(self, folder: Path, suffix: str = ".log") -> None:
-        """What is added under any other suffix is scratch, which no scan sees."""
-        self.folder, self._suffix = folder, suffix
+    def __init__(self, folder: Path, suffix: str = ".log", mark: str = "") -> None:
+        """What is added under any other suffix is scratch, which no scan sees.
+
+        Files bear the `mark` of their study and seed, and a scan with a mark passes over those with another. So where
+        there are no locks, two runs that meet in one folder never mix their work.
+        """
+        self.folder, self._suffix, self.mark = folder, suffix, mark
         self._file: BinaryIO | None = None
         self._lock = threading.Lock()
         self._synced = time.monotonic()
@@ -64,7 +73,7 @@ class Journal:
         with self._lock:
             try:
                 if self._file is None:
-                    self._file = (self.folder / f"{uuid.uuid4().hex}{self._suffix}").open("xb")
+                    self._file = (self.folder / f"{self.mark}{uuid.uuid4().hex}{self._suffix}").open("xb")
                 start = self._file.tell()
                 self._file.writelines(record)
                 self._file.flush()
@@ -90,7 +99,7 @@ class Journal:
 
     def put(self, name: str, pieces: Iterable[Piece]) -> None:
         """A whole file of records, which is either there or not."""
-        draft = self.folder / f"{name}.draft"
+        draft = self.folder / f"{uuid.uuid4().hex}.draft"
         try:
             with draft.open("wb") as file:
                 for piece in pieces:
@@ -110,6 +119,8 @@ class Journal:
     def scan(self) -> list[Saved]:
         saved = []
         for path in sorted(self.folder.glob("*.log")):
+            if "-" in path.name and not path.name.startswith(self.mark):
+                continue
             with path.open("rb") as file:
                 start = 0
                 while piece := read_record(file, outline=True):
@@ -132,11 +143,11 @@ class Journal:
         (self.folder / "study.log").unlink(missing_ok=True)
         self.drop_drafts()
         for path in self.folder.glob("*.log"):
-            path.unlink()
+            path.unlink(missing_ok=True)
 
     def drop_drafts(self) -> None:
         for draft in self.folder.glob("*.draft"):
-            draft.unlink()
+            draft.unlink(missing_ok=True)
 
     def token(self) -> str:
         """The name of a new file, by which another rank can tell that it sees this very folder."""
@@ -155,7 +166,7 @@ def _load(path: Path, start: int) -> Piece:
         file.seek(start)
         piece = read_record(file)
     if piece is None:
-        raise RunError(f"{path} is damaged. Go on with --resume, which computes the damaged part again.")
+        raise RunError(f"{path} is damaged. Go on with {option('resume')}, which computes the damaged part again.")
     return piece
 
 
@@ -178,11 +189,13 @@ def claimed(result: Path) -> Iterator[Journal]:
             if isinstance(error, FileNotFoundError) and attempt < 3:
                 continue  # Another run has just finished, and removed the folder.
             raise StudyError(
-                f"-o: cannot write in {result.parent}: {error.strerror}. Choose another folder."
+                f"{option('output')}: cannot write in {result.parent}: {error.strerror}. Choose another folder."
             ) from error
         with lock:
             if not _try_lock(lock.fileno()):
-                raise StudyError(f"-o: another run is writing {result}. Wait for it to end, or choose another name.")
+                raise StudyError(
+                    f"{option('output')}: another run is writing {result}. Wait for it to end, or choose another name."
+                )
             if os.fstat(lock.fileno()).st_nlink:
                 journal = Journal(folder)
                 with contextlib.closing(journal):

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmp_fem.batch.journal import Journal
-from pdmp_fem.errors import StudyError
-from pdmp_fem.results.file import open_result, private_pieces, require_format
+from pdmp_fem.errors import RunError, StudyError, option
+from pdmp_fem.results.opening import open_result, private_pieces, require_format
 from pdmp_fem.results.piece import POINT, Piece, Variable
 
 _COPY_BYTES = 16 * 2**20
@@ -57,44 +57,59 @@ def choose_start(journal: Journal, result: Path, identity: Identity, resume: boo
     if not resume and not overwrite:
         if checkpoint:
             raise StudyError(
-                f"{journal.folder} holds an unfinished run. Go on with --resume, or discard it with --overwrite."
+                f"{journal.folder} holds an unfinished run. "
+                f"Go on with {option('resume')}, or discard it with {option('overwrite')}."
             )
         if result.exists():
-            raise StudyError(f"{result} exists. Replace it with --overwrite, or choose another name with -o.")
+            raise StudyError(
+                f"{result} exists. "
+                f"Replace it with {option('overwrite')}, or choose another name with {option('output')}."
+            )
     if resume and (checkpoint or result.exists()):
-        study, *private = [checkpoint] if checkpoint else private_pieces(result)
+        pieces = [checkpoint] if checkpoint else private_pieces(result)
+        if not pieces and overwrite:
+            return fresh_start(identity)._replace(prepare=journal.clear)
+        if not pieces:
+            raise StudyError(
+                f"{result} was saved by another program, which left out what it takes to go on from it. "
+                f"Choose another name with {option('output')}, or start afresh with {option('overwrite')}."
+            )
+        study, *private = pieces
         source = journal.folder if checkpoint else result
         require_format(study.facts["format_version"], source)
         difference = _difference(study, identity)
         if difference and not overwrite:
             raise StudyError(
-                f"--resume: the study is not the one in {source}: {difference}. "
-                "Undo the change, choose another name with -o, or start afresh with --overwrite."
+                f"{option('resume')}: the study is not the one in {source}: {difference}. "
+                f"Undo the change, choose another name with {option('output')}, "
+                f"or start afresh with {option('overwrite')}."
             )
         if not difference:
             if checkpoint:
                 return Start(study.facts["seed"], journal.repair)
-            extend = partial(_extend, journal, result, private)
+            extend = partial(_extend, journal, result, study, private)
             return Start(study.facts["seed"], extend, finished=identity.paths == study.facts["paths"])
     return fresh_start(identity)._replace(prepare=journal.clear)
 
 
-def _extend(journal: Journal, result: Path, private: list[Piece]) -> None:
+def _extend(journal: Journal, result: Path, study: Piece, private: list[Piece]) -> None:
     journal.clear()
-    journal.put("earlier", _as_pieces(result, private))
+    journal.put("earlier", _as_pieces(result, study, private))
 
 
-def _as_pieces(result: Path, private: list[Piece]) -> Iterator[Piece]:
+def _as_pieces(result: Path, study: Piece, private: list[Piece]) -> Iterator[Piece]:
     """A finished result's paths, cut up as tasks would have returned them. Each point's sums go with its first."""
     with open_result(result) as data:
         sweep = data.attrs["sweep"].split()
         grid = [data.sizes[name] for name in sweep]
+        if data.attrs["study"] != study.facts["study"]:
+            raise RunError(f"{result} was replaced while it was being read. Run the study again.")
         for piece in private:
             if piece.kind != "paths":
                 yield piece
                 continue
             point = data.isel(dict(zip(sweep, np.unravel_index(piece.points[0], grid), strict=True)))
-            start, kept = 0, data.sizes.get("kept_path", 0)
+            start, kept = 0, point.sizes.get("kept_path", 0)
             while start < len(piece.paths):
                 dims = {"path", "kept_path"} if start < kept else {"path"}
                 names = [name for name in piece.variables if dims & set(point[name].dims)]

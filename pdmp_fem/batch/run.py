@@ -4,7 +4,8 @@ import contextlib
 import json
 import shutil
 import time
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,20 +13,20 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
-from pdmp_fem.batch.dispatch import Coordinator, follow, on_signals
-from pdmp_fem.batch.gather import gather
-from pdmp_fem.batch.journal import Journal, Memory, claimed, disk_failure, folder_of, publish
+from pdmp_fem.batch.dispatch import Coordinator, follow
+from pdmp_fem.batch.gather import gather, without_repeats
+from pdmp_fem.batch.journal import Journal, Memory, claimed, disk_failure, mark_of, publish
 from pdmp_fem.batch.ledger import Ledger
 from pdmp_fem.batch.progress import Progress
 from pdmp_fem.batch.resume import Identity, choose_start, fresh_start
 from pdmp_fem.batch.team import Team
 from pdmp_fem.batch.workers import Workers, in_context
-from pdmp_fem.errors import RunError, StudyError, readable_size
+from pdmp_fem.errors import RunError, StudyError, option, readable_size
 from pdmp_fem.machine import launched, usable_cores, usable_memory
 from pdmp_fem.models.job import Extent, Job
 from pdmp_fem.results.file import to_dataset, write
 from pdmp_fem.results.layout import Layout, Sweep, label
-from pdmp_fem.results.piece import FORMAT_VERSION, Piece, Saved, held
+from pdmp_fem.results.piece import FORMAT_VERSION, Note, Piece, Saved, held
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,6 +40,7 @@ class Order:
     sweep: Sweep
     identity: Identity
     describe: Callable[[int], dict[str, Any]]
+    notes: Sequence[Note] = ()
 
 
 @dataclass(frozen=True)
@@ -50,17 +52,12 @@ class Options:
     progress: Progress = lambda done, total: None
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
-
-
 def run(order: Order, options: Options, team: Team) -> "xr.Dataset | None":
     """The result on every rank; or None, if it is written to a file."""
     order.job.join(team.given)
     with contextlib.ExitStack() as stack:
         # One BLAS thread a worker: more would fight for the cores, and change the last bits.
         stack.enter_context(threadpool_limits(1))
-        stack.enter_context(on_signals(_interrupt))
         return _Run(order, options, team, stack).complete()
 
 
@@ -96,7 +93,9 @@ class _Run:
         start = fresh_start(identity)
         if output is not None:
             if output.is_dir():
-                raise StudyError(f"-o: {output} is a folder. Give the name of a file, such as {output / 'result.nc'}.")
+                raise StudyError(
+                    f"{option('output')}: {output} is a folder. Give a file's name, such as {output / 'result.nc'}."
+                )
             self.store = journal = self.stack.enter_context(claimed(output))
             self.stack.callback(_tidy, journal)
             start = choose_start(journal, output, identity, self.options.resume, self.options.overwrite)
@@ -109,7 +108,8 @@ class _Run:
         self.study = replace(inputs, kind="study", facts=facts)
         if isinstance(self.store, Journal):
             self.store.put("study", [self.study])
-        self.saved = self.store.scan()
+            self.store.mark = mark_of(self.study)
+        self.saved = without_repeats(self.store.scan(), self.job.paths)
         return start.seed
 
     def _require_room(self, extent: Extent) -> None:
@@ -127,7 +127,7 @@ class _Run:
     def _share(self) -> Piece:
         began = time.monotonic()
         if self.job.spreads and self.team.size > 1:
-            shared = self.team.together(self.job.share)
+            shared = self.job.share(self.team.solvers)
         else:
             shared = self.team.lead(lambda: self.job.share(None))
         shared.facts["seconds_meshing"] = time.monotonic() - began
@@ -146,7 +146,7 @@ class _Run:
         for block in blocks:
             self.options.progress(total - left, total)
             began = time.monotonic()
-            piece = self.team.together(partial(self._solve_in_context, block))
+            piece = self._solve_in_context(block, self.team.solvers)
             piece.facts["seconds_solving"] = time.monotonic() - began
             self.team.lead(partial(self._keep, piece))
             left -= len(block)
@@ -158,14 +158,14 @@ class _Run:
             raise in_context(error, label(self.order.sweep, block[0]), range(0)) from error
 
     def _dispatch(self, seed: int) -> None:
-        team, output = self.team, self.options.output
+        team = self.team
         count = self.options.threads or (1 if team.size > 1 or launched() else usable_cores())
         threads = team.comm.allgather(count) if team.comm else [count]
         journal = self.store if isinstance(self.store, Journal) else None
         # A rank that sees the folder saves its own work there, so the coordinator handles no data.
-        folder, token = team.lead(lambda: (output and folder_of(output).resolve(), journal and journal.token()))
-        if team.rank and folder and (folder / str(token)).exists():
-            journal = Journal(folder)
+        shown = team.lead(lambda: journal and (journal.folder.resolve(), journal.token(), journal.mark))
+        if team.rank and shown and (shown[0] / shown[1]).exists():
+            journal = Journal(shown[0], mark=shown[2])
         workers = Workers(self.job, seed, count, journal, partial(label, self.order.sweep))
         if team.rank:
             follow(team, workers, count)
@@ -183,11 +183,12 @@ class _Run:
         facts = {name: value for name, value in self.study.facts.items() if name not in ("identity", "paths", "points")}
         output, journal = self.options.output, self.store
         pieces, private = gather(self.job, journal, self.order.sweep)
-        pieces.append(held(Piece("study", facts=facts | {"seconds_elapsed": time.monotonic() - self.began})))
+        facts["seconds_elapsed"] = time.monotonic() - self.began
+        pieces.append(held(Piece("study", notes=list(self.order.notes), facts=facts)))
         layout = Layout(self.order.sweep, (saved.outline for saved in pieces))
         if output is None or not isinstance(journal, Journal):
             return to_dataset(layout, pieces)
-        draft = journal.folder / "result.draft"
+        draft = journal.folder / f"result-{uuid.uuid4().hex}.draft"
         try:
             write(draft, layout, pieces, [held(self.study), *private])
             publish(draft, output)

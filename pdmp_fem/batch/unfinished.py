@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pdmp_fem.batch.journal import Journal, folder_of
+from pdmp_fem.batch.gather import without_repeats
+from pdmp_fem.batch.journal import Journal, folder_of, mark_of
 from pdmp_fem.errors import RunError
-from pdmp_fem.results.file import require_format
+from pdmp_fem.results.opening import require_format
 from pdmp_fem.results.piece import Saved
 from pdmp_fem.results.summary import mean_with_error
 
@@ -16,8 +17,9 @@ def describe_unfinished(result: Path) -> str | None:
     study = journal.study()
     if study is None:
         return None
-    facts, saved = study.facts, journal.scan()
-    require_format(facts["format_version"], journal.folder)
+    require_format(study.facts["format_version"], journal.folder)
+    journal.mark = mark_of(study)
+    facts, saved = study.facts, without_repeats(journal.scan(), study.facts["paths"])
     sampled = [piece for piece in saved if piece.outline.kind == "paths"]
     if facts["paths"]:
         done, total, what = (

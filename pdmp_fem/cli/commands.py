@@ -1,6 +1,5 @@
 """What each command does."""
 
-import contextlib
 import sys
 from argparse import Namespace
 from importlib.resources import files
@@ -31,13 +30,13 @@ def run(options: Namespace) -> None:
     from pdmp_fem.batch import run as batch
     from pdmp_fem.batch.journal import folder_of
     from pdmp_fem.batch.progress import reporting
-    from pdmp_fem.batch.team import Team
+    from pdmp_fem.batch.team import joined
 
     output = options.output or Path(options.study.stem + ".nc")
     if not (options.resume and options.study.suffix == ".nc"):
         _require_other(output, options.study)
     try:
-        with contextlib.closing(Team()) as team, reporting(team.rank == 0 and not options.quiet) as report:
+        with joined() as team, reporting(team.rank == 0 and not options.quiet) as report:
             batch.run(
                 _order(options), batch.Options(output, options.threads, options.resume, options.overwrite, report), team
             )
@@ -45,7 +44,7 @@ def run(options: Namespace) -> None:
         kept = f"Finished work is in {folder_of(output)}: go on with --resume." if folder_of(output).exists() else ""
         raise KeyboardInterrupt(kept) from None
     if team.rank == 0:
-        from pdmp_fem.results.file import open_result
+        from pdmp_fem.results.opening import open_result
         from pdmp_fem.results.summary import summary
 
         with open_result(output) as result:
@@ -57,13 +56,13 @@ def run(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     from pdmp_fem.batch.forecast import forecast
-    from pdmp_fem.batch.team import Team
+    from pdmp_fem.batch.team import joined
 
     def report() -> None:
         for line in forecast(order, options.threads):
             print(line, flush=True)
 
-    with contextlib.closing(Team()) as team:
+    with joined() as team:
         order = _order(options)
         order.job.join(team.given)
         team.lead(report)
@@ -93,7 +92,7 @@ def new(options: Namespace) -> None:
 
 def show(options: Namespace) -> None:
     from pdmp_fem.batch.unfinished import describe_unfinished
-    from pdmp_fem.results.file import open_result
+    from pdmp_fem.results.opening import open_result
     from pdmp_fem.results.summary import summary
 
     file = options.result.with_suffix("") if options.result.suffix == ".partial" else options.result
@@ -118,10 +117,12 @@ def plot(options: Namespace) -> None:
 
 
 def export(options: Namespace) -> None:
-    from pdmp_fem.results.file import open_result
+    from pdmp_fem.results.opening import open_result
     from pdmp_fem.study.export import export_result
 
     _require_other(options.output, options.result)
+    if options.output.suffix.lower() == ".xdmf":
+        _require_other(options.output.with_suffix(".h5"), options.result)
     with open_result(options.result) as result:
         written = export_result(result, options.output, options.variable)
     print(f"Wrote {' and '.join(map(str, written))}")

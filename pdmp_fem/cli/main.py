@@ -4,6 +4,7 @@ import argparse
 import gc
 import io
 import os
+import signal
 import sys
 import threading
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from pdmp_fem._version import __version__
-from pdmp_fem.errors import RunError, StudyError
+from pdmp_fem.errors import AloneError, RunError, StudyError, on_command_line
 from pdmp_fem.machine import launched
 
 
@@ -65,10 +66,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from pdmp_fem.cli import commands
 
         if speaks or options.command in ("run", "check"):
-            getattr(commands, options.command)(options)
+            with on_command_line():
+                getattr(commands, options.command)(options)
         sys.stdout.flush()
     except StudyError as error:
-        status, message = 2, f"error: {error}"
+        status, message, speaks = 2, f"error: {error}", speaks or isinstance(error, AloneError)
     except KeyboardInterrupt as error:
         status, message = 130, f"Interrupted. {error}".strip()
     except BrokenPipeError:
@@ -103,12 +105,14 @@ def console() -> NoReturn:
     gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A queue's locale may have no ± or ρ.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if launched():  # A rank that dies of a signal takes the others with it. One that exits would wait for them.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     status = main()
     gc.freeze()
     if status and threading.active_count() > 1:
         # A worker is still inside a library, which must not be torn down under it.
         mpi = sys.modules.get("mpi4py.MPI")
-        if mpi and (launched() or (0, 1))[1] > 1:
+        if mpi and launched():
             mpi.Finalize()
         os._exit(status)
     sys.exit(status)

@@ -1,22 +1,21 @@
 """The NetCDF-4 file, and the same as a dataset in memory."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pdmp_fem.errors import StudyError
 from pdmp_fem.hdf5 import h5py
 from pdmp_fem.results.layout import Layout, Slot, label
-from pdmp_fem.results.piece import FORMAT_VERSION, Note, Piece, Saved, read_records
+from pdmp_fem.results.piece import FORMAT_VERSION, Note, Saved
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # What it takes to run the study again or to extend it, in a group that xarray passes over.
-_PRIVATE = "pdmp_fem"
+# It has the second name where the first is the user's. No name of a user's has a hyphen.
+PRIVATE = ("pdmp_fem", "pdmp-fem")
 _SMALL = 2**20
 
 
@@ -75,14 +74,15 @@ def write(file: Path, layout: Layout, pieces: Sequence[Saved], private: Sequence
     """One piece is in memory at a time."""
     import h5netcdf
 
-    with h5netcdf.File(file, "w") as result:
+    name_of_group = PRIVATE[PRIVATE[0] in {*layout.sweep, *layout.slots, *layout.ranges}]
+    with h5netcdf.File(file, "w", locking=False) as result:
         _define(result, layout)
         result.attrs.update(attributes(layout, pieces))
-        group = result.create_group(_PRIVATE)
+        group = result.create_group(name_of_group)
         group.dimensions["byte"] = sum(saved.outline.record_size() for saved in private)
         group.create_variable("records", ("byte",), np.uint8)
     # h5py writes a slab ten times faster than h5netcdf, and many small slabs are faster still as one.
-    with h5py.File(file, "r+") as result:
+    with h5py.File(file, "r+", locking=False) as result:
         buffers = {name: slot.blank() for name, slot in layout.slots.items() if slot.size < _SMALL}
         targets = {name: result[name] for name in layout.slots} | buffers
         for saved in pieces:
@@ -91,7 +91,7 @@ def write(file: Path, layout: Layout, pieces: Sequence[Saved], private: Sequence
                 layout.place(piece, name, targets[name])
         for name, values in buffers.items():
             result[name][...] = values[..., None].view("S1") if values.dtype.kind == "S" else values
-        start, target = 0, result[_PRIVATE]["records"]
+        start, target = 0, result[name_of_group]["records"]
         for part in (part for saved in private for part in saved.load().record() if len(part)):
             target[start : start + len(part)] = np.frombuffer(part, np.uint8)
             start += len(part)
@@ -105,6 +105,7 @@ def _define(result: Any, layout: Layout) -> None:
     for name, slot in layout.slots.items():
         if slot.dtype.kind == "S":
             letters = f"string{slot.dtype.itemsize}"
+            letters = f"letters-{letters}" if letters in {*layout.sweep, *layout.slots, *layout.ranges} else letters
             if letters not in result.dimensions:
                 result.dimensions[letters] = slot.dtype.itemsize
             variable = result.create_variable(name, (*slot.dims, letters), "S1")
@@ -117,43 +118,3 @@ def _define(result: Any, layout: Layout) -> None:
             variable.attrs["coordinates"] = " ".join(own)
     if coordinates:  # Even if no variable lies on them.
         result.attrs["coordinates"] = " ".join(coordinates)
-
-
-def _not_a_result(file: Path) -> StudyError:
-    if not file.exists():
-        return StudyError(f"There is no result {file}. Check the name, or make it with 'pdmp-fem run'.")
-    return StudyError(
-        f"{file} is not a result of pdmp-fem, or is damaged. Give the .nc file that 'pdmp-fem run' wrote."
-    )
-
-
-def require_format(version: int, source: Path) -> None:
-    if version > FORMAT_VERSION:
-        raise StudyError(
-            f"{source} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade pdmp-fem."
-        )
-
-
-def open_result(file: Path) -> "xr.Dataset":
-    import xarray as xr
-
-    try:
-        result = xr.open_dataset(file, engine="h5netcdf", cache=False)
-    except (OSError, ValueError) as error:
-        raise _not_a_result(file) from error
-    if not {"format_version", "study"} <= set(result.attrs):
-        raise _not_a_result(file)
-    require_format(result.attrs["format_version"], file)
-    return result
-
-
-def private_pieces(file: Path) -> list[Piece]:
-    try:
-        with h5py.File(file, "r") as result:
-            require_format(result.attrs["format_version"], file)
-            pieces = list(read_records(io.BytesIO(result[_PRIVATE]["records"][...].tobytes())))
-    except (OSError, KeyError) as error:
-        raise _not_a_result(file) from error
-    if not pieces:
-        raise _not_a_result(file)
-    return pieces
