@@ -131,7 +131,7 @@ def test_export_for_paraview_and_plot(call, dimension):
 
 
 def test_marginals_and_peaks():
-    mesh = NodalMesh(box_study(3, method="stationary").run())
+    mesh = NodalMesh.of(box_study(3, method="stationary").run())
     x, y, _ = mesh.nodes.T
     positions, marginal = mesh.marginal(x + 2 * y, 0)
     np.testing.assert_allclose(marginal, positions + 1, rtol=0.02)

@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.elements.reference import tabulate
+from pdmp_fem.elements.reference import lattice_points, tabulate
 
 _NEAREST = 1e-9  # Grid lines nearer than this, relative to the side, count as one.
 
@@ -42,6 +42,13 @@ class Mesh:
             corners = self.points[self.cells[cells]]
             return (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)[:, None]
         return self.curved[cells].transpose(0, 2, 1)[:, None] @ tabulate(2, at)[1]
+
+    def in_rising_order(self) -> "Mesh":
+        """The same, from cells that list their vertices in any order."""
+        order = np.argsort(self.cells, axis=1)
+        at = lattice_points(self.dimension, 2) @ np.eye(self.dimension + 1)[order]
+        curved = None if self.curved is None else np.ascontiguousarray(self.locate(at).transpose(1, 2, 0))
+        return Mesh(self.points, np.take_along_axis(self.cells, order, axis=1), curved)
 
     def arrays(self) -> dict[str, Floats | Integers]:
         return {name: values for name, values in vars(self).items() if values is not None}

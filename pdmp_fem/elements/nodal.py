@@ -12,20 +12,29 @@ from pdmp_fem.elements.reference import lattice, lattice_points, subcells, tabul
 
 
 class NodalMesh:
-    """From one point of a result, which may be padded to the size of another."""
+    """Nodes (node, trait), and all the nodes of each cell."""
 
-    def __init__(self, result: Any) -> None:
-        self.traits: list[str] = result.attrs["traits"].split()
-        nodes, cell_nodes = np.column_stack([result[y].values for y in self.traits]), result["cell_nodes"].values
-        self.nodes: Floats = nodes[np.isfinite(nodes[:, 0])]
-        self.cell_nodes: Integers = cell_nodes[cell_nodes[:, 0] >= 0][:, cell_nodes[0] >= 0].astype(np.int64)
-        self.dimension = len(self.traits)
+    def __init__(self, traits: list[str], nodes: Floats, cell_nodes: Integers) -> None:
+        self.traits, self.nodes, self.cell_nodes, self.dimension = traits, nodes, cell_nodes, len(traits)
         self.degree = next(p for p in (1, 2, 3) if len(lattice(self.dimension, p)) == self.cell_nodes.shape[1])
+
+    @classmethod
+    def of(cls, result: Any) -> "NodalMesh":
+        """From one point of a result, which may be padded to the size of another."""
+        traits = result.attrs["traits"].split()
+        nodes, cell_nodes = np.column_stack([result[y].values for y in traits]), result["cell_nodes"].values
+        nodes, cell_nodes = nodes[np.isfinite(nodes[:, 0])], cell_nodes[cell_nodes[:, 0] >= 0][:, cell_nodes[0] >= 0]
+        if cell_nodes.max() >= len(nodes):
+            raise KeyError("node")  # A selection of the nodes is no mesh.
+        return cls(traits, nodes, cell_nodes.astype(np.int64))
 
     @cached_property
     def simplices(self) -> Integers:
-        """Straight cells that use every node."""
-        return self.cell_nodes[:, subcells(self.dimension, self.degree)].reshape(-1, self.dimension + 1)
+        """Straight cells that use every node. Each has a positive signed volume."""
+        cells = self.cell_nodes[:, subcells(self.dimension, self.degree)].reshape(-1, self.dimension + 1)
+        inverted = cofactors(self.nodes[cells[:, 1:]] - self.nodes[cells[:, :1]])[1] < 0
+        cells[inverted, :2] = cells[inverted, 1::-1]
+        return cells
 
     def mesh(self) -> Mesh:
         """The cells in their order, and with their vertices in that of `cell_nodes`."""

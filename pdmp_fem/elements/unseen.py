@@ -3,6 +3,8 @@
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.interpolant import Interpolant
+from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.rough import halved
 from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.expression import evaluate
@@ -14,11 +16,10 @@ _ROUNDS, _PIECES = 20, 20_000
 def unseen_features(space: Space, field: Field) -> Integers:
     """Cells in which the field passes its values at the vertices nearby, by more than their range over the mesh."""
     mesh, size = space.mesh, space.dimension + 1
-    if isinstance(field.source, Call) or field.constant is not None:
+    function = field.source.function if isinstance(field.source, Call) else None
+    if (function is not None and not isinstance(function, Interpolant)) or field.constant is not None:
         return np.empty(0, np.int64)
-    from pdmp_fem.formulas.intervals import enclose_boxes, translate_value
-
-    program, values = translate_value(field.source, field.traits), field(mesh.points.T)
+    values = field(mesh.points.T)
     margin, limits = np.ptp(values) + 1e-6 * np.abs(values).max(), []
     for signed in (values, -values):
         nearby, highest = np.full(len(values), -np.inf), signed[mesh.cells].max(axis=1)
@@ -28,6 +29,14 @@ def unseen_features(space: Space, field: Field) -> Integers:
     def passes(low: Floats, high: Floats, cells: Integers) -> np.ndarray:
         return (high > limits[0][cells]) | (-low > limits[1][cells])
 
+    if isinstance(function, Interpolant):  # Its own nodes show all that it has.
+        nodes = function.nodal.nodes[:, [function.nodal.traits.index(trait) for trait in field.traits]]
+        cells, weights = Locator(mesh)(nodes.T)
+        return np.unique(cells[passes(function.values.clip(0), function.values, cells) & (weights.min(axis=1) > -1e-9)])
+    from pdmp_fem.formulas.intervals import enclose_boxes, translate_value
+
+    assert not isinstance(field.source, Call)
+    program = translate_value(field.source, field.traits)
     cells, found = np.arange(len(mesh.cells)), np.zeros(len(mesh.cells), bool)
     corners, points = np.broadcast_to(np.eye(size), (len(cells), size, size)), mesh.points[mesh.cells]
     for _ in range(_ROUNDS * space.dimension):

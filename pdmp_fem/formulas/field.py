@@ -17,7 +17,7 @@ _STEPS = ("<", "<=", "==", "not", "and", "or", "where", "floor")
 
 @dataclass(frozen=True)
 class Call:
-    """A user's NumPy function. `arguments` names what it takes, or is None if it takes the traits in order."""
+    """A user's NumPy function. `arguments` names the traits that it takes, or is None if it takes all in order."""
 
     function: Callable[..., Any] = field(compare=False)
     identity: int  # Compared in its place, as not every callable can be hashed.
@@ -26,9 +26,8 @@ class Call:
 
     def __call__(self, traits: dict[str, Any]) -> Any:
         if self.arguments is None:
-            return self.function(*traits.values())
-        known = traits | dict(self.parameters)
-        return self.function(**{name: known[name] for name in self.arguments})
+            return self.function(*traits.values(), **dict(self.parameters))
+        return self.function(**{name: traits[name] for name in self.arguments}, **dict(self.parameters))
 
 
 @dataclass(frozen=True)
@@ -71,6 +70,8 @@ class Field:
     def check(self, points: Floats) -> Floats:
         """The values, after refusing any of the wrong sign."""
         values = self(points)
+        if isinstance(self.source, Call):
+            self._require_pointwise(self.source, points, values)
         if self.sign != "any":
             positive = self.sign == "positive"
             self._require(
@@ -95,11 +96,28 @@ class Field:
                 values = np.asarray(call({name: np.array(y).ravel() for name, y in traits.items()}))
             values = values.astype(np.float64, casting="same_kind")
             return values.reshape(shape) if values.ndim else values
+        except StudyError as error:
+            raise StudyError(f"{self.key}: {error}") from None
         except Exception as error:
             raise StudyError(
                 f"{self.key}: the function failed ({type(error).__name__}: {error}). It must take one array for each "
                 f"trait ({', '.join(self.traits)}), and return a real array of the same length."
             ) from error
+
+    def _require_pointwise(self, call: Call, points: Floats, values: Floats) -> None:
+        """A constant needs no point at all; and any function gives a point its value in whatever company."""
+        traits, some = dict(zip(self.traits, points, strict=True)), slice(None, 0, -1 - len(values) // 50)
+        try:
+            again = self._call(call, {name: y[some] for name, y in traits.items()})
+            again = again if again.ndim else self._call(call, {name: y[:0] for name, y in traits.items()})
+        except StudyError:
+            again = np.array(np.nan)
+        if not np.allclose(again, values[some], rtol=1e-6, atol=1e-9 * np.abs(values).max(initial=0)):
+            first = self.traits[0]
+            raise StudyError(
+                f"{self.key}: the function must give each point its own value. Each argument holds one trait at all "
+                f"the points, so {first}[0] is the first point, not the first trait: write {first}."
+            )
 
     def _require(self, holds: Any, values: Floats, points: Floats, wanted: str) -> None:
         if np.all(holds):

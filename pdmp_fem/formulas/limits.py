@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.formulas.algebra import STEPWISE, combine, derivative, magnitude, times, total
@@ -56,7 +57,7 @@ def _directions(used: Sequence[str]) -> list[dict[str, float]]:
     return [{used[0]: 1.0}] if len(used) == 1 else [_generic(used, 1), _generic(used, 2)]
 
 
-def _vanishes(expression: Expression, at: Mapping[str, Floats], moved: Sequence[str]) -> Floats:
+def _vanishes(expression: Expression, at: Mapping[str, Floats], moved: Sequence[str]) -> NDArray[np.bool_]:
     """Whether it is 0 at each point, or nothing beside its value a little way off."""
     beside = {name: at[name] + 1e-3 * step * (1 + np.abs(at[name])) for name, step in _generic(moved).items()}
     here, there = evaluate(expression, at), evaluate(expression, {**at, **beside})

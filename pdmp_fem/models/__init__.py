@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from pdmp_fem.models.table import Table
 
 MODELS = ("community", "hybrid", "foraging", "coevolution")
+# How a stored study begins a value that its text cannot hold.
+NOT_STORED = "<not stored: "
 
 
 class Method(NamedTuple):
@@ -21,7 +23,7 @@ class Method(NamedTuple):
 
 
 class Model(Protocol):
-    """What the package of each model holds. One whose job keeps `inputs` also has `restore(study, arrays)`."""
+    """What the package of each model holds. One whose job keeps `inputs` also has `restore`."""
 
     DESCRIPTION: type
     METHODS: Mapping[str, Method]

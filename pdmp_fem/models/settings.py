@@ -15,6 +15,7 @@ Number = float | str
 ENDINGS = ("jumps", "stop_time", "status")  # In the result of every method with a time, but `law`.
 MAX_PATHS = 10**9
 MAX_TIMES = 10**6
+_ROUNDING = 2e-7  # Of a sum of many steps, or of single precision.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,11 +83,12 @@ def _read_times(run: Table) -> tuple[float, tuple[float, ...]]:
     if len(run.mistakes) > noted:
         return 1.0, (1.0,)
     if isinstance(save, list):
-        times = tuple(sorted({run.number("save", time) for time in save}))
+        listed = (run.number("save", time) for time in save)
+        times = tuple(sorted({until if until < time <= until * (1 + _ROUNDING) else time for time in listed}))
         if not 0 < len(times) <= MAX_TIMES:
             run.refuse("save", f"lists {len(times)} times. List from 1 to {MAX_TIMES:,}, or give a step.")
         elif times[-1] > until:
-            run.refuse("save", f"{times[-1]:g} is after run.until = {until:g}. Drop it, or run for longer.")
+            run.refuse("save", f"{times[-1]:.10g} is after run.until = {until:.10g}. Drop it, or run for longer.")
         return until, times
     step = until / 200 if save is None else run.number("save", sign="positive")
     if until > step * MAX_TIMES:

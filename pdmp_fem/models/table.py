@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.errors import StudyError, suggest
 from pdmp_fem.formulas.expression import Expression, names, substitute
 from pdmp_fem.formulas.field import Call, Field, Sign
@@ -25,13 +26,15 @@ class Table:
         parameters: Mapping[str, float],
         prefix: str = "",
         mistakes: list[str] | None = None,
+        called_with: set[str] | None = None,
     ) -> None:
         self.values, self.parameters, self.prefix = values, parameters, prefix
         self.mistakes = [] if mistakes is None else mistakes
+        self.called_with = set() if called_with is None else called_with  # The parameters that functions take.
 
     def inner(self, label: str, values: Any = None) -> "Table":
         values = self.values.get(label, {}) if values is None else values
-        return Table(values, self.parameters, f"{self.prefix}{label}.", self.mistakes)
+        return Table(values, self.parameters, f"{self.prefix}{label}.", self.mistakes, self.called_with)
 
     def refuse(self, key: str, problem: str) -> None:
         self.mistakes.append(f"{self.prefix}{key}: {problem}")
@@ -123,28 +126,29 @@ class Table:
     def field(self, key: str, traits: tuple[str, ...], sign: Sign, value: Any = None) -> Field:
         """A function of the traits. Unless it is constant, its values are checked later, on the mesh."""
         value = self._given(key, value)
-        source = self._call(value, traits) if callable(value) else self.formula(key, value, traits)
+        source = self._call(key, value, traits) if callable(value) else self.formula(key, value, traits)
         if source is None or isinstance(source, float):
             source = self.number(key, 1.0 if source is None else source, sign)
         return Field(source, traits, self.prefix + key, sign)
 
-    def _call(self, function: Callable[..., Any], traits: tuple[str, ...]) -> Call:
-        """By name if its arguments are all traits and parameters, so that a sweep reaches it; else in order."""
+    def _call(self, key: str, function: Callable[..., Any], traits: tuple[str, ...]) -> Call:
+        """It gets the traits by name if it names them, else in order; and by name each parameter that it names."""
+        if isinstance(function, Interpolant):
+            if set(own := function.nodal.traits) != set(traits):
+                self.refuse(key, f"is a density over {', '.join(own)}. Give domain.traits those names.")
+            return Call(function, id(function), traits, ())
         try:
-            signature = inspect.signature(function).parameters.values()
+            signature = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
-            return Call(function, id(function), None, ())
-        needed = [argument for argument in signature if argument.default is argument.empty]
-        named = all(argument.kind in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY) for argument in needed)
-        arguments = tuple(argument.name for argument in needed)
-        if not named or not set(arguments) <= {*traits, *self.parameters} or not set(arguments) & set(traits):
-            return Call(function, id(function), None, ())
-        return Call(
-            function,
-            id(function),
-            arguments,
-            tuple((name, self.parameters[name]) for name in arguments if name not in traits),
-        )
+            signature = []
+        needed = {a.name for a in signature if a.default is a.empty and a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)}
+        keywords = [a.name for a in signature if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+        named = tuple(name for name in keywords if name in traits)
+        by_name = named and needed <= {*traits, *self.parameters}.intersection(keywords)
+        in_order = [] if by_name else [a.name for a in signature[: len(traits)] if a.kind != a.KEYWORD_ONLY]
+        parameters = tuple((k, self.parameters[k]) for k in keywords if k in self.parameters and k not in in_order)
+        self.called_with.update(name for name, _ in parameters)
+        return Call(function, id(function), named if by_name else None, parameters)
 
     def name(self, key: str, value: Any, taken: Mapping[str, str]) -> str:
         """A name that the user brings in. `taken` says what each of the others already is."""

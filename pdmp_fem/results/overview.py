@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pdmp_fem.results import panels
-from pdmp_fem.results.summary import count_names, expectation, series_names, swept
+from pdmp_fem.results.summary import count_names, expectation, has_stop_time, is_law, series_names, swept
 
 Panel = Callable[[Any], None]
 _SERIES, _PATHS, _SAMPLE = 6, 4, 100_000
@@ -22,22 +22,34 @@ def draw_overview(
     names: Sequence[str] | None = None,
     own: Callable[[xr.Dataset], list[Panel]] = lambda point: [],
 ) -> None:
-    """`names` are the series to show, and `own` gives a model's own panels. A sweep shows its first point, then all."""
+    """`names` are the series to show, and `own` gives a model's own panels."""
+    arrange(figure, overview_panels(result, figure, series_names(result) if names is None else names, own))
+
+
+def overview_panels(
+    result: xr.Dataset,
+    figure: Figure,
+    names: Sequence[str],
+    own: Callable[[xr.Dataset], list[Panel]] = lambda point: [],
+) -> list[Panel]:
+    """A sweep shows its first point, then all; and the figure gets a title that says so."""
     sweep = swept(result)
     point = result.isel(dict.fromkeys(sweep, 0))
-    counts = count_names(result) if "probability" in result else []
-    names = [*counts, *(series_names(result) if names is None else names)][:_SERIES]
+    counts = count_names(result) if is_law(result) else []
+    names = [*counts, *names][:_SERIES]
     shown = [*(_law_panels(point, names) if counts else _path_panels(point, names)), *own(point)]
     when = f", at time {float(result['time'][-1]):g}" if "time" in result.dims else ""
     only_start = "time" in result.dims and result["time"][-1] == 0
     across = names[: 0 if only_start and _stops(result) else 2] + ["stop_time"] * _stops(result)
     swept_panels = [partial(_against_sweep, result, name, f"Over the sweep{when}") for name in across if sweep]
-    arrange(figure, [*shown, *swept_panels])
     if sweep and shown:
         figure.suptitle(f"At {panels.point_label(point, sweep)}, and over the sweep", fontsize="medium")
+    return [*shown, *swept_panels]
 
 
 def arrange(figure: Figure, shown: Sequence[Panel]) -> None:
+    if not shown:
+        raise KeyError("a variable to draw")
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)
     figure.set_size_inches(max(3.9 * columns, 5.5), 3.0 * rows + 0.3)
@@ -46,11 +58,11 @@ def arrange(figure: Figure, shown: Sequence[Panel]) -> None:
 
 
 def _stops(result: xr.Dataset) -> bool:
-    return "stop_time" in result and bool(result["stop_time"].notnull().any())
+    return has_stop_time(result) and bool(result["stop_time"].notnull().any())
 
 
 def _against_sweep(result: xr.Dataset, name: str, title: str, axes: Any) -> None:
-    if name == "stop_time" and "path" in result.dims and result[name].isnull().any():
+    if name == "stop_time" and _stops(result) and "path" in result.dims and result[name].isnull().any():
         share = result[[name]].notnull().astype(float).rename(stop_time="share that stopped")
         result, name = share.assign_attrs(result.attrs), "share that stopped"
     panels.against_sweep(axes, result, name, "Over the sweep" if "time" not in result[name].dims else title)
@@ -129,11 +141,11 @@ def _survival(point: xr.Dataset, axes: Any) -> None:
 
 
 def _law_panels(point: xr.Dataset, names: list[str]) -> list[Panel]:
-    counts, law = count_names(point), point["probability"].load()
-    means = xr.Dataset({name: expectation(law, point[name], counts) for name in names[:3] if len(law) > 1})
+    law = point["probability"].load()
+    means = xr.Dataset({name: expectation(point, name) for name in names[:3] if len(law) > 1})
     shown: list[Panel] = [partial(panels.curves, point=means, names=[n], title="Mean", up=n) for n in map(str, means)]
     shown.append(partial(panels.law_of_counts, law=law.isel(time=-1), title=f"Law at time {float(law['time'][-1]):g}"))
     for name, title in (("quasi_stationary", "Quasi-stationary law"), ("limit", "Long-run law")):
-        if point[name].sum() > 0:
+        if name in point and point[name].sum() > 0:
             return [*shown, partial(panels.law_of_counts, law=point[name], title=title)]
     return shown

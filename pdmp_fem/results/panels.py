@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from pdmp_fem.results.summary import count_names, expectation, swept
+from pdmp_fem.results.summary import expectation, is_law, swept
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +23,7 @@ def finish(axes: Any, title: str, across: str, up: str) -> None:
         axes.legend(frameon=False, fontsize="small", ncols=1 + entries // 4)
 
 
-def point_label(point: "xr.Dataset", names: Sequence[str]) -> str:
+def point_label(point: "xr.Dataset | xr.DataArray", names: Sequence[str]) -> str:
     return ", ".join(f"{name} = {float(point[name]):.4g}" for name in names)
 
 
@@ -42,7 +42,7 @@ def bands(axes: Any, point: "xr.Dataset", names: Sequence[str], up: str) -> None
     """The mean, and the range that holds nine paths in ten. A large ensemble gives its first paths."""
     count, times = min(point.sizes["path"], _BAND_PATHS), point["time"].values
     # A mean trait has no value once its side has died out. But to leave out paths that were cut off would mislead.
-    whole, partial = not (point["status"].isel(path=slice(count)) == "max_jumps").any(), False
+    whole, partial = "status" not in point or not (point["status"][:count] == "max_jumps").any(), False
     for name in names:
         values = point[name].isel(path=slice(count)).values
         known = np.isfinite(values)
@@ -93,8 +93,8 @@ def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> Non
     along = main_parameter(result)
     for label, line in sweep_lines(result.isel(time=-1, missing_dims="ignore")):
         values, bars, order = line[name], None, np.argsort(line[along].values)
-        if "probability" in line:
-            values = expectation(line["probability"], values, count_names(line))
+        if is_law(line):
+            values = expectation(line, name)
         elif "path" in values.dims:
             bars = 2 * values.std("path", skipna=False).values[order] / np.sqrt(max(1, values.sizes["path"] - 1))
             values = values.mean("path", skipna=False)
@@ -106,6 +106,10 @@ def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> Non
 
 def law_of_counts(axes: Any, law: "xr.DataArray", title: str) -> None:
     """Of one count, or of the first two."""
+    if law.dims[0] not in law.coords:  # A list of states.
+        counts = [name for name in law.coords if law[name].dims][:2]
+        totals = law.to_dataframe("its share").groupby(counts)["its share"].sum().to_xarray().fillna(0)
+        law = totals.reindex({n: np.arange(int(law[n].min()), int(law[n].max()) + 1) for n in counts}, fill_value=0)
     law = law.sum(law.dims[2:])
     for dim in law.dims:
         likely = np.flatnonzero(law.sum([other for other in law.dims if other != dim]).values > 1e-5)

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,15 @@ def _is_law(piece: Piece) -> bool:
     return "probability" in piece.variables and piece.variables["probability"].role == "probability"
 
 
+def _at(places: tuple[Integers, ...]) -> Any:
+    return (..., *places)
+
+
 def _spread(variable: Variable, places: tuple[Integers, ...], shape: tuple[int, ...]) -> Floats:
     """A list's values in a larger array. Elsewhere a probability is 0, unless it is unknown, and a series is NaN."""
     known = variable.role == "probability" and not np.isnan(variable.values).all()
     values = np.full((*variable.values.shape[:-1], *shape), 0.0 if known else np.nan)
-    values[(..., *places)] = variable.values
+    values[_at(places)] = variable.values
     return values
 
 
@@ -49,9 +54,9 @@ def _as_list(piece: Piece) -> Piece:
         return piece
     counts, width = tuple(piece.origin), len(piece.origin)
     laws = (v.values for v in piece.variables.values() if v.role == "probability")
-    places = np.nonzero(sum((values > 0).reshape(-1, *values.shape[-width:]).any(axis=0) for values in laws))
+    places = np.nonzero(np.any([(law > 0).reshape(-1, *law.shape[-width:]).any(axis=0) for law in laws], axis=0))
     variables = {
-        name: v._replace(dims=(*v.dims[:-width], LISTED), values=v.values[(..., *places)])
+        name: v._replace(dims=(*v.dims[:-width], LISTED), values=v.values[_at(places)])
         if v.dims[-width:] == counts
         else v
         for name, v in piece.variables.items()

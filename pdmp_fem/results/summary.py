@@ -33,14 +33,34 @@ def series_names(result: "xr.Dataset") -> list[str]:
     return [name for name in result.attrs["series"].split() if name in result]
 
 
+def is_law(result: "xr.Dataset") -> bool:
+    """By its method: with another, a user's own variable may be called `probability`."""
+    return result.attrs["method"] == "law" and "probability" in result
+
+
+def has_stop_time(result: "xr.Dataset") -> bool:
+    return "stop_time" in result.data_vars and "stop_time" not in series_names(result)
+
+
+def has_mesh(result: "xr.Dataset") -> bool:
+    return "traits" in result.attrs and "node" in result.dims
+
+
+def _state_dims(law: "xr.DataArray", result: "xr.Dataset") -> list[str]:
+    return [str(dim) for dim in law.dims if dim != "time" and dim not in swept(result)]
+
+
 def count_names(result: "xr.Dataset") -> list[str]:
-    """The dimensions of a law's states."""
-    return [str(dim) for dim in result["probability"].dims if dim != "time" and dim not in swept(result)]
+    """The counts of a law: each is a dimension, or a coordinate of its list of states."""
+    law = result["probability"]
+    return [str(name) for dim in _state_dims(law, result) for name in law.coords if law[name].dims == (dim,)]
 
 
-def expectation(law: "xr.DataArray", values: "xr.DataArray", counts: list[str]) -> "xr.DataArray":
-    """Given that the value is defined: a mean trait is not, where there are no predators."""
-    return (law * values).sum(counts) / (law * values.notnull()).sum(counts)
+def expectation(result: "xr.Dataset", name: str) -> "xr.DataArray":
+    """Of a count or a series, under a law. It is given that the value is defined, as a mean trait may not be."""
+    law, values = result["probability"], result[name]
+    states = _state_dims(law, result)
+    return (law * values).sum(states) / (law * values.notnull()).sum(states)
 
 
 def mean_with_error(values: Floats) -> str:
@@ -58,21 +78,23 @@ def mean_with_error(values: Floats) -> str:
 def _values(point: "xr.Dataset") -> dict[str, str]:
     """One sweep point's figures, at the last time."""
     last = point.isel(time=-1) if "time" in point.dims else point
-    if "equilibrium" in point.dims:
+    if point.attrs["model"] == "foraging" and "equilibrium" in point.dims:
         return _equilibria(point)
-    if "probability" in point:
-        counts, law = count_names(point), last["probability"].load()
-        shown = {name: f"{float(expectation(law, last[name], counts)):.7g}" for name in [*counts, *series_names(point)]}
+    if is_law(point):
+        last["probability"].load()
+        shown = {name: f"{float(expectation(last, name)):.7g}" for name in [*count_names(point), *series_names(point)]}
     elif "path" in point.dims:
         shown = {name: mean_with_error(last[name].values) for name in series_names(point)}
     else:
         shown = {name: f"{float(last[name]):.7g}" for name in series_names(point)}
-    scalars = [name for name in _SCALARS if name in point and name not in shown and not point[name].dims]
+    scalars = [name for name in _SCALARS if name in point.data_vars and name not in shown and not point[name].dims]
     shown = {name: f"{float(point[name]):.{2 if 'error' in name else 9}g}" for name in scalars} | shown
-    for name in ("prey_density", "predator_density") if "prey_type" in point.dims else ():
+    for name in (
+        ("prey_density", "predator_density") if "prey_traits" in point.attrs and "prey_type" in point.dims else ()
+    ):
         densities = [f"{value:.7g}" for value in point[name].values] if name in point else []
         shown |= {name: ", ".join(densities)} if 1 < len(densities) <= _TYPES_SHOWN else {}
-    return shown | (_stops(point) if "stop_time" in point else {})
+    return shown | (_stops(point) if has_stop_time(point) else {})
 
 
 def _equilibria(point: "xr.Dataset") -> dict[str, str]:
@@ -112,11 +134,11 @@ def summary(result: "xr.Dataset") -> str:
     title = [f"{facts['model']}, {facts['method']}"]
     if "path" in result.dims:
         title.append(f"{result.sizes['path']:,} path{'s' * (result.sizes['path'] > 1)}, seed {facts['seed']}")
-    if "node" in result.dims:
+    if has_mesh(result):
         title.append(f"{result.sizes['node']:,} nodes on {facts['engine']}")
     lines = ["; ".join(title), *([facts["approximation"]] if "approximation" in facts else [])]
     if "time" in result.dims:
-        kind = " (mean ± standard error)" * (result.sizes.get("path", 1) > 1) + " (means)" * ("probability" in result)
+        kind = " (mean ± standard error)" * (result.sizes.get("path", 1) > 1) + " (means)" * is_law(result)
         lines.append(f"At time {float(result['time'][-1]):g}{kind}:")
     if sweep:
         points = list(islice(product(*(result[name].values for name in sweep)), _POINTS_SHOWN))

@@ -7,20 +7,21 @@ from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
-from pdmp_fem.results.summary import series_names
+from pdmp_fem.results.summary import is_law, series_names
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _ROWS = 100_000
+_TYPES = {"prey_type", "predator_type", "prey_record", "predator_record"}
 
 
 def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -> None:
     """By default the series, a law or the equilibria, with every variable that has no other dimension."""
-    lead = variable or ("probability" if "probability" in result else [*series_names(result), "prey"][0])
+    lead = variable or ("probability" if is_law(result) else [*series_names(result), "prey"][0])
     dims = result[lead].dims
     names = [lead] if variable else [name for name, values in result.data_vars.items() if set(values.dims) <= set(dims)]
-    if {"prey_type", "predator_type", "prey_record", "predator_record"} & set(dims):  # With their traits and times.
+    if "prey_traits" in result.attrs and _TYPES & set(dims):  # With their traits and times.
         names = [name for name, values in result.data_vars.items() if values.dims == dims]
     positions = [name for name in result[lead].coords if name not in dims]
     writer = csv.writer(file, lineterminator="\n")

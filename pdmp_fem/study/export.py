@@ -1,18 +1,24 @@
 """Results for other programs: CSV, and VTU or XDMF for ParaView."""
 
+import contextlib
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
 from pdmp_fem.elements.nodal import NodalMesh
-from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.errors import RunError, StudyError, suggest
 from pdmp_fem.hdf5 import h5py
+from pdmp_fem.results.summary import has_mesh
 from pdmp_fem.results.table import write_csv
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FAMILIES, _TOPOLOGIES = ("line", "triangle", "tetra"), ("Polyline", "Triangle", "Tetrahedron")
 
 
 def export_result(result: "xr.Dataset", output: Path, variable: str | None = None) -> list[Path]:
@@ -23,27 +29,40 @@ def export_result(result: "xr.Dataset", output: Path, variable: str | None = Non
     if variable is not None and variable not in result.data_vars:
         raise StudyError(f"--variable: the result has no '{variable}'. {suggest(variable, map(str, result.data_vars))}")
     if suffix == ".csv":
-        with output.open("w", encoding="utf-8", newline="") as file:
+        with _replacing(output) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             write_csv(result, file, variable)
         return [output]
     names = [
         str(name) for name, values in result.data_vars.items() if "node" in values.dims and variable in (None, name)
     ]
-    if not names:
+    if not names or not has_mesh(result):
         raise StudyError(f"-o: {variable or 'this result'} has no values on the mesh. Export it to .csv.")
     if result["cells"].ndim > 2:
         raise StudyError("-o: the sweep changes the mesh, and one file holds one. Use .csv, with --variable density.")
+    nodal = NodalMesh.of(result)
+    points, family = np.pad(nodal.nodes, [(0, 0), (0, 3 - nodal.dimension)]), _FAMILIES[nodal.dimension - 1]
+    if suffix == ".xdmf":
+        _write_xdmf(result[names], output, points, nodal.simplices)
+        return [output, output.with_suffix(".h5")]
     import meshio
 
-    nodal = NodalMesh(result)
-    points = np.pad(nodal.nodes, [(0, 0), (0, 3 - nodal.dimension)])
-    cells = [(("line", "triangle", "tetra")[nodal.dimension - 1], nodal.simplices)]
-    if suffix == ".xdmf" and "time" in result.dims:
-        _write_time_series(result[names], output, points, cells)
-    else:
-        last = result[names].isel(time=-1, missing_dims="ignore")
-        meshio.write(output, meshio.Mesh(points, cells, point_data=dict(_fields(last))), suffix[1:])
-    return [output] if suffix == ".vtu" else [output, output.with_suffix(".h5")]
+    last = dict(_fields(result[names].isel(time=-1, missing_dims="ignore")))
+    with _replacing(output) as draft:
+        meshio.write(draft, meshio.Mesh(points, [(family, nodal.simplices)], point_data=last), "vtu")
+    return [output]
+
+
+@contextlib.contextmanager
+def _replacing(file: Path) -> Iterator[Path]:
+    """A draft that takes the file's place once it is whole. A program that has the old one open keeps it."""
+    draft = file.with_name(f"{file.name}.{os.getpid()}.draft")
+    try:
+        yield draft
+        draft.replace(file)
+    except OSError as error:
+        raise RunError(f"Cannot write {file}: {os.strerror(error.errno) if error.errno else error}.") from error
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _fields(data: "xr.Dataset") -> Iterator[tuple[str, Any]]:
@@ -57,17 +76,31 @@ def _fields(data: "xr.Dataset") -> Iterator[tuple[str, Any]]:
             yield " ".join([str(name), *labels]), values[index]
 
 
-def _write_time_series(data: "xr.Dataset", output: Path, points: Any, cells: Any) -> None:
-    from meshio.xdmf import TimeSeriesWriter
+def _write_xdmf(data: "xr.Dataset", output: Path, points: Any, cells: Any) -> None:
+    """With one grid at the top, a collection in time if there are times: ParaView shows each grid that is there."""
+    heavy, root = output.with_suffix(".h5"), Element("Xdmf", Version="3.0")
+    parent = SubElement(root, "Domain")
+    if "time" in data.dims:
+        parent = SubElement(parent, "Grid", Name="result", GridType="Collection", CollectionType="Temporal")
+    with _replacing(output) as text, _replacing(heavy) as draft, h5py.File(draft, "w", locking=False) as file:
 
-    class Writer(TimeSeriesWriter):
-        def __enter__(self) -> Any:
-            # meshio would put the heavy data in the working directory, where the .xdmf does not look.
-            self.h5_filename = str(output.with_suffix(".h5"))
-            self.h5_file = h5py.File(self.h5_filename, "w")
-            return self
+        def refer(element: Element, name: str, values: Any) -> None:
+            stored = file[name] if name in file else file.create_dataset(name, data=values)
+            kind, shape = "Float" if stored.dtype.kind == "f" else "Int", " ".join(map(str, stored.shape))
+            item = SubElement(element, "DataItem", Dimensions=shape, NumberType=kind, Precision="8", Format="HDF")
+            item.text = f"{heavy.name}:/{name}"
 
-    with Writer(output) as writer:
-        writer.write_points_cells(points, cells)
-        for k, time in enumerate(data["time"].values):
-            writer.write_data(float(time), point_data=dict(_fields(data.isel(time=k))))
+        for k in range(data.sizes.get("time", 1)):
+            grid, now = (
+                SubElement(parent, "Grid", Name="mesh", GridType="Uniform"),
+                data.isel(time=k, missing_dims="ignore"),
+            )
+            sizes = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
+            refer(SubElement(grid, "Topology", sizes, TopologyType=_TOPOLOGIES[cells.shape[1] - 2]), "cells", cells)
+            refer(SubElement(grid, "Geometry", GeometryType="XYZ"), "points", points)
+            if "time" in data.dims:
+                SubElement(grid, "Time", Value=repr(float(now["time"])))
+            for j, (name, values) in enumerate(_fields(now)):
+                attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+                refer(attribute, f"field_{j}_at_{k}", values)
+        ElementTree(root).write(text, "utf-8", xml_declaration=True)

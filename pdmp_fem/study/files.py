@@ -4,27 +4,34 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pdmp_fem.errors import StudyError, suggest
-from pdmp_fem.models import MODELS, model_named
+from pdmp_fem.errors import StudyError, option, suggest
+from pdmp_fem.models import MODELS, NOT_STORED, model_named
 from pdmp_fem.models.settings import Run
-from pdmp_fem.results.file import private_pieces
+from pdmp_fem.results.opening import CLASSIC, HDF5, open_result, private_pieces, require_format
 from pdmp_fem.results.piece import FORMAT_VERSION
 from pdmp_fem.study.overrides import override, unused
 from pdmp_fem.study.study import Study
-from pdmp_fem.study.tables import NOT_STORED, flattened, from_table, own_key, own_keys, respelt, to_table
+from pdmp_fem.study.tables import flattened, from_table, own_key, own_keys, respelt, to_table
 from pdmp_fem.study.text import decode, read_toml
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _COMMON = ("model", "format", "parameters", "sweep", "run")
-_HDF5 = b"\x89HDF"
 MAX_BYTES = 10**7
 
 
-def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
-    """Read a study file, or the study that a result holds. `overrides` are as for `--set`: {"run.paths": 100}."""
+def load(path: "str | os.PathLike[str] | xr.Dataset", overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read a study file, or the study that a result holds, as a file or a dataset.
+
+    `overrides` change parameters and keys, as `--set` does: {"m": 0.02, "run.paths": 100}.
+    """
     try:
-        return _load(Path(path), to_table(overrides or {}))
+        if isinstance(path, str | os.PathLike):
+            return _load(_read(Path(path)), Path(path).parent, to_table(overrides or {}))
+        return _load(_held_by(path), Path(), to_table(overrides or {}))
     except RecursionError:
         raise StudyError(f"{path}: its tables or lists nest too deeply. No key needs more than a few levels.") from None
 
@@ -34,9 +41,9 @@ def _respelt(table: dict[str, Any], description: type, mistakes: list[str]) -> d
     return table | ({"run": respelt(Run, table["run"], "run.", mistakes)} if "run" in table else {})
 
 
-def _load(file: Path, overrides: dict[str, Any]) -> Study:
+def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Study:
     mistakes: list[str] = []
-    table = own_keys(_read(file), _COMMON, "", mistakes)
+    table = own_keys(table, _COMMON, "", mistakes)
     name = own_key(overrides.get("model", table.get("model")), MODELS)
     if name not in MODELS:
         problem = "is missing." if name is None else f"{name!r} is not known."
@@ -51,21 +58,26 @@ def _load(file: Path, overrides: dict[str, Any]) -> Study:
             mistakes.append(str(error))
         table = _respelt(table, description, mistakes)
 
+    values = flattened(table, as_stored=False)
+    # Whether the study's functions take a name is seen when they are read.
+    mentioned = [*_names(table, "parameters"), *_names(table, "sweep")] * any(map(callable, values.values()))
+    mentioned += [value for key, value in values.items() if key.startswith(("parameters.", "sweep."))]
     mistakes += [
         f"{part}.{name}: is new, and no formula uses it. {suggest(name, known)}"
         for part, spared in (("parameters", known), ("sweep", _names(table, "parameters")))
-        for name in unused(table, [name for name in _names(table, part) if name not in spared and name.isidentifier()])
+        for name in unused(table, [n for n in _names(table, part) if n not in spared and n.isidentifier()], mentioned)
     ]
     mistakes += [
-        f"{key}: was a Python object, which a result cannot hold. Run the script again, or give the key with --set."
-        for key, value in flattened(table).items()
-        if isinstance(value, str) and value.startswith(NOT_STORED) and key != "domain.mesh"
+        f"{key}: was a Python object or a mesh, which this result does not hold. Run the script again, or give the key "
+        f"with {option('set')}."
+        for key, value in values.items()
+        if isinstance(value, str) and value.startswith(NOT_STORED)
     ]
     if str(table.get("format", FORMAT_VERSION)).strip().removesuffix(".0") != str(FORMAT_VERSION):
         mistakes.append(f"format: is {table['format']!r}, and this release reads format 1. Upgrade pdmp-fem.")
     domain = table.get("domain")
     if isinstance(domain, dict) and isinstance(domain.get("mesh"), str):
-        domain["mesh"] = os.path.abspath(file.parent / domain["mesh"])
+        domain["mesh"] = os.path.abspath(folder / domain["mesh"])
     own = {key: value for key, value in table.items() if key not in _COMMON}
     model = from_table(description, own, "", mistakes, _COMMON)
     run = from_table(Run, table.get("run", {}), "run.", mistakes)
@@ -83,6 +95,20 @@ def _names(table: dict[str, Any], part: str) -> list[str]:
     return list(table[part]) if isinstance(table.get(part), dict) else []
 
 
+def _held_by(result: Any, arrays: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The study of a result. Without its private `arrays`, the model makes do with the result's variables."""
+    if "study" not in getattr(result, "attrs", {}):
+        raise StudyError(
+            "path: must be a file's name, or a result that has its attributes. Arithmetic drops them, as does taking "
+            "one variable: give the whole result."
+        )
+    require_format(result.attrs.get("format_version", FORMAT_VERSION), "The result")
+    table = tomllib.loads(result.attrs["study"])
+    if restore := getattr(model_named(table["model"]), "restore", None):
+        restore(table, arrays or {}, result)
+    return table
+
+
 def _read(file: Path) -> dict[str, Any]:
     try:
         with file.open("rb") as stream:
@@ -91,12 +117,10 @@ def _read(file: Path) -> dict[str, Any]:
         raise StudyError(
             f"Cannot read {file}: {error.strerror}. Check the name, or start one with 'pdmp-fem new'."
         ) from None
-    if content.startswith(_HDF5):
-        stored = private_pieces(file)[0]
-        table = tomllib.loads(stored.facts["study"])
-        if restore := getattr(model_named(table["model"]), "restore", None):
-            restore(table, stored.arrays)
-        return table
+    if content.startswith((HDF5, CLASSIC + b"\x01", CLASSIC + b"\x02")):
+        private = private_pieces(file)
+        with open_result(file) as result:
+            return _held_by(result, private[0].arrays if private else None)
     if len(content) > MAX_BYTES:
         raise StudyError(f"{file} is over {MAX_BYTES // 10**6} MB, too large for a study. Check the name.")
     return read_toml(decode(content, str(file)), str(file))

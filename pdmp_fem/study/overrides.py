@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.errors import StudyError, option, suggest
 from pdmp_fem.formulas.parser import as_typed
 from pdmp_fem.models.settings import Run
 from pdmp_fem.models.table import entry_labels
@@ -35,14 +35,16 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
     path = key.split(".")
     if len(path) == 1 and key in parameters:
         if key in top_keys:
-            raise StudyError(f"--set {key}: is both a parameter and a key. Write parameters.{key} or study.{key}.")
+            raise StudyError(
+                f"{option('set')} {key}: is both a parameter and a key. Write parameters.{key} or study.{key}."
+            )
         path = ["parameters", key]
     elif path[0].lower() == "study" and len(path) > 1:
         path = path[1:]
     elif path[0].lower() not in top_keys:
         inner = [full for full in (*flattened(study), *top_keys) if full.endswith(f".{key}")]
         hint = f"Did you mean '{inner[0]}'?" if inner else suggest(path[0], [*parameters, *top_keys])
-        raise StudyError(f"--set {key}: is neither a parameter nor a key of the study. {hint}")
+        raise StudyError(f"{option('set')} {key}: is neither a parameter nor a key of the study. {hint}")
     path[0] = own_key(path[0], top_keys)
     path = ["run", *respelt_path(Run, path[1:])] if path[0] == "run" else respelt_path(description, path)
     if path[0] == "parameters" and len(path) == 2 and isinstance(study.get("sweep"), dict):
@@ -57,10 +59,12 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
             labels = entry_labels(table)
             places = {label: k for k, name in enumerate(labels) for label in (name, str(k + 1))}
             if part not in places:
-                raise StudyError(f"--set {key}: {path[depth - 1]} has no entry '{part}'. {suggest(part, labels)}")
+                raise StudyError(
+                    f"{option('set')} {key}: {path[depth - 1]} has no entry '{part}'. {suggest(part, labels)}"
+                )
             place = places[part]
         elif not isinstance(table, dict):
-            raise StudyError(f"--set {key}: {'.'.join(path[:depth])} is a value, with no keys. Set it whole.")
+            raise StudyError(f"{option('set')} {key}: {'.'.join(path[:depth])} is a value, with no keys. Set it whole.")
         if depth < len(path) - 1:
             table = table[place] if isinstance(table, list) else table.setdefault(place, {})
     table[place] = value
@@ -68,7 +72,19 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
         table.pop(rival, None)
 
 
-def unused(study: dict[str, Any], names: Collection[str]) -> list[str]:
-    """Those of these parameters that no formula mentions."""
-    words = {word for value in flattened(study).values() for word in re.findall(r"\w+", as_typed(str(value)))}
-    return [name for name in names if name not in words]
+def unused(study: dict[str, Any], names: Collection[str], used: Collection[str] = ()) -> list[str]:
+    """Those of these parameters that no key's formula mentions, not even through other parameters.
+
+    The names that are `used` in some other way count as mentioned.
+    """
+
+    def words(*values: Any) -> set[str]:
+        return {word for value in values for word in re.findall(r"\w+", as_typed(str(value)))}
+
+    tables: list[Any] = [study[part] if isinstance(study.get(part), dict) else {} for part in ("parameters", "sweep")]
+    formulas, sweep = tables
+    keys = flattened({key: value for key, value in study.items() if key not in ("parameters", "sweep")})
+    found = new = words(*keys.values(), *used)
+    while new := words(*(formulas[name] for name in new if name in formulas and name not in sweep)) - found:
+        found = found | new
+    return [name for name in names if name not in found]

@@ -1,24 +1,26 @@
 """A model, its parameters and its run, checked and ready."""
 
-import contextlib
 import math
 import os
 import platform
 import warnings
 from collections.abc import Mapping
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from pdmp_fem._version import __version__
-from pdmp_fem.errors import StudyError, StudyWarning, readable_size
+from pdmp_fem.errors import StudyError, StudyWarning, readable_size, suggest
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models import MODELS, model_named
 from pdmp_fem.models.settings import Run, Settings, read_settings
 from pdmp_fem.models.table import Table
 from pdmp_fem.results.layout import label
-from pdmp_fem.results.piece import FORMAT_VERSION
+from pdmp_fem.results.piece import FORMAT_VERSION, Note
+from pdmp_fem.study.overrides import unused
 from pdmp_fem.study.sweep import read_sweep, sweep_points
-from pdmp_fem.study.tables import flattened, from_table, to_table, to_toml
+from pdmp_fem.study.tables import as_mapping, flattened, from_table, frozen, to_table, to_toml
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,10 +42,22 @@ def _require_storable(study: Table, settings: Settings, points: int) -> None:
         )
 
 
+def _attach_mesh(result: "xr.Dataset") -> None:
+    """So that a density selected from the result can start another run."""
+    if result.attrs["model"] == "community":
+        mesh = result[["cell_nodes"]].assign_coords(
+            {y: result[y].variable.copy() for y in result.attrs["traits"].split()}
+        )
+        mesh.load()
+        for trait in result.attrs["traits"].split():
+            result.variables[trait].encoding["mesh"] = mesh
+
+
 class Study:
     """A model with its run's settings. `parameters` and `sweep` are as the tables of a study file.
 
     Mistakes that can be seen without a mesh are refused here, with a `StudyError`; the rest when the run starts.
+    A study cannot be changed, but `replace` makes a changed copy.
     """
 
     def __init__(
@@ -62,7 +76,8 @@ class Study:
         mistakes: list[str] = []
         own = to_table(from_table(type(model), to_table(model), "", mistakes))
         settings = to_table(from_table(Run, to_table(run or Run()), "run.", mistakes))
-        tables = {"parameters": {} if parameters is None else parameters, "sweep": {} if sweep is None else sweep}
+        tables = {"parameters": parameters, "sweep": sweep}
+        tables = {key: {} if table is None else as_mapping(table) for key, table in tables.items()}
         for key in [key for key, table in tables.items() if not isinstance(table, Mapping)]:
             mistakes.append(f"{key}: must be a table of names, as in [{key}].")
             tables[key] = {}
@@ -71,12 +86,82 @@ class Study:
         self._table = {"model": name, "format": FORMAT_VERSION, **to_table(tables), **own, "run": settings}
         self._sweep = read_sweep(Table(self._table, {}, mistakes=mistakes))
         self._ends: set[float] = set()
+        self._called_with: set[str] = set()
         self._settings, self._points = self._read_points(mistakes)
+
+    @property
+    def model(self) -> Any:
+        """The model's description, such as a `Community`."""
+        own = {
+            field.name: self._table[field.name]
+            for field in fields(self._model.DESCRIPTION)
+            if field.name in self._table
+        }
+        return frozen(from_table(self._model.DESCRIPTION, own, "", []))
+
+    @property
+    def settings(self) -> Run:
+        """The run's settings."""
+        return Run(**frozen(self._table["run"]))
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Each parameter's number or formula."""
+        return cast(Mapping[str, Any], frozen(self._table["parameters"]))
+
+    @property
+    def sweep(self) -> Mapping[str, Any]:
+        """Each swept parameter's values or range."""
+        return cast(Mapping[str, Any], frozen(self._table["sweep"]))
+
+    def replace(
+        self,
+        *,
+        model: Any = None,
+        run: Run | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, Any] | None = None,
+    ) -> "Study":
+        """A copy with another model, run or sweep; or with new values for some of the `parameters`.
+
+        A swept parameter that gets a new value leaves the sweep, unless `sweep` is given too.
+        """
+        given = {} if parameters is None else to_table(as_mapping(parameters))
+        if not isinstance(given, Mapping):
+            raise StudyError("parameters: must be a table of names, as in {'m': 0.02}.")
+        if sweep is None:
+            changed = {name for name, value in given.items() if self.parameters.get(name) != value}
+            sweep = {name: values for name, values in self.sweep.items() if name not in changed}
+        model, run = self.model if model is None else model, self.settings if run is None else run
+        copy, known = (
+            Study(model, run, parameters={**self.parameters, **given}, sweep=sweep),
+            [*self.parameters, *self.sweep],
+        )
+        for name in unused(copy._table, [name for name in given if name not in known], copy._called_with):
+            raise StudyError(f"parameters.{name}: is new, and no formula uses it. {suggest(name, known)}")
+        return copy
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A study cannot be changed. In place of setting '{name}', use study.replace(…).")
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Study, parameters=self.parameters, sweep=self.sweep), (self.model, self.settings)
+
+    def __deepcopy__(self, _: Any) -> "Study":
+        """Its functions and its mesh are shared, as it never changes them."""
+        return self.replace()
+
+    def __repr__(self) -> str:
+        defaults = {field.name: field.default for field in fields(Run)}
+        run = ", ".join(f"{key}={value!r}" for key, value in self._table["run"].items() if value != defaults[key])
+        return f"Study({self.model!r}, Run({run}), parameters={self.parameters!r}, sweep={self.sweep!r})"
 
     def _read_points(self, mistakes: list[str]) -> tuple[Settings, list[Any]]:
         first, points = None, []
         for number, parameters in enumerate(sweep_points(self._table["parameters"], self._sweep, mistakes)):
-            table = Table(self._table, parameters, mistakes=mistakes)
+            table = Table(self._table, parameters, mistakes=mistakes, called_with=self._called_with)
             settings = read_settings(table.inner("run"), self._model.METHODS)
             points.append(self._model.read(table, settings))
             first = first or settings
@@ -110,21 +195,22 @@ class Study:
         """
         from pdmp_fem.batch.progress import reporting
         from pdmp_fem.batch.run import Options, run
-        from pdmp_fem.batch.team import Team
-        from pdmp_fem.results.file import open_result
+        from pdmp_fem.batch.team import joined
+        from pdmp_fem.results.opening import open_result
 
-        if threads is not None and (not isinstance(threads, int) or threads < 1):
+        if threads is not None and (not isinstance(threads := to_table(threads), int) or threads < 1):
             raise StudyError(f"threads: is {threads!r}, and must be a whole number of 1 or more.")
         if resume and output is None:
             raise StudyError("resume: only a run with an output file has a checkpoint. Give one.")
         file = None if output is None else Path(output)
-        with contextlib.closing(Team(comm)) as team, reporting(progress and team.rank == 0) as report:
+        with joined(comm) as team, reporting(progress and team.rank == 0) as report:
             result = run(self._order(), Options(file, threads, resume, overwrite, report), team)
             if result is None:
                 assert file is not None
                 with open_result(file) as result:
-                    if result.nbytes * team.size < usable_memory() / 8:
+                    if result.nbytes < usable_memory() / 8:
                         result.load()
+        _attach_mesh(result)
         for line in result.attrs["warnings"].splitlines() if team.rank == 0 else []:
             warnings.warn(line, StudyWarning, stacklevel=2)
         return result
@@ -136,7 +222,12 @@ class Study:
         values = flattened(self._table) | {"sweep": list(self._sweep)}
         values = {key: value for key, value in values.items() if key not in ("run.paths", "run.seed")}
         identity = Identity(values, self._settings.seed, self._settings.paths)
-        return Order(self._model.make_job(self._points), self._sweep, identity, self._describe)
+        idle = unused(self._table, self._sweep, self._called_with)
+        notes = [
+            Note(-1, f"sweep.{name}", f"sweep.{name}: nothing in the study uses it, so it changes nothing.")
+            for name in idle
+        ]
+        return Order(self._model.make_job(self._points), self._sweep, identity, self._describe, notes)
 
     def _describe(self, seed: int) -> dict[str, Any]:
         from importlib.metadata import version

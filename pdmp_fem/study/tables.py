@@ -4,17 +4,18 @@ import dataclasses
 import numbers
 import os
 import typing
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, KeysView, Mapping, Sequence, ValuesView
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import tomli_w
 
-from pdmp_fem.errors import nearest, suggest
+from pdmp_fem.elements.interpolant import interpolant
+from pdmp_fem.errors import StudyError, nearest, suggest
+from pdmp_fem.models import NOT_STORED
 from pdmp_fem.models.table import entry_labels
 
-NOT_STORED = "<not stored: "
 _hints = cache(typing.get_type_hints)
 
 
@@ -104,6 +105,11 @@ def from_table(kind: Any, table: Any, prefix: str, mistakes: list[str], others: 
             form = f"[[{place}]], in double brackets" if many is Sequence else f"[{place}.NAME]"
             whole = "a list" if many is Sequence else "a table"
             mistakes.append(f"{place}: must be {whole} of tables. Head each with {form}.")
+        elif _is_density(given):
+            try:
+                made = interpolant(given)
+            except StudyError as error:
+                mistakes.append(f"{place}: {error}")
         else:
             made = from_table(inner, given, f"{place}.", mistakes) if inner else given
         arguments[key] = made
@@ -114,17 +120,48 @@ def _required(field: Any) -> bool:
     return field is not None and field.default is field.default_factory is dataclasses.MISSING
 
 
+def _is_density(value: Any) -> bool:
+    return hasattr(value, "coords") and "node" in getattr(value, "dims", ()) and "node" not in value.coords
+
+
+def as_mapping(value: Any) -> Any:
+    """A pandas series or frame as the dictionary that it resembles, where a table of names is wanted."""
+    return dict(value.items()) if hasattr(value, "iloc") else value
+
+
 def to_table(value: Any) -> Any:
-    """Plain dictionaries, lists and numbers, without what is None. Functions and meshes are left as they are."""
+    """Plain dictionaries, lists and numbers, without what is None. Functions, meshes and densities stay as they are."""
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("pdmp_fem.models"):
-        value = vars(value)
+        named = {key for key, hint in _hints(cast(Any, type(value))).items() if typing.get_origin(hint) is Mapping}
+        value = {key: as_mapping(entry) if key in named else entry for key, entry in vars(value).items()}
     if isinstance(value, Mapping):
         return {str(key): to_table(entry) for key, entry in value.items() if entry is not None}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple | range):
+    if hasattr(value, "__array__") and not _is_density(value):  # NumPy's, pandas' and xarray's.
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple | range | KeysView | ValuesView):
         return [to_table(entry) for entry in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+class _Frozen(dict[str, Any]):
+    """A dictionary that says so when it is changed, as the change would do nothing."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A study cannot be changed. Make a changed copy, with study.replace(…).")
+
+    __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Frozen, (dict(self),)
+
+
+def frozen(value: Any) -> Any:
+    """A copy, down to its classes and tables, whose tables cannot be changed."""
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("pdmp_fem.models"):
+        return cast(Any, type(value))(**frozen(vars(value)))
+    if isinstance(value, dict):
+        return _Frozen({key: frozen(entry) for key, entry in value.items()})
+    return [frozen(entry) for entry in value] if isinstance(value, list) else value
 
 
 def _storable(value: Any) -> Any:
@@ -143,15 +180,15 @@ def to_toml(table: dict[str, Any]) -> str:
     return tomli_w.dumps(_storable(table))
 
 
-def flattened(table: dict[str, Any]) -> dict[str, Any]:
+def flattened(table: dict[str, Any], as_stored: bool = True) -> dict[str, Any]:
     """Each value by its dotted key. A list of tables also gives the order of its entries."""
     flat: dict[str, Any] = {}
-    for key, value in _storable(table).items():
+    for key, value in (_storable(table) if as_stored else table).items():
         if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
             value = dict(zip(entry_labels(value), value, strict=True))
             flat[key] = list(value)
         if isinstance(value, dict):
-            flat |= {f"{key}.{inner}": entry for inner, entry in flattened(value).items()}
+            flat |= {f"{key}.{inner}": entry for inner, entry in flattened(value, as_stored).items()}
         else:
             flat[key] = value
     return flat

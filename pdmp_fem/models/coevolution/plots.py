@@ -28,7 +28,10 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
             return [partial(_equilibrium, point, kind) for kind in _KINDS if f"{kind}_type" in point.dims]
         if point.attrs["method"] == "mean-field":
             return [partial(_by_type, point, kind) for kind in _KINDS if point[f"{kind}_density"].notnull().any()]
-        return [partial(_living_types, point, *pair) for pair in varied]
+        # The types are recorded for path 0 alone.
+        return [
+            partial(_living_types, point, *pair) for pair in varied if "path" not in point.dims or 0 in point["path"]
+        ]
 
     draw_overview(result, figure, names, own_panels)
 
@@ -63,4 +66,4 @@ def _living_types(point: xr.Dataset, kind: str, trait: str, axes: Any) -> None:
     times, values = point[f"{kind}_time"].values[order], point[trait].values[order]
     dots = axes.scatter(times, values, 6, density[order], cmap="viridis_r", vmin=0, linewidths=0, rasterized=True)
     axes.figure.colorbar(dots, ax=axes, label="density")
-    panels.finish(axes, f"Living {kind} types" + ", first path" * ("path" in point.dims), "time", trait)
+    panels.finish(axes, f"Living {kind} types" + ", path 0" * ("path" in point.dims), "time", trait)

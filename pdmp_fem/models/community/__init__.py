@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
-from pdmp_fem.models import Method
+from pdmp_fem.elements.nodal import NodalMesh
+from pdmp_fem.models import NOT_STORED, Method
 from pdmp_fem.models.community.description import Community
-from pdmp_fem.models.community.reading import Point, read
+from pdmp_fem.models.community.reading import START, Point, read
 from pdmp_fem.models.job import Job
 
 if TYPE_CHECKING:
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["DESCRIPTION", "METHODS", "draw", "make_job", "read", "restore"]
+
+_LOST = f"{NOT_STORED}mesh>"
 
 DESCRIPTION = Community
 METHODS = {
@@ -32,9 +36,21 @@ def make_job(points: Sequence[Point]) -> Job:
     return CommunityJob(points)
 
 
-def restore(study: dict[str, Any], arrays: Mapping[str, Any]) -> None:
-    if arrays:
-        study["domain"]["mesh"] = Mesh(**arrays)
+def restore(study: dict[str, Any], arrays: Mapping[str, Any], result: "xr.Dataset") -> None:
+    """Put back in a result's study what its text does not hold: from the job's `inputs`, or else from its variables."""
+    if start := {name.removeprefix(START): array for name, array in arrays.items() if name.startswith(START)}:
+        study["predators"]["initial"] = Interpolant.from_arrays(start)
+    domain = study["domain"]
+    if mesh := {name: array for name, array in arrays.items() if not name.startswith(START)}:
+        domain["mesh"] = Mesh(**mesh)
+    elif "mesh" in domain:
+        try:  # The result's mesh has been refined already.
+            if result["cell_nodes"].ndim > 2:
+                raise KeyError("one mesh")
+            domain["mesh"] = NodalMesh.of(result).mesh().in_rising_order()
+            domain["refine"] = "auto" if str(domain["refine"]).lower() == "auto" else 0
+        except KeyError:
+            domain["mesh"] = _LOST
 
 
 def draw(result: "xr.Dataset", figure: "Figure") -> None:

@@ -25,5 +25,5 @@ def to_function(result: "xr.Dataset", variable: str = "density", comm: Any = Non
     from pdmp_fem.elements import fenicsx_mesh
 
     single = result.squeeze([dim for dim in result[variable].dims if dim != "node"])
-    nodal = NodalMesh(single)
+    nodal = NodalMesh.of(single)
     return fenicsx_mesh.to_function(nodal.mesh(), nodal.cell_nodes, nodal.degree, single[variable].values, comm)

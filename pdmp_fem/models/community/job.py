@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pdmp_fem.elements.fenicsx_start import start_fenicsx
+from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.field import Call
@@ -16,7 +17,7 @@ from pdmp_fem.models.community import stationary
 from pdmp_fem.models.community.checks import check_fields, given_mesh
 from pdmp_fem.models.community.discrete import Discrete
 from pdmp_fem.models.community.meshing import SPREAD_NODES, adapted_mesh
-from pdmp_fem.models.community.reading import Point
+from pdmp_fem.models.community.reading import START, Point
 from pdmp_fem.models.job import Extent, Halt
 from pdmp_fem.results.piece import POINT, Piece, Variable
 from pdmp_fem.results.sums import Sums
@@ -111,6 +112,9 @@ class CommunityJob:
         mesh, piece = self._given(0)[0], Piece("study")
         if self.first.domain.box is None:
             piece.arrays, piece.facts["domain.mesh"] = mesh.arrays(), f"the mesh {_digest(*mesh.arrays().values())}"
+        start = getattr(self.first.initial and self.first.initial.source, "function", None)
+        if isinstance(start, Interpolant):
+            piece.arrays |= {START + name: array for name, array in start.arrays().items()}
         functions = [
             field for point in (self.first, self.points[-1]) for field in point.fields if isinstance(field.source, Call)
         ]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.nodal import NodalMesh
 from pdmp_fem.results import panels
-from pdmp_fem.results.summary import count_names, expectation, swept
+from pdmp_fem.results.summary import count_names, expectation, is_law, swept
 
 _COLOURS = "magma_r"
 _ROW = 2.9
@@ -21,12 +21,13 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
         _stationary(result, figure)
         return
     first, prey = result.isel(dict.fromkeys(sweep, 0)), result.attrs["prey"].split()
-    count = (1 if "probability" in result else 2) + bool(sweep)
+    count = (1 if is_law(result) else 2) + bool(sweep)
     figure.set_size_inches(11, _ROW * count + 0.3)
     rows = list(figure.subfigures(count, 1, squeeze=False)[:, 0])
-    if "probability" in result:
+    if is_law(result):
         _law(first, rows[0])
     else:
+        first = _with_one_path_first(first)
         _density_in_time(first, rows[0])
         _series(first, prey, rows[1])
     if sweep:
@@ -35,6 +36,17 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
         names = [*prey[:3], "mass"]
         for axes, name in zip(rows[-1].subplots(1, len(names)), names, strict=True):
             panels.against_sweep(axes, result, name, "")
+
+
+def _with_one_path_first(point: xr.Dataset) -> xr.Dataset:
+    """The first path, or the first that kept its density, so that the predators and the prey drawn are one path's."""
+    if "path" not in point.dims:
+        return point
+    kept = np.intersect1d(point["path"], point["kept_path"]) if "density" in point else np.empty(0)
+    if not len(kept):
+        return point.drop_vars("density", errors="ignore")
+    point, place = point.sel(kept_path=kept[:1]), int((point["path"] == kept[0]).argmax("path"))
+    return point.roll(path=-place, roll_coords=True) if place else point
 
 
 def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> Any:
@@ -52,11 +64,12 @@ def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> 
 
 
 def _density_in_time(point: xr.Dataset, row: Any) -> None:
-    mesh, whose = NodalMesh(point), ", first path" * ("path" in point.dims)
+    mesh = NodalMesh.of(point)
     if "density" in point:
+        whose = f", path {int(point['kept_path'][0])}" if "kept_path" in point.dims else ""
         density = point["density"].isel(kept_path=0, missing_dims="ignore")
     else:
-        density, whose = point["density_mean"], ", mean over the paths"
+        density, whose = point["density_mean"], ", mean over all the paths"
     times = point["time"].values
     if mesh.dimension == 2:
         chosen = panels.evenly(len(times), 5)[len(times) > 4 :]
@@ -84,7 +97,7 @@ def _density_in_time(point: xr.Dataset, row: Any) -> None:
 def _series(point: xr.Dataset, prey: list[str], row: Any) -> None:
     left, middle, right = row.subplots(1, 3)
     first, random = point.isel(path=0, missing_dims="ignore"), "path" in point.dims
-    panels.curves(left, first, prey, "Prey, first path" if random else "Prey", "count", steps=random)
+    panels.curves(left, first, prey, f"Prey, path {int(first['path'])}" if random else "Prey", "count", steps=random)
     if point.sizes.get("path", 1) > 1:
         middle.sharey(left)
         panels.bands(middle, point, prey, "count")
@@ -97,9 +110,7 @@ def _series(point: xr.Dataset, prey: list[str], row: Any) -> None:
 def _law(point: xr.Dataset, row: Any) -> None:
     left, middle, right = row.subplots(1, 3)
     counts, law = count_names(point), point["probability"].load()
-    panels.curves(
-        left, xr.Dataset({n: expectation(law, point[n], counts) for n in counts}), counts, "Mean of the prey", "count"
-    )
+    panels.curves(left, xr.Dataset({n: expectation(point, n) for n in counts}), counts, "Mean of the prey", "count")
     panels.law_of_counts(middle, law.isel(time=-1), f"Law at time {float(point['time'][-1]):g}")
     if point["quasi_stationary"].sum() > 0:
         panels.law_of_counts(right, point["quasi_stationary"], "Quasi-stationary law")
@@ -110,7 +121,7 @@ def _law(point: xr.Dataset, row: Any) -> None:
 
 
 def _profile(axes: Any, point: xr.Dataset, title: str) -> None:
-    mesh, density = NodalMesh(point), point["density"].values
+    mesh, density = NodalMesh.of(point), point["density"].values
     if mesh.dimension == 2:
         axes.figure.colorbar(_map(axes, mesh, density, np.nanmax(density), title), ax=axes, label="predators")
         return
@@ -146,7 +157,7 @@ def _stationary(result: xr.Dataset, figure: Figure) -> None:
     panels.against_sweep(first, result, "eigenvalue", "Principal eigenvalue")
     for number, (_, line) in enumerate(lines):
         points = [line.isel({along: k}) for k in panels.evenly(line.sizes[along], 200)]
-        peaks = [(float(p[along]), *peak) for p in points for peak in NodalMesh(p).peaks(p["density"].values)]
+        peaks = [(float(p[along]), *peak) for p in points for peak in NodalMesh.of(p).peaks(p["density"].values)]
         values, *positions = np.array(peaks).reshape(-1, 1 + len(traits)).T
         for axes, position in zip(others, positions, strict=True):
             size = 3 + 2 * (len(lines) - 1 - number)  # Rings, so that peaks at one place all show.

@@ -44,7 +44,12 @@ def _ages(point: xr.Dataset, axes: Any) -> None:
     younger = np.cumsum(density.sum("state").values * np.gradient(ages))
     if younger[-1] > 0:
         axes.set_xlim(0, 1.2 * ages[np.searchsorted(younger, 0.99 * younger[-1])] or None)
-    panels.finish(axes, f"Ages at time {float(point['time'][-1]):g}", "age", "predators")
+    panels.finish(
+        axes,
+        f"Ages at time {float(point['time'][-1]):g}" + ", over all paths" * ("path" in point.dims),
+        "age",
+        "predators",
+    )
 
 
 def _mark(axes: Any, across: Any, up: Any, stable: Any, labelled: bool = True) -> None:

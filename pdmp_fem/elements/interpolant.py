@@ -1,0 +1,107 @@
+"""One density of a result, as a function of the traits that any mesh of its domain can use."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.location import Locator
+from pdmp_fem.elements.nodal import NodalMesh
+from pdmp_fem.elements.reference import tabulate
+from pdmp_fem.errors import StudyError, StudyWarning
+from pdmp_fem.results.opening import open_result
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A point further than this outside a cell, in its own coordinates, is not just beyond a curved side.
+_OUTSIDE = 0.25
+_NEGATIVE = 0.1  # The share under 0, past which it is no longer a density with rounding or ripples.
+
+
+class Interpolant:
+    """It takes an array for each trait, by name, and is never negative."""
+
+    __name__ = "density"
+
+    def __init__(self, traits: list[str], nodes: Floats, cell_nodes: Integers, values: Floats) -> None:
+        self.nodal, self.values = NodalMesh(traits, nodes, cell_nodes), values
+
+    def __repr__(self) -> str:
+        return f"<a density over {', '.join(self.nodal.traits)}, on {len(self.values):,} nodes>"
+
+    def arrays(self) -> dict[str, Any]:
+        """For `from_arrays`."""
+        traits = np.frombuffer(" ".join(self.nodal.traits).encode(), np.uint8)
+        return {"traits": traits, "nodes": self.nodal.nodes, "cell_nodes": self.nodal.cell_nodes, "values": self.values}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Interpolant":
+        return cls(**{**arrays, "traits": arrays["traits"].tobytes().decode().split()})
+
+    @cached_property
+    def _locate(self) -> Locator:
+        return Locator(self.nodal.mesh())
+
+    def __call__(self, /, **traits: Floats) -> Floats:
+        at = np.array([traits[name] for name in self.nodal.traits])
+        cells, weights = self._locate(at)
+        if weights.min(initial=0) < -_OUTSIDE:
+            place = ", ".join(f"{name} = {y[weights.min(axis=1).argmin()]:.6g}" for name, y in traits.items())
+            raise StudyError(f"the density's own domain does not reach {place}. Use the domain that it came from.")
+        basis = tabulate(self.nodal.degree, weights)[0]
+        return np.maximum(np.einsum("pn,pn->p", basis, self.values[self.nodal.cell_nodes[cells]]), 0)
+
+
+def interpolant(density: "xr.DataArray") -> Interpolant:
+    """A `StudyError` says what is wrong with it, and the caller adds the key."""
+    if others := [str(dim) for dim, size in density.sizes.items() if dim != "node" and size != 1]:
+        raise StudyError(f"holds many densities. Select one {' and one '.join(others)} with .sel().")
+    density = density.squeeze([dim for dim in density.dims if dim != "node"])
+    traits = [str(name) for name, values in density.coords.items() if values.dims == ("node",) and name != "node"]
+    if not 1 <= len(traits) <= 3:
+        raise StudyError("has lost its traits' coordinates. Select it from the result again, with .sel().")
+    nodes = np.column_stack([density[trait].values for trait in traits])
+    known = np.isfinite(nodes[:, 0])
+    nodes, values = nodes[known], np.array(density.values[known], float)
+    if not np.isfinite(values).all() or -values.clip(max=0).sum() > _NEGATIVE * values.clip(0).sum():
+        raise StudyError("is negative, or NaN as it is past the end of a path that was cut off. Select another.")
+    found = _own_mesh(density, traits, nodes)
+    if found is None:
+        warnings.warn(_LOST, StudyWarning, stacklevel=2)
+        order = np.argsort(nodes[:, 0])
+        cells = np.column_stack([order[:-1], order[1:]]) if len(traits) == 1 else _triangulated(nodes)
+        return Interpolant(traits, nodes, cells, values)
+    return Interpolant(found.traits, found.nodes, found.cell_nodes, values)
+
+
+_LOST = (
+    "The density has lost its result's cells, so it is taken as linear between its nodes, which is less accurate. "
+    "Select it from what Study.run returned, or from a result's file that is still in place."
+)
+
+
+def _triangulated(nodes: Floats) -> Integers:
+    """Without the flat cells that a regular grid leaves."""
+    from scipy.spatial import Delaunay
+
+    cells = Delaunay(scaled := (nodes - nodes.mean(axis=0)) / np.ptp(nodes, axis=0)).simplices
+    volumes = np.abs(np.linalg.det(scaled[cells[:, 1:]] - scaled[cells[:, :1]]))
+    return np.asarray(cells[volumes > 1e-9 * np.median(volumes[volumes > 0])], np.int64)
+
+
+def _own_mesh(density: "xr.DataArray", traits: list[str], nodes: Floats) -> NodalMesh | None:
+    """A selection holds no cells. But its coordinates' encodings lead back to them, through any arithmetic."""
+    encoding = density[traits[0]].encoding
+    with contextlib.suppress(KeyError, StudyError), contextlib.ExitStack() as stack:
+        whole = encoding.get("mesh")
+        whole = stack.enter_context(open_result(Path(encoding["source"]))) if whole is None else whole
+        found = NodalMesh.of(whole.sel({name: density[name].values for name in whole["cell_nodes"].dims[:-2]}))
+        if np.array_equal(found.nodes, nodes[:, [traits.index(name) for name in found.traits if name in traits]]):
+            return found
+    return None
