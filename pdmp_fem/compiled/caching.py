@@ -28,7 +28,9 @@ _PACKAGE = Path(__file__).parents[1]
 def _folder() -> Path:
     """One for each state of the kernels' sources, and of the modules from which they take types and constants."""
     sources = {path: path.read_text("utf-8") for path in _PACKAGE.rglob("*.py")}
-    kernels = {path for path, text in sources.items() if re.search(r"(?m)^(from|import) (numba|\S*compiled\.)", text)}
+    kernels = {
+        path for path, text in sources.items() if re.search(r"(?m)^(from|import) (numba|\S*compiled\.kernels)", text)
+    }
     modules = (name for path in kernels for name in re.findall(r"(?m)^from pdmp_fem\.(\S+) import", sources[path]))
     used = kernels | {_PACKAGE / f"{name.replace('.', '/')}.py" for name in modules} - {_PACKAGE / "errors.py"}
     texts = [sources[path] for path in sorted(used) if path in sources]

@@ -7,10 +7,11 @@ Its snapshots are then compressed by a singular value decomposition, to the fewe
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
-from pdmp_fem.elements.subspace import SKETCH, Snapshots, Subspace
+from pdmp_fem.elements.subspace import SKETCH, Subspace
 from pdmp_fem.flows.course import Course, Outputs, replay
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.trials import (
@@ -63,7 +64,9 @@ class BasisBuilder:
         assembly, self.pace = problem.assembly, pace or problem.pace(counts)
         # The first moments of a rough start hold far finer detail than the rest, and get a corrector of their own.
         steady = assembly.matrix(problem.parts[0])
-        correctors = [factor * self.pace * assembly.mass - steady for factor in (0.5, _EARLY * 3)]
+        self._flat_start = np.ptp(problem.initial) <= 1e-9 * np.abs(problem.initial).max()
+        factors = (0.5,) if self._flat_start else (0.5, _EARLY * 3)
+        correctors = [factor * self.pace * assembly.mass - steady for factor in factors]
         self.space = Subspace(assembly, problem.parts, correctors)
         size = np.abs(problem.initial).max()
         self.initial = problem.initial / size if size > 0 else np.ones(assembly.space.size)
@@ -110,7 +113,7 @@ class BasisBuilder:
             if self._done(errors, target if rough is None else max(target, outputs.error(rough, rows) / 5)):
                 break
             early = elapsed * self.pace < 1 / _EARLY
-            if not self._enrich([snapshots(trial, journeys, when.astype(float)) for when in (~early, early)]):
+            if not self._enrich(trial, journeys, np.ones(early.shape), early):
                 errors.append(0.0)
                 break
         box = np.array([journeys.states.min(axis=0), journeys.states.max(axis=0)])
@@ -148,12 +151,14 @@ class BasisBuilder:
             emphasis = importance(trial, journeys, cover.amplification)
             early = (np.arange(journeys.legs.shape[1]) == 0)[:, None] & (journeys.times * self.pace < 1 / _EARLY)
             smaller = space.size
-            if not self._enrich([snapshots(trial, journeys, emphasis * when) for when in (~early, early)]):
+            if not self._enrich(trial, journeys, emphasis, early):
                 return 0.0  # The residuals lie in the space, so they are 0.
 
-    def _enrich(self, groups: list[Snapshots]) -> int:
-        """Share a round's new vectors between the two correctors, by the errors that each explains."""
-        count = max(min(20, max(6, self.space.size // 4)), min(2 * SKETCH, self.space.size // 5))
+    def _enrich(self, trial: Trial, journeys: Journeys, emphasis: Floats, early: NDArray[np.bool_]) -> int:
+        """Share a round's new vectors between the correctors, by the errors that each explains."""
+        parts = [emphasis] if self._flat_start else [emphasis * ~early, emphasis * early]
+        groups = [snapshots(trial, journeys, part) for part in parts]
+        count = max(min(20, max(6, self.space.size // 4)), min(2 * SKETCH, (self.space.size - 120) // 4))
         columns = np.hstack([self.space.corrections(group, count, k) for k, group in enumerate(groups)])
         sizes = np.einsum("ij,ij->j", columns, self.space.mass @ columns)
         chosen = np.argsort(-sizes)[:count]

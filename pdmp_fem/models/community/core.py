@@ -20,6 +20,8 @@ from pdmp_fem.models.community.process import PILOT_JUMPS, PILOTS, Process
 
 # The pilots' mass and pressures must be this much within the tolerance, as other paths go a little further.
 _SAFETY = 8
+_FIRST_PILOTS = 4
+_FAR = 30  # A core that errs this many times too much needs more than one more step.
 _AMPLIFICATION, _MARGIN = 3, 0.15
 
 
@@ -52,7 +54,7 @@ def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced,
         return carrier, None
     early = min(1e-3 * process.point.epsilon / carrier.pace, span / 1e3)
     times = np.unique([*np.geomspace(early, span, 32), *np.linspace(0, span, 64)])
-    whole = process.run_pilots(carrier, carrier.flow(process.point.epsilon), PILOTS, PILOT_JUMPS, times, carrier.width)
+    whole = process.run_pilots(carrier, process.pilots_flow(carrier), PILOTS, PILOT_JUMPS, times, carrier.width)
     alive = times < whole.end_time[:, None]
     # Pilots that were cut short say nothing of how far the paths go.
     cut = (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4
@@ -71,21 +73,25 @@ def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced,
     amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), carrier.basis.amplification)
     shapes, tolerance = _shapes(whole.states[alive]), process.point.settings.tolerance
 
-    def tried(size: int, fastest: float) -> Floats | None:
+    def tried(size: int, fastest: float) -> Floats:
         core = np.array([size, amplification, 0, fastest, *box.ravel()])
         small = head(carrier, core)
-        trial = process.run_pilots(small, small.flow(process.point.epsilon), PILOTS, PILOT_JUMPS, times, size)
-        core[2] = _error(trial, whole, alive, carrier.basis)
-        return core if core[2] <= tolerance else None
+        flow = small.flow(process.point.epsilon)
+        for count in (_FIRST_PILOTS, PILOTS):  # Most that fail do so at once.
+            trial = process.run_pilots(small, flow, count, PILOT_JUMPS, times, size)
+            core[2] = _error(trial, whole, alive, carrier.basis)
+            if not core[2] <= tolerance:
+                break
+        return core
 
-    for size in range(WIDTH, carrier.width + 1, WIDTH):
-        if (
-            np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance
-            and (core := tried(size, np.inf)) is not None
-        ):
+    size = WIDTH
+    while size <= carrier.width:
+        core = tried(size, np.inf) if np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance else None
+        if core is not None and core[2] <= tolerance:
             norm = np.linalg.norm(carrier.basis.parts[0, :size, :size], 2)
             gentler = (tried(size, norm / factor) for factor in (16, 8, 4, 2) if carrier.kind == "series")
-            return carrier, next((found for found in gentler if found is not None), core)
+            return carrier, next((found for found in gentler if found[2] <= tolerance), core)
+        size += WIDTH * (2 if core is not None and core[2] > _FAR * tolerance and size + WIDTH < carrier.width else 1)
     return carrier, None
 
 
@@ -94,14 +100,18 @@ def _shapes(states: Floats) -> Floats:
 
 
 def _error(trial: Paths, whole: Paths, alive: Any, basis: Basis) -> float:
-    """The largest relative difference, while the two have the same counts; which must be nearly always."""
-    types = len(basis.parts) - 1
+    """The largest relative difference, while the two have the same counts; which must be nearly always.
+
+    The trial may be of the first pilots only.
+    """
+    types, first = len(basis.parts) - 1, slice(len(trial.status))
+    scales = np.abs(whole.series[alive, types:]).max(axis=0)
+    whole, alive = Paths._make(part[first] for part in whole), alive[first]
     same = (trial.series[..., :types] == whole.series[..., :types]).all(axis=2) | ~alive
     agreed = np.minimum.accumulate(same, axis=1)
-    if agreed[:, -1].mean() < 0.9:
+    if (~agreed[:, -1]).sum() > PILOTS / 10 or not (alive & agreed).any():
         return np.inf
     ours, theirs = (paths.series[alive & agreed, types:] for paths in (trial, whole))
-    scales = np.abs(theirs).max(axis=0)
     scales[1:] = average_scales(scales[1:], basis.loads, types)
     errors = np.abs(ours - theirs).max(axis=0) / np.maximum(scales, 1e-300)
     shapes = _shapes(whole.states[alive & agreed])

@@ -79,6 +79,7 @@ class Process:
             np.array(point.counts, float),
         )
         self.averaged = point.averaged
+        self._piloted: tuple[Any, Any] = None, None
 
     def watch(self, carrier: Carrier) -> Watch:
         pace = math.inf if self.averaged else 0.1 * self.point.epsilon / carrier.pace
@@ -163,8 +164,14 @@ class Process:
         sample(flow, self.chain, self.schedule(times, jumps, False), self.watch(carrier), request, paths)
         return paths
 
+    def pilots_flow(self, carrier: Reduced) -> Any:
+        """The last one is kept, as pilots that run on it again find their states diagonalised."""
+        if self._piloted[0] is not carrier:
+            self._piloted = carrier, carrier.flow(self.point.epsilon)
+        return self._piloted[1]
+
     def pilot(self, carrier: Reduced) -> Visit:
-        flow, until = carrier.flow(self.point.epsilon), self.point.settings.until
+        flow, until = self.pilots_flow(carrier), self.point.settings.until
 
         def run(count: int, jumps: int, span: float) -> tuple[Floats, Paths]:
             times = (np.arange(_PILOT_LOOKS) + 0.5) * span / _PILOT_LOOKS
