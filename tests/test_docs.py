@@ -38,7 +38,7 @@ def run_line(line):
 def run_job_script(script):
     """On this machine's MPI, in place of a scheduler's."""
     Path("study.toml").write_text((ROOT / "pdmp_fem/study/starters/neuron.toml").read_text())
-    stand_ins = 'module() { :; }; source() { :; }; srun() { mpiexec -n 2 "$@"; }\n'
+    stand_ins = 'module() { :; }; source() { :; }; srun() { shift; mpiexec -n 2 "$@"; }\n'
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     subprocess.run(["bash", "-ec", stand_ins + script], check=True, timeout=200, env=os.environ | {"PATH": path})
     assert xr.load_dataset(next(Path().glob("*.nc"))).sizes["path"] == 1000

@@ -6,7 +6,6 @@ from xml.etree import ElementTree
 
 from pdmp_fem.elements.formats.raw import (
     PIXEL,
-    SAVE_AGAIN,
     VOXEL,
     MeshError,
     RawMesh,
@@ -30,7 +29,7 @@ def read(path: Path) -> RawMesh:
     vertices, cells = root.find(".//{*}vertices"), root.find(".//{*}cells")
     if vertices is None or cells is None:
         held = ", ".join(f"<{part.tag}>" for part in root[:3]) or "nothing"
-        raise MeshError(f"it holds {held}, with no <vertices> and <cells>. Give the mesh's own file. Or: {SAVE_AGAIN}")
+        raise MeshError(f"it holds {held}, with no <vertices> and <cells>. Give the mesh's own file.")
     for what, part in (("vertices", vertices), ("cells", cells)):
         require_count(what, int(part.get("size", len(part))), len(part))
     blocks: dict[str, list[list[str]]] = {}

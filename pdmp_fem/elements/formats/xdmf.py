@@ -136,7 +136,7 @@ def _mixed(entries: Integers) -> list[Block]:
 
 def _grids(parent: Element) -> Iterator[Element]:
     if any(part.tag.endswith("}include") and part.get("href") for part in parent):
-        raise MeshError(f"it includes another file, by xi:include. Give that file. Or: {SAVE_AGAIN}")
+        raise MeshError("it includes another file, by xi:include. Give that file, or save the mesh as one.")
     for grid in parent.findall("Grid")[: 1 if parent.get("CollectionType", "").lower() == "temporal" else None]:
         yield from _grids(grid)
         yield grid
