@@ -11,7 +11,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.cells import SHAPES, is_straight, simplices
 from pdmp_fem.elements.formats import read_mesh
 from pdmp_fem.elements.formats.others import from_meshio
-from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, MeshError, RawMesh
+from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, MeshError, RawMesh, gathered
 from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
 from pdmp_fem.elements.reference import lattice, lattice_points
@@ -94,7 +94,7 @@ def _merged_nodes(points: Floats, kinds: dict[str, Integers]) -> Integers:
 
 
 def _clean(raw: RawMesh, dimension: int) -> Mesh:
-    blocks = [block for block in raw.blocks if block.cells.size]
+    blocks = gathered(raw.blocks)
     if not any(FAMILIES[block.family][0] for block in blocks):
         raise MeshError("it has no cells, only nodes or nothing. Mesh the domain, and save its cells too.")
     _require_dimension(max(FAMILIES[block.family][0] for block in blocks), dimension)

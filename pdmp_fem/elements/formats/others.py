@@ -64,6 +64,10 @@ def read(path: Path) -> RawMesh:
             source = io.TextIOWrapper(source, "latin-1") if name in _TEXT else source
         try:
             mesh = meshio.read(source, name)
+        except KeyError as error:
+            raise MeshError(
+                f"it has a cell type or a keyword, {error}, that meshio does not know. {SAVE_AGAIN}"
+            ) from None
         except (meshio.ReadError, ImportError, SystemExit) as error:
             cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
             raise MeshError(

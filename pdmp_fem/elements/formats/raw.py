@@ -78,12 +78,20 @@ def union(pieces: Sequence[RawMesh]) -> RawMesh:
     return RawMesh(np.vstack([np.empty((0, 3)), *(in_three_dimensions(piece.points) for piece in pieces)]), blocks)
 
 
+def gathered(blocks: Iterable[Block]) -> list[Block]:
+    """One block for each kind of cell that there is. A file may have one for each cell."""
+    kinds: dict[tuple[str, int], list[Integers]] = {}
+    for family, cells in blocks:
+        if cells.size:
+            kinds.setdefault((family, cells.shape[1]), []).append(cells)
+    return [Block(family, np.concatenate(parts)) for (family, _), parts in kinds.items()]
+
+
 def by_labels(labels: Any, points: Any, blocks: Iterable[tuple[str, Any]]) -> RawMesh:
     """For cells that name their nodes by these labels."""
     labels = np.asarray(labels, np.int64)
     order, numbered = np.argsort(labels, kind="stable"), []
-    for family, named in blocks:
-        cells = np.asarray(named, np.int64)
+    for family, cells in gathered(Block(family, np.asarray(named, np.int64)) for family, named in blocks):
         if len(missing := np.setdiff1d(cells, labels)):
             raise MeshError(f"a cell names the node {missing[0]}, which the file does not give. {SAVE_AGAIN}")
         numbered.append(Block(family, order[np.searchsorted(labels, cells, "right", order) - 1]))
