@@ -32,9 +32,9 @@ class Switches:
         if not isinstance(part, tuple) or not names(part) & (self.moving | self.noisy):
             return part
         operation, moves = part[0], bool(names(part) & self.moving)
-        a = self.hold(part[1], guard)
         if operation == LIMIT:  # Its other parts change nothing but rounding errors.
-            return (LIMIT, a, *part[2:])
+            return (LIMIT, self._hold_quotient(part[1], guard), *part[2:])
+        a = self.hold(part[1], guard)
         if operation in ("where", "and", "or"):
             a = self._truth(part[1], a)
             taken, other = (("and", guard, test) for test in (a, ("not", a)))
@@ -82,6 +82,12 @@ class Switches:
             return (BLEND if logical(part[1]) else "where", a, *(rest or [0.0, 1.0]))
 
         return softened(held)
+
+    def _hold_quotient(self, quotient: Expression, guard: Expression) -> Expression:
+        """With no gauge on the denominator: its zero is no pole, and steps would shrink to nothing beside it."""
+        if isinstance(quotient, tuple) and quotient[0] == "/":
+            return ("/", self.hold(quotient[1], guard), self.hold(quotient[2], guard))
+        return self.hold(quotient, guard)
 
     def _truth(self, part: Expression, held: Expression) -> Expression:
         """A number that serves as a condition is true where it is not 0."""
