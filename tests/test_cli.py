@@ -1,6 +1,7 @@
 import csv
 import os
 import pty
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import xarray as xr
 from support import COMMUNITY, STARTERS, cli, command, settings, solve, study
 
 import pdmp_fem
+from pdmp_fem.compiled.caching import _folder
 from pdmp_fem import Domain, Prey
 from pdmp_fem.cli.main import main
 from pdmp_fem.elements.nodal import NodalMesh
@@ -162,19 +164,22 @@ def test_a_terminal_gets_a_progress_bar():
 
 
 def test_changing_a_parameter_or_a_formula_compiles_nothing(fenicsx):
-    """Forms go to a cache of this test's own, and numba reports each kernel that it saves."""
-    kernels = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "pdmp-fem")
-    environment = (
-        {"NUMBA_CACHE_DIR": str(kernels)} | os.environ | {"XDG_CACHE_HOME": os.getcwd(), "NUMBA_DEBUG_CACHE": "1"}
-    )
+    """In a copy of the cache, as other tests add to it meanwhile."""
+    cache = Path("cache").resolve()
+    if _folder().exists():
+        shutil.copytree(_folder(), cache / _folder().name, ignore=shutil.ignore_patterns("*.draft"))
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+
+    def entries():
+        return {entry: entry.stat().st_mtime_ns for entry in cache.glob("*/*")}
+
     arguments = ["run", COMMUNITY, *SMALL, "--overwrite", "--set", "run.engine=fenicsx"]
     assert cli(*arguments, env=environment).returncode == 0
-    forms = set(Path("fenics").glob("*.so"))
+    before = entries()
+    assert {entry.parent.name for entry in before} == {"forms", _folder().name}
     changes = settings(g=0.02, run__epsilon=0.1, predators__death="rho^2", run__stop="mass > 0.2", floor=0)
-    printed = cli(*arguments, *changes, env=environment).stdout
-    assert "data loaded" in printed
-    assert "data saved" not in printed
-    assert set(Path("fenics").glob("*.so")) == forms != set()
+    assert cli(*arguments, *changes, env=environment).returncode == 0
+    assert entries() == before
 
 
 def test_results_can_be_written_after_dolfinx_is_imported(fenicsx):
