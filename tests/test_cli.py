@@ -13,9 +13,9 @@ import xarray as xr
 from support import COMMUNITY, STARTERS, cli, command, settings, solve, study
 
 import pdmp_fem
-from pdmp_fem.compiled.caching import _folder
 from pdmp_fem import Domain, Prey
 from pdmp_fem.cli.main import main
+from pdmp_fem.compiled.caching import _folder
 from pdmp_fem.elements.nodal import NodalMesh
 
 SMALL = settings(run__paths=6, run__until=1, run__engine="scipy", domain__cells=[40])

@@ -20,7 +20,34 @@ _ROUNDING = 2e-7  # Of a sum of many steps, or of single precision.
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """How a model is run. The arguments are the keys of a study's `[run]` table."""
+    """How a model is run: the `[run]` table of a study file. What the method has no use for is ignored.
+
+    A number may also be a formula of the parameters, and so be swept.
+
+    Args:
+        method: One of the model's methods, which its class lists. Default: "exact".
+        until: The last time, which every method with a time needs. It may be infinite, with a `stop` and a list in
+            `save`. Default: None.
+        save: The times to save, or the step between them. Default: None, for 200 steps.
+        paths: How many independent paths to sample. Default: 1.
+        seed: The seed of all the random streams. Default: None, for a fresh one, which the result records.
+        epsilon: ε, which divides the right-hand side of the flow, in a community or a hybrid process. Default: 1.
+        tolerance: The relative error aimed at, from 1e-12 to 0.1. The manual says what it bounds. Default: 1e-06.
+        max_jumps: A path that makes more jumps is NaN from there on, with a warning. Default: 10000000000.
+        stop: A condition on `t` and the series. A path that meets it keeps that state. Default: None.
+        engine: A community's finite elements: "fenicsx" or "scipy". Default: None, for the first if it is installed.
+        flow: How a community's density is advanced: "reduced", "positive", or "auto" to choose. Default: "auto".
+        densities: How many of a community's paths keep their whole density. Default: 1.
+        step: The time step of "diffusion" and "switching". Default: None, to choose each step.
+        threshold: In "switching", the count under which a jump is exact. Default: None, for 1000.
+        ages: In foraging, the ages at which the density of ages is given. Default: None, to choose them.
+
+    Example:
+        >>> births = Hybrid(counts={"n": 1}, jumps=[Jump(rate="n", change={"n": 1})])
+        >>> result = Study(births, Run(until=100, paths=3, seed=1, stop="n >= 10")).run()
+        >>> print(result.n.sel(time=100).values, result.status.values)
+        [10. 10. 10.] ['stopped' 'stopped' 'stopped']
+    """
 
     method: str = "exact"
     until: Number | None = None

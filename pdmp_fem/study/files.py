@@ -24,9 +24,17 @@ MAX_BYTES = 10**7
 
 
 def load(path: "str | os.PathLike[str] | xr.Dataset", overrides: Mapping[str, Any] | None = None) -> Study:
-    """Read a study file, or the study that a result holds, as a file or a dataset.
+    """Read a `Study` from a study file, or from a result, which holds the study that made it.
 
-    `overrides` change parameters and keys, as `--set` does: {"m": 0.02, "run.paths": 100}.
+    Args:
+        path: The name of a TOML file or of a result's file; or a result in memory.
+        overrides: New values for parameters and keys, as with `--set`: {"m": 0.02, "run.paths": 100}. Default: None.
+
+    Example:
+        >>> result = Study(Hybrid(counts={"n": "n0"}), Run(until=1), parameters={"n0": 4}).run()
+        >>> study = load(result, {"n0": 7, "run.until": 2})
+        >>> study.parameters["n0"], study.settings.until
+        (7, 2)
     """
     try:
         if isinstance(path, str | os.PathLike):

@@ -27,9 +27,20 @@ def _only_point(study: Study) -> Point:
 
 
 def invasion_fitness(study: Study, /, **traits: Any) -> Floats:
-    """Of a rare mutant with these traits, which may be arrays, among the study's initial types at their equilibrium.
+    """The growth rate of a rare mutant, among a study's initial types at their equilibrium densities n and h.
 
-    The traits say whether it is a prey or a predator. Those left out are as in that side's first type.
+        a prey's        s(x) = b(x) − d(x) − Σ c(x, x′) n′ − Σ B(x, y) h
+        a predator's    F(y) = Σ r B(x, y) n − D(y)
+
+    Args:
+        study: A study of `Coevolution`, with no sweep.
+        traits: The mutant's traits, by name, as numbers or as arrays that broadcast together. They say whether it is a
+            prey or a predator. Those left out are as in that side's first type.
+
+    Example:
+        >>> prey = EvolvingPrey(traits=["x"], initial=[{"x": 1, "density": 1}], birth="x", competition=1)
+        >>> print(invasion_fitness(Study(Coevolution(prey=prey), Run(method="stationary")), x=[0.5, 2]).round(6))
+        [-0.5  1. ]
     """
     try:
         np.broadcast_shapes(*(np.asarray(values, float).shape for values in traits.values()))
@@ -42,7 +53,20 @@ def invasion_fitness(study: Study, /, **traits: Any) -> Floats:
 
 
 def invasibility_plot(study: Study, trait: str, values: Any, output: str | os.PathLike[str] | None = None) -> "Figure":
-    """Which mutants invade which resident, as one trait takes these values. The other side keeps its initial types."""
+    """A pairwise invasibility plot, as a `Figure`: the `invasion_fitness` of each mutant against each resident.
+
+    Args:
+        study: A study of `Coevolution`, with no sweep. The other side keeps its initial types.
+        trait: The name of the trait in which the resident and the mutant vary.
+        values: Three or more values of that trait.
+        output: A picture file to save it to. Default: None.
+
+    Example:
+        >>> prey = EvolvingPrey(traits=["x"], initial=[{"x": 1, "density": 1}], birth="x", competition=1)
+        >>> study = Study(Coevolution(prey=prey), Run(method="stationary"))
+        >>> invasibility_plot(study, "x", [1, 2, 3], "invasibility.png").axes[0].get_ylabel()
+        "mutant's x"
+    """
     from matplotlib.colors import CenteredNorm
     from matplotlib.figure import Figure
 

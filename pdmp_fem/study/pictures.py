@@ -18,7 +18,17 @@ if TYPE_CHECKING:
 def plot(
     result: "xr.Dataset | xr.DataArray | str | os.PathLike[str]", output: str | os.PathLike[str] | None = None
 ) -> "Figure":
-    """Draw a result, a selection from one, or a result's file. The figure is saved to `output` if that is given."""
+    """Draw a result, and return the matplotlib `Figure`.
+
+    Args:
+        result: A result, its file's name, or any selection from it, such as `result.sel(time=20)` or `result.N`.
+        output: A picture file to save it to, such as a .png, .pdf or .svg. Default: None.
+
+    Example:
+        >>> clock = Hybrid(counts={"n": 0}, jumps=[Jump(rate=1, change={"n": 1})])
+        >>> plot(Study(clock, Run(until=5, paths=10, seed=1)).run(), "clock.png").axes[0].get_xlabel()
+        'time'
+    """
     from matplotlib.figure import Figure
 
     from pdmp_fem.results.selection import as_result, draw_selection

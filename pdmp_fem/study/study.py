@@ -54,10 +54,23 @@ def _attach_mesh(result: "xr.Dataset") -> None:
 
 
 class Study:
-    """A model with its run's settings. `parameters` and `sweep` are as the tables of a study file.
+    """A model with its parameters and the settings of its run, checked and ready to `run`.
 
     Mistakes that can be seen without a mesh are refused here, with a `StudyError`; the rest when the run starts.
     A study cannot be changed, but `replace` makes a changed copy.
+
+    Args:
+        model: A `Community`, `Hybrid`, `Foraging` or `Coevolution`.
+        run: The method and its settings. Default: None, for `Run()`.
+        parameters: Named numbers, or formulas of each other, which every formula may use. Default: None.
+        sweep: For each swept parameter, its values, or a range as {"from", "to", "points", "log"}. Every combination
+            runs, and each name is a dimension of the result. Default: None.
+
+    Example:
+        >>> growth = Hybrid(continuous={"z": Continuous(initial="z0", derivative="a")})
+        >>> study = Study(growth, Run(until=1), parameters={"z0": 10}, sweep={"a": [1, 2]})
+        >>> print(study.run().z.sel(time=1, path=0).values.round(6))
+        [11. 12.]
     """
 
     def __init__(
@@ -122,9 +135,20 @@ class Study:
         parameters: Mapping[str, Any] | None = None,
         sweep: Mapping[str, Any] | None = None,
     ) -> "Study":
-        """A copy with another model, run or sweep; or with new values for some of the `parameters`.
+        """A changed copy of the study.
 
-        A swept parameter that gets a new value leaves the sweep, unless `sweep` is given too.
+        Args:
+            model: Another model. Default: None, to keep it.
+            run: Other settings. Default: None, to keep them.
+            parameters: New values, added to the study's. A swept name that gets one leaves the sweep, unless `sweep` is
+                given too. Default: None.
+            sweep: Another sweep. Default: None, to keep it.
+
+        Example:
+            >>> study = Study(Hybrid(counts={"n": "a + b"}), Run(until=1), parameters={"a": 1}, sweep={"b": [1, 2]})
+            >>> changed = study.replace(parameters={"b": 5})
+            >>> dict(changed.parameters), dict(changed.sweep)
+            ({'a': 1, 'b': 5}, {})
         """
         given = {} if parameters is None else to_table(as_mapping(parameters))
         if not isinstance(given, Mapping):
@@ -188,10 +212,28 @@ class Study:
         comm: Any = None,
         progress: bool = False,
     ) -> "xr.Dataset":
-        """Run the study, and return its result on every rank.
+        """Run the study, and return its result as an `xarray.Dataset`, on every rank.
 
-        With an `output` file the run is checkpointed, and `resume` and `overwrite` are as on the command line.
-        `comm` is an mpi4py communicator: by default, all the ranks that were started.
+        Each line of the result's `warnings` is also issued as a `StudyWarning`.
+
+        Args:
+            output: The netCDF file to write. The run is then checkpointed, and a result too large for memory comes back
+                lazily. Default: None, to write nothing.
+            threads: The worker threads on each rank. Default: None, for the usable cores, or 1 under `mpiexec`.
+            resume: Whether to go on from the checkpoint of `output`, or to add paths to that result. Default: False.
+            overwrite: Whether to replace `output`, or discard its unfinished run. Default: False.
+            comm: The mpi4py communicator whose ranks share the work. Default: None, for all that were started.
+            progress: Whether to show progress on standard error. Default: False.
+
+        Raises:
+            StudyError: The input is refused, for a cause that needs the mesh or the output file.
+            RunError: The run started and could not finish.
+
+        Example:
+            >>> clock = Hybrid(counts={"n": 0}, jumps=[Jump(rate=1, change={"n": 1})])
+            >>> first = Study(clock, Run(until=1, paths=2, seed=1)).run("clock.nc")
+            >>> Study(clock, Run(until=1, paths=5, seed=1)).run("clock.nc", resume=True).sizes["path"]
+            5
         """
         from pdmp_fem.batch.progress import reporting
         from pdmp_fem.batch.run import Options, run

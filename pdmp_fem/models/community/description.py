@@ -12,7 +12,23 @@ OfTraits = float | str | Callable[..., Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Domain:
-    """The predators' traits: a `box`, or a `mesh` (a file, a `meshio.Mesh` or a DOLFINx mesh)."""
+    """The space of the predators' traits: a box, or a mesh. No predator crosses its boundary.
+
+    Args:
+        traits: One to three names, by which formulas call the coordinates.
+        box: [low, high] for each trait. Give this or `mesh`. Default: None.
+        cells: The box's number of cells along each trait. Default: None, for a mesh that is adapted to the run.
+        mesh: A mesh file's name, a `meshio.Mesh` or a DOLFINx mesh. Default: None.
+        refine: How many times to halve every edge, or "auto" to adapt the mesh. Default: 0.
+        degree: The degree of the Lagrange elements: 1, 2 or 3. Default: 2.
+
+    Example:
+        >>> square = Domain(traits=["x", "y"], box=[[0, 1], [0, 1]], cells=[8, 8], degree=1)
+        >>> prey = [Prey(name="N", count=1, predation="x*y")]
+        >>> model = Community(domain=square, predators=Predators(mutation=1, competition=1), prey=prey)
+        >>> Study(model, Run(method="stationary", engine="scipy")).run().sizes["node"]
+        81
+    """
 
     traits: Sequence[str]
     box: Sequence[Sequence[Number]] | None = None
@@ -24,7 +40,29 @@ class Domain:
 
 @dataclass(frozen=True, kw_only=True)
 class Predators:
-    """ε ∂H/∂t = div(mutation ∇H) + H (conversion × Σ N_i B_i − death − ∫ competition × H)."""
+    """The predators' density H over their traits, which follows a reaction-diffusion equation:
+
+        ε ∂H/∂t = div(m ∇H) + H (r Σ N_i B_i − D − ∫ C H)
+
+    N_i and B_i are each prey's count and predation, and ε is the run's `epsilon`. All but r may depend on the traits,
+    as a formula or as a NumPy function with one argument for each trait.
+
+    Args:
+        mutation: m. One value, one for each trait, or a symmetric positive definite matrix.
+        competition: C, which must be positive.
+        conversion: r, the predators born for each prey eaten. Default: 1.
+        death: D, the predators' death rate. Default: 0.
+        initial: H at time 0. It may be one density of a result. Default: 1.
+
+    Example:
+        With constant coefficients, the mass settles at (r N B − D) / C.
+
+        >>> predators = Predators(mutation=0.1, competition=2, death=1)
+        >>> line, prey = Domain(traits=["x"], box=[[0, 1]]), [Prey(name="N", count=4, predation=1)]
+        >>> model = Community(domain=line, predators=predators, prey=prey)
+        >>> print(f"{Study(model, Run(method='stationary', engine='scipy')).run().mass:.4f}")
+        1.5000
+    """
 
     mutation: OfTraits | Sequence[OfTraits] | Sequence[Sequence[OfTraits]]
     competition: OfTraits
@@ -35,7 +73,29 @@ class Predators:
 
 @dataclass(frozen=True, kw_only=True)
 class Prey:
-    """One type. It is born at rate birth × N + immigration, and dies at rate N (death + competition · N + ∫ B H)."""
+    """One type of prey. Its count N_i jumps by one at a time, and H is the predators' density:
+
+        N_i → N_i + 1   at rate  birth N_i + immigration
+        N_i → N_i − 1   at rate  N_i (death + Σ_j competition_j N_j + ∫ B H)
+
+    Args:
+        name: The name of its count in formulas and in the result.
+        count: N_i at time 0.
+        predation: B, the rate at which a predator of given traits eats it. A number, a formula or a NumPy function.
+        birth: The birth rate of one individual. Default: 0.
+        death: The death rate of one individual, apart from competition and predation. Default: 0.
+        immigration: The rate at which individuals arrive. Default: 0.
+        competition: The harm done by each type, in the community's order; or one number for all. Default: 0.
+
+    Example:
+        Without the other terms, the mean count is count + immigration × t.
+
+        >>> hare = Prey(name="hare", count=2, predation=0, immigration=3)
+        >>> line = Domain(traits=["x"], box=[[0, 1]])
+        >>> model = Community(domain=line, predators=Predators(mutation=1, competition=1), prey=[hare])
+        >>> print(f"{Study(model, Run(method='mean-field', until=1, engine='scipy')).run().hare.values.max():.4f}")
+        5.0000
+    """
 
     name: str
     count: Number
@@ -48,7 +108,28 @@ class Prey:
 
 @dataclass(frozen=True, kw_only=True)
 class Community:
-    """Prey do not die while their total is `floor` or less. Each of the `integrals` f adds the series ∫ f H."""
+    """A few prey that are born and die at random, coupled to a density of predators over their traits.
+
+    `Prey` and `Predators` have the equations. The methods are "exact", "averaged", "law", "mean-field", "flow" and
+    "stationary".
+
+    Args:
+        floor: No prey dies while their total count is this or less. Default: 1.
+        domain: The space of the predators' traits.
+        predators: The coefficients of the predators' equation.
+        prey: Each type of prey, up to 200.
+        integrals: Each name and function f of the traits adds the series ∫ f H to the result. Default: none.
+
+    Example:
+        >>> model = Community(
+        ...     domain=Domain(traits=["x"], box=[[0, 1]]),
+        ...     predators=Predators(mutation=0.01, competition=1),
+        ...     prey=[Prey(name="N", count=5, birth=1, competition=0.1, predation="0.2*exp(-x^2)")],
+        ...     integrals={"large": "x > 0.5"},
+        ... )
+        >>> Study(model, Run(until=1, save=0.5, paths=4, seed=1, engine="scipy")).run().large.shape
+        (4, 3)
+    """
 
     floor: Number = 1
     domain: Domain

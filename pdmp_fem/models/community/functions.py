@@ -11,10 +11,20 @@ if TYPE_CHECKING:
 
 
 def to_function(result: "xr.Dataset", variable: str = "density", comm: Any = None) -> Any:
-    """One density, as a `dolfinx.fem.Function` on a mesh of its own.
+    """One density of a community's result, as a `dolfinx.fem.Function` on a mesh of its own. It needs DOLFINx.
 
-    First select a single one, as in `to_function(result.sel(time=50, kept_path=0))`. With a communicator the
-    mesh is spread over its ranks, which must all make this call.
+    Args:
+        result: A result, from which a single density is selected, as by `result.sel(time=50, kept_path=0)`.
+        variable: The variable on the nodes to take. Default: "density".
+        comm: An mpi4py communicator to spread the mesh over. All its ranks must make this call. Default: None, for
+            this process alone.
+
+    Example:
+        >>> line, prey = Domain(traits=["x"], box=[[0, 1]], cells=[10]), [Prey(name="N", count=3, predation=1)]
+        >>> model = Community(domain=line, predators=Predators(mutation=1, competition=1), prey=prey)
+        >>> density = to_function(Study(model, Run(method="stationary")).run())
+        >>> print(density.x.array.size, f"{density.x.array.mean():.4f}")
+        21 3.0000
     """
     if not has_fenicsx():
         raise StudyError("to_function needs DOLFINx. Install the fenicsx extra.")
