@@ -52,6 +52,13 @@ def vtu(*pieces):
     return f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{"".join(pieces)}</UnstructuredGrid></VTKFile>'
 
 
+def image(width, data):
+    return (
+        f'<VTKFile type="ImageData"><ImageData WholeExtent="0 {width} 0 2 0 0" Origin="0 0 0" Spacing="1 1 1">'
+        f'<Piece Extent="0 2 0 2 0 0">{data}</Piece></ImageData></VTKFile>'
+    )
+
+
 LEFT = piece(STRIP, [[0, 1, 3, 4]], [8])
 CUBE = [[k & 1, k >> 1 & 1, k >> 2] for k in range(8)]
 
@@ -72,6 +79,8 @@ def test_vtk_pieces_and_kinds_of_cell():
         (vtu(LEFT, piece([[0, 0], [1, 0], [0.5, 0.5]], [[0, 1, 2]], [5])), "overlap"),
         (vtu(piece(STRIP, [[0, 1, 9]], [5])), "a node that the mesh does not have"),
         (vtu(piece(STRIP, [[0]], [1])), "no cells"),
+        (image(4, ""), "declares 8 cells, but holds 4"),
+        (image(2, '<CellData><DataArray type="UInt8" Name="vtkGhostType">0 0 0 32</DataArray></CellData>'), "hidden"),
         (vtu(LEFT)[:200], "damaged.*line 1"),
     ],
 )
@@ -191,6 +200,26 @@ def test_a_file_that_is_cut_short_is_refused_or_whole(name):
     for length in range(0, len(content), len(content) // 40):
         with contextlib.suppress(MeshError):
             assert measure(name, content[:length]) == (1, 0.5), length
+
+
+SU2 = "NDIME= 2\nNPOIN= 3\n0 0 0\n1 0 1\n1 1 2\nNELEM= {}\n5 0 1 2 0\nNMARK= 0\n"
+ASSEMBLY = "*Instance, name=I, part=A\n*End Instance\n*Element, type=CPS3\n1, I.1, I.2, I.4\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.su2", "NZONE= 2\n" + 2 * SU2.format(1), "2 zones"),
+        ("a.su2", SU2.format(2), "declares 2 cells, but holds 1"),
+        ("a.inp", PART + ASSEMBLY, "an instance's nodes"),
+        ("a.bdf", "CQPSTN,2,1,2,5,6,3\n", "CQPSTN"),
+        ("a.bdf", "  INCLUDE 'absent.bdf'\n", "absent.bdf"),
+    ],
+)
+def test_cells_are_never_left_out(name, content, cause):
+    assert measure("whole.su2", SU2.format(1)) == (0.5, 2 / 3)
+    with pytest.raises(MeshError, match=cause):
+        measure(name, content)
 
 
 WRITER = """

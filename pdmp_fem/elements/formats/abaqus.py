@@ -104,7 +104,10 @@ def read(path: Path) -> RawMesh:
             current = loose
         elif keyword == "NODE":
             current.nodes += rows
-        elif keyword == "ELEMENT" and not (current is loose and instances and any("." in "".join(row) for row in rows)):
+        elif keyword == "ELEMENT" and current is loose and instances and any("." in "".join(row) for row in rows):
+            if any(family != "line" for family, _ in _elements(options.get("TYPE", "none"), [])):  # Not connectors.
+                raise MeshError("an element of its assembly uses an instance's nodes. Save it with no parts.")
+        elif keyword == "ELEMENT":
             current.blocks += _elements(options.get("TYPE", "none"), rows)
     placed = [*(instances or [(part, []) for part in parts.values()]), (loose, [])]
     return union([RawMesh(_placed(mesh.points, rows), mesh.blocks) for part, rows in placed for mesh in [part.mesh()]])

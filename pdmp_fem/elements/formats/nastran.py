@@ -20,13 +20,15 @@ _CARDS = {
     "CPENTA": ("wedge", 15),
     "CHEXA": ("hexahedron", 20),
 }
-_FILLS_SPACE = re.compile(r"C(TRI|TRAX|QUAD|TETRA|PENTA|PYR|HEX|PLST|IF)")
+_FILLS_SPACE = re.compile(
+    r"C(TRI|TRAX|QUAD|TETRA|PENTA|PYR|HEX|WEDGE|PLST|IF|FLUID|CONEAX|RAC|TR[MPBS]|Q[DP]|[QT](PSTN|AXI))"
+)
 
 
 def _lines(path: Path, depth: int = 0) -> Iterator[str]:
     text = re.split(r"(?im)^\s*BEGIN\s+BULK.*$", path.read_text("latin-1"), maxsplit=1)[-1]
     for line in re.split(r"(?im)^ENDDATA", text)[0].splitlines():
-        if (included := re.match(r"(?i)INCLUDE\s+['\"]?([^'\"]+)", line)) and depth < 9:
+        if (included := re.match(r"(?i)\s*INCLUDE\s+['\"]?([^'\"]+)", line)) and depth < 9:
             yield from _lines(path.parent / included[1].strip(), depth + 1)
         elif (line := line.partition("$")[0].expandtabs()).strip() and not line.startswith(("#", "//")):
             yield line

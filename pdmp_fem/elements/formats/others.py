@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem import hdf5  # noqa: F401
-from pdmp_fem.elements.formats.raw import SAVE_AGAIN, Block, MeshError, RawMesh, family_of, union, unsupported
+from pdmp_fem.elements.formats.raw import (
+    SAVE_AGAIN,
+    Block,
+    MeshError,
+    RawMesh,
+    family_of,
+    require_count,
+    union,
+    unsupported,
+)
 from pdmp_fem.elements.formats.vtk_cells import vtk_blocks
 
 _VTK_CODES = {"empty": 0, "pixel": 8, "voxel": 11}
@@ -56,6 +65,10 @@ def read(path: Path) -> RawMesh:
         raise MeshError(f"it does not begin as a {path.suffix} file does, with its format's header. {SAVE_AGAIN}")
     if name == "tecplot" and (zones := len(re.findall(rb"(?im)^\s*ZONE\b", path.read_bytes()))) > 1:
         raise MeshError(f"it has {zones} zones, and only one of Tecplot's can be read. {SAVE_AGAIN}")
+    if name == "su2" and (zones := len(re.findall(rb"(?m)^\s*NDIME\s*=", path.read_bytes()))) > 1:
+        raise MeshError(f"it has {zones} zones, and only one of SU2's can be read. {SAVE_AGAIN}")
+    if name == "su2" and (cells := re.search(rb"(?m)^\s*NELEM\s*=\s*(\d+).*\n([\d\s]*)", path.read_bytes())):
+        require_count("cells", int(cells[1]), sum(map(bool, map(bytes.strip, cells[2].splitlines()))))
     if name == "medit" and (curved := re.search(rb"(?m)^\s*([A-Z][a-z]+[PQ]\d)\s", path.read_bytes())):
         raise unsupported(curved[1].decode())
     said = io.StringIO()  # meshio prints its failures, and then exits.

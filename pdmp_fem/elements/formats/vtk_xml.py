@@ -27,6 +27,10 @@ def _from_base64(text: bytes) -> bytes:
     return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
 
 
+def _extent(element: Element, key: str) -> Any:
+    return np.array(element.get(key, "0 0").split(), int).reshape(-1, 2)
+
+
 class _File:
     def __init__(self, content: bytes) -> None:
         self._appended, self._raw = b"", False
@@ -69,7 +73,10 @@ class _File:
         return b"".join(_DECOMPRESSORS[compressor](stored[a:b]) for a, b in pairwise(ends))
 
     def piece(self, dataset: Element, piece: Element) -> RawMesh:
-        extent = np.array(piece.get("Extent", "0 0").split(), int).reshape(-1, 2)
+        extent, ghosts = _extent(piece, "Extent"), "{}Data/DataArray[@Name='vtkGhostType']".format
+        for query, hidden in ((ghosts("Cell"), 32), (ghosts("Point"), 2)):
+            if piece.find(query) is not None and (self.array(piece, query) & hidden).any():
+                raise MeshError("some of its cells are hidden, by vtkGhostType. Extract the others to a .vtu.")
         if dataset.tag == "RectilinearGrid":
             return product_grid([self.array(piece, f"Coordinates/DataArray[{k}]") for k in (1, 2, 3)])
         if dataset.tag == "ImageData":
@@ -104,8 +111,13 @@ def read(path: Path, listed: bool = False) -> RawMesh:
     if (dataset := file.root.find(kind := file.root.get("type", ""))) is None:
         raise MeshError(f"it has no {kind or 'type'} element. {SAVE_AGAIN}")
     if others := [entry for entry in dataset.iter() if entry.get("Source") or entry.get("file")]:
-        first = [entry for entry in others if entry.get("timestep") == others[0].get("timestep")]
+        start = float(others[0].get("timestep") or 0)
+        first = [entry for entry in others if float(entry.get("timestep") or 0) == start]
         return union([read(path.parent / (entry.get("Source") or entry.attrib["file"]), True) for entry in first])
     if kind not in ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData"):
         raise MeshError(f"it is VTK's {kind}, and lists no cells that can be read. {SAVE_AGAIN}")
+    if "WholeExtent" in dataset.attrib and not listed:
+        extents = [_extent(dataset, "WholeExtent"), *(_extent(piece, "Extent") for piece in dataset.findall("Piece"))]
+        declared, *held = (int(np.ptp(extent, axis=1).clip(1).prod()) for extent in extents)
+        require_count("cells", declared, min(sum(held), declared))  # Pieces may overlap.
     return union([file.piece(dataset, piece) for piece in dataset.findall("Piece")])
