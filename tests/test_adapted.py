@@ -87,3 +87,16 @@ def test_an_integral_that_the_modes_do_not_need():
     decay = np.exp(-0.081 * np.pi**2)
     exact = quad(lambda x: np.exp(-(((x - 0.41) / 0.002) ** 2)) * (2 + decay * np.cos(9 * np.pi * x)), 0.39, 0.43)[0]
     assert result.near.item() == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["stationary", "averaged"])
+@pytest.mark.parametrize(
+    ("competition", "mutation"), [("0.01 + 100*exp(-(x - 0.813)^2/3e-6)", 0.01), ("exp(30*x)", 1e-3)]
+)
+def test_a_competition_that_weighs_the_profiles_tail(method, competition, mutation):
+    prey = [Prey(name="N", count=1, predation="exp(-(x - 0.3)^2/0.02)")]
+    predators, run = {"mutation": mutation, "competition": competition}, {"method": method, "until": 1, "save": [0]}
+    fine, adapted = (solve(prey, line(cells), predators, **run) for cells in (4000, None))
+    assert adapted.mass.item() == pytest.approx(fine.mass.item(), rel=2e-5) and not adapted.warnings
+    coarse = solve(prey, line(32), predators, **run)
+    assert abs(coarse.mass.item() / fine.mass.item() - 1) < 2 * coarse.error_mesh

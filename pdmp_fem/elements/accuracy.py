@@ -8,6 +8,7 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family, Operator
 from pdmp_fem.elements.quadrature import QuadratureErrors
+from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.solvers import approximate_inverse, solve
 from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.elements.spectra import Modes
@@ -92,6 +93,24 @@ class ModeErrors:
                 bubbles += self._boost * (residuals**2 / energies) @ emphasis[members, mode]
                 cells += np.abs(self._quadrature(members, mode, mode)) @ emphasis[members, mode]
         return cells + self._surplus.by_cell(bubbles)
+
+
+def average_error(assembly: Assembly, operator: Operator, values: Floats, mode: Floats, weight: Weight) -> Estimate:
+    """The relative error in ∫ f u / ∫ u, for the leading mode u: Becker and Rannacher's dual weighted residual.
+
+    `values` are the two leading eigenvalues, and `weight` is f.
+    """
+    space, one, shift = assembly.space, np.ones((1, 1)), 2 * values[0] - values[1] + 1e-6 * abs(values[0])
+    loads = np.array([rough_load(space, weight, 1e-6)[0], assembly.mass @ np.ones(space.size)])
+    factors, matrix = [1, -1] / (loads @ mode), shift * assembly.mass - assembly.matrix(operator)
+    dual = solve(matrix, factors @ loads, approximate_inverse(matrix, space), 1e-6)
+    surplus = Surplus(space)
+    residuals, energies = surplus.residuals(Family([operator], one), np.column_stack([mode, dual])).at(
+        np.ones((2, 1)), np.array([values[0], shift]), np.eye(2)
+    )
+    source = surplus.load(lambda at: factors[0] * weight(at) + factors[1])
+    cells = surplus.by_cell(np.abs(residuals[:, 0] * (residuals[:, 1] + source)) / energies[:, 0]) / SATURATION
+    return Estimate(float(cells.sum()), cells)
 
 
 def hidden_peaks(space: Space, operator: Operator, eigenvalue: float) -> Floats:

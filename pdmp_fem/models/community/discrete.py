@@ -44,10 +44,12 @@ class Discrete:
         offsets = [("-", y, middle) for y, middle in zip(traits, self.middle, strict=True)]
         moments = [Field(source, traits) for source in (*offsets, *(("*", y, y) for y in offsets))]
         fields = point.competition, Field(1.0, traits), *(prey.predation for prey in point.prey), *moments
-        if not point.integrals and all(field.smooth for field in fields):
+        # C is not in L, so nothing has fitted the mesh to it.
+        rough = [not field.smooth or (field is point.competition and field.constant is None) for field in fields]
+        if not point.integrals and not any(rough):
             return self._smooth_loads(fields)
-        tolerance, plain = point.settings.tolerance, zip(fields, self._smooth_loads(fields), strict=True)
-        rows = [load if field.smooth else self.rough_load(field, tolerance)[0] for field, load in plain]
+        tolerance, plain = point.settings.tolerance, zip(fields, rough, self._smooth_loads(fields), strict=True)
+        rows = [self.rough_load(field, tolerance)[0] if adaptive else load for field, adaptive, load in plain]
         return np.vstack([*rows, *(self.rough_load(field, tolerance)[0] for field in point.integrals.values())])
 
     def problem(self, point: Point) -> Problem:

@@ -16,7 +16,14 @@ from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.models.community.carriers import Carrier, Positive
 from pdmp_fem.models.community.discrete import COARSE, Discrete
-from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, mixing, rounding_notes
+from pdmp_fem.models.community.profiles import (
+    eigenvalue_scales,
+    mesh_notes,
+    mixing,
+    profile_errors,
+    profile_notes,
+    rounding_notes,
+)
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.models.community.tails import AIM, NODES, tail_error
 from pdmp_fem.results.piece import Note, Piece
@@ -164,8 +171,9 @@ def judge_pressures(piece: Piece, discrete: Discrete, point: Point, states: Floa
     errors = ModeErrors(discrete.space, family, leading_modes(discrete.assembly, family, point.settings.tolerance))
     eigenvalue = float((weights @ (errors.eigenvalue() / eigenvalue_scales(discrete.space, errors, 0.1))).max())
     pressures, number, adapted = float((weights @ mixing(errors)).max()), piece.points[0], point.domain.refine is None
-    piece.facts |= {"error_mesh": eigenvalue, "error_pressures": eigenvalue + pressures}
-    piece.notes += [*mesh_notes(number, eigenvalue, adapted), *discrete.quadrature_notes(number, point)]
+    in_outputs, warned = profile_notes(number, point, profile_errors(discrete, point, family, errors.modes))
+    piece.facts |= {"error_mesh": max(eigenvalue, in_outputs), "error_pressures": eigenvalue + pressures + in_outputs}
+    piece.notes += [*(mesh_notes(number, eigenvalue, adapted) or warned), *discrete.quadrature_notes(number, point)]
     if pressures > (min(COARSE, 10 * PRESSURES * point.settings.tolerance) if adapted else COARSE):
         text = (
             f"The chain spends time in states whose gap is so small that the pressures may be off by {pressures:.1g}, "

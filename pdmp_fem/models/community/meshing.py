@@ -20,7 +20,7 @@ from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.models.community import judging
 from pdmp_fem.models.community.checks import check_fields, mean_mutation
 from pdmp_fem.models.community.discrete import Discrete
-from pdmp_fem.models.community.profiles import eigenvalue_scales, mixing
+from pdmp_fem.models.community.profiles import eigenvalue_scales, mixing, profile_errors
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.models.community.stationary import kin
 from pdmp_fem.models.community.tails import AIM, tail_error
@@ -68,6 +68,9 @@ def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, 
 
     groups = kin(points, range(len(points)))
     demands = [_Demand(points[group[0]], _distinct(family([points[k].operator for k in group]))) for group in groups]
+    # A sweep of C leaves L alone.
+    ends = [(demand, points[group[-1]]) for demand, group in zip(demands, groups, strict=True)]
+    demands += [demand._replace(point=last) for demand, last in ends if last.competition != demand.point.competition]
     if method != "stationary":
         # A rough mesh first, on which to find where the prey go.
         mesh, _ = refined(mesh, demands, partial(_excesses, slack=max(1, 1e-3 / first.settings.tolerance)))
@@ -148,6 +151,10 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
         )
     yield Estimate(excess, cells)
     yield _peaks(space, members, modes.values[:, 0])
+    if stationary or point.averaged:
+        for (error, cells), height in profile_errors(discrete, point, members, modes):
+            if height > FAINT_PRESSURE:
+                yield Estimate(error / judging.allowed_error(tolerance, 1 / height), cells)
     if demand.tails is not None:
         error, cells = tail_error(space, point, demand.tails)
         # Tails that would take the whole mesh are left to the positive flow, which has its own.

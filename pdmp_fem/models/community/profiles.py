@@ -1,16 +1,20 @@
 """Stationary profiles from their modes, and what the mesh's error does to them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.elements.accuracy import ModeErrors
-from pdmp_fem.elements.space import Space
+from pdmp_fem.elements.accuracy import Estimate, ModeErrors, average_error
+from pdmp_fem.elements.assembly import Assembly
+from pdmp_fem.elements.operator import Family
+from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.elements.spectra import ROUNDING, Modes
+from pdmp_fem.elements.subspace import spread
 from pdmp_fem.models.community.checks import sample_points
-from pdmp_fem.models.community.discrete import COARSE, observables
+from pdmp_fem.models.community.discrete import COARSE, Discrete, observables
+from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import Note
 
 
@@ -48,6 +52,34 @@ def mixing(errors: ModeErrors) -> Floats:
     first, second = errors.modes.values.T
     coupling = errors.coupling() + ROUNDING / 100 * np.abs(first)
     return np.minimum(1, coupling / np.maximum(first - second, 1e-300) + errors.modes.errors) * (first > 0)
+
+
+def profile_errors(discrete: Discrete, point: Point, family: Family, modes: Modes) -> Iterator[tuple[Estimate, float]]:
+    """The mesh's errors in the mass and the pressures that the eigenvalue's does not show, for a few of the members.
+
+    They come from a C that varies, or from prey in a far tail. With each comes the profile's height where it arises.
+    """
+    loads, types = discrete.loads(point), len(point.prey)
+    weights: list[Weight] = [point.competition, lambda at: sum(prey.predation(at) for prey in point.prey)]
+    assembly = discrete.assembly if discrete.assembly.comm is None else Assembly(discrete.space, point.engine)
+    for k in spread(family.weights, 3):
+        (first, second), mode = modes.values[k], modes.basis @ modes.coordinates[k, 0]
+        if first <= 0 or first - second < 1e-6 * first:  # There is no profile, or the gap has its own warning.
+            continue
+        mode = mode / mode[np.abs(mode).argmax()]
+        for weight, load in zip(weights, (loads[0], loads[2 : 2 + types].sum(axis=0)), strict=True):
+            height = abs(load @ mode**2 / (load @ mode)) if load @ mode else 1.0
+            if (height < 0.05 and load @ mode) or (weight is point.competition and point.competition.constant is None):
+                yield average_error(assembly, family.member(k), modes.values[k], mode, weight), height
+
+
+def profile_notes(number: int, point: Point, errors: Iterable[tuple[Estimate, float]]) -> tuple[float, Sequence[Note]]:
+    """The worst of `profile_errors`, and its warning."""
+    error = max((estimate.error for estimate, _ in errors), default=0.0)
+    if point.domain.refine is not None or error <= max(COARSE, 10 * point.settings.tolerance):
+        return error, mesh_notes(number, error, point.domain.refine is None, "the mass and the pressures")
+    text = f"A far tail of the profile decides the mass or the pressures, which may be off by {min(error, 1):.0%}."
+    return error, [Note(number, "faint", f"{text} Compare with a finer mesh of your own.")]
 
 
 def mesh_notes(number: int, error: float, adapted: bool, what: str = "the principal eigenvalue") -> Sequence[Note]:

@@ -9,7 +9,14 @@ from pdmp_fem.elements.accuracy import ModeErrors
 from pdmp_fem.elements.operator import Family, family
 from pdmp_fem.elements.spectra import FEW, ROUNDING, EigenBasis, Modes, solved_modes
 from pdmp_fem.models.community.discrete import COARSE, Discrete, Series
-from pdmp_fem.models.community.profiles import eigenvalue_scales, mesh_notes, profiles, rounding_notes
+from pdmp_fem.models.community.profiles import (
+    eigenvalue_scales,
+    mesh_notes,
+    profile_errors,
+    profile_notes,
+    profiles,
+    rounding_notes,
+)
 from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
@@ -73,8 +80,8 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         ).append(row)
     series = Series(own[0], discrete.middle)
     coordinates, raw = np.empty((len(own), modes.basis.shape[1])), np.empty((len(own), len(series.observables)))
-    notes = []
-    for rows in alike.values():
+    notes, in_outputs = list[Note](), 0.0
+    for k, rows in enumerate(alike.values()):
         loads, part = discrete.loads(own[rows[0]]) @ modes.basis, modes.select(rows)
         # A mode with a node has less mass than the next one. Only the mesh's error can have put it first.
         masses = np.abs(part.coordinates @ loads[1])
@@ -83,6 +90,10 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         swapped[doubtful] = [_changes_sign(modes.basis @ part.coordinates[row, 0]) for row in doubtful]
         coordinates[rows], raw[rows] = profiles(part, loads, np.where(swapped, np.inf, 0))
         notes += discrete.quadrature_notes(numbers[rows[0]], own[rows[0]])
+        if k % (1 + len(alike) // 8) == 0 or k == len(alike) - 1:
+            errors_here = profile_errors(discrete, own[rows[0]], members.select(rows), part)
+            error, warned = profile_notes(numbers[rows[0]], own[rows[0]], errors_here)
+            notes, in_outputs = [*notes, *warned], max(in_outputs, error)
 
     adapted = own[0].domain.refine is None
     # The profile's error is the eigenvalue's over the gap. With no predators there is no profile to doubt.
@@ -108,7 +119,10 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         rates = members.weights @ np.array([part.growth(space.nodes) for part in members.parts])
         variables["growth_rate"] = Variable((POINT, "node"), rates, "R, for the picture")
     comm = discrete.assembly.comm
-    facts = {"error_mesh": float(relative.max()), "ranks_in_one_solve": 1 if comm is None else comm.size}
+    facts = {
+        "error_mesh": max(float(relative.max()), in_outputs),
+        "ranks_in_one_solve": 1 if comm is None else comm.size,
+    }
     return Piece("solved", list(numbers), variables, notes=notes, facts=facts)
 
 
