@@ -134,7 +134,15 @@ def substitute_with_limits(expression: Expression, values: Mapping[str, float]) 
         else:
             rest = times(1.0, *(bottom for bottom in below if bottom not in zeros))
             expression = combine("/", limit, substitute_with_limits(rest, values))
+    elif isinstance(expression, tuple) and any(_is_tiny(bottom, values) for bottom in _denominators(expression)):
+        expression = with_limits(expression)  # Its test tells rounding, as in 0.1*3 − 0.3, from a small parameter.
     return substitute(expression, values)
+
+
+def _is_tiny(bottom: Expression, values: Mapping[str, float]) -> bool:
+    if not names(bottom) <= values.keys():
+        return False
+    return bool(abs(evaluate(bottom, values)) < 1e-6 * max(1.0, evaluate(magnitude(bottom), values)))
 
 
 def _limit_at(top: Expression, bottom: Expression, values: Mapping[str, float], orders: int) -> Expression | None:
