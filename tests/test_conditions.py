@@ -166,3 +166,52 @@ def test_a_gate_that_starts_or_rests_on_its_singularity():
 def test_a_coefficient_that_is_0_over_0_on_a_node():
     prey = [Prey(name="N", count=1, predation="(1 - exp(-x))/x")]
     assert solve(prey, line(20), {"initial": 1}, method="flow", until=1).pressure_N[0] == pytest.approx(0.7965995993)
+
+
+@pytest.mark.parametrize(
+    ("flows", "jumps"),
+    [
+        ({"y": (2, "v"), "v": (0, "-9.8 - 0.1*v*abs(v)")}, [("y == 1", {"v": "-0.8*v"})]),
+        ({"y": (2, "v"), "v": (0, "-9.8 - 0.1*v*abs(v)")}, [("y <= 1", {"v": "-0.8*v"})]),
+        ({"y": (1, "v"), "v": (0, -9.8)}, [("y == 0", {"v": "-0.5*v"}), ("v == 0", {})]),
+        ({"a": (2, "1.5*s - 1"), "b": (2, "0.5 - 1.5*s"), "s": (0, 0)}, [("a == 1", {"s": 1}), ("b == 1", {"s": 0})]),
+    ],
+)
+def test_jumps_that_pile_up_beside_another_switch(flows, jumps):
+    with pytest.raises(RunError, match="Forced jumps fire without end"):
+        hybrid({"n": 0}, flows, [{"when": when, "set": to, "change": {"n": 1}} for when, to in jumps], until=9).run()
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "cos(2*pi*t/p) == 1",
+        "1 - cos(2*pi*t/p) <= 0",
+        "cos(pi*t/p)^2 == 1",
+        "sin(pi*t/p)^2 == 0",
+        "abs(sin(pi*t/p)) <= 0",
+        "tan(pi*t/p) == 0",
+        "sin(2*pi*t/p) == 1",
+        "mod(t, p)^2 == 0",
+    ],
+)
+def test_a_timetable_that_only_touches_its_value(condition):
+    dose = {"when": condition, "change": {"n": 1}}
+    assert (last(hybrid({"n": 0}, jumps=[dose], sweep={"p": [0.1, 1, 7]}, until="99.9*p", save=[0])).jumps == 100).all()
+
+
+@pytest.mark.parametrize("low", [0, 0.7])
+@pytest.mark.parametrize("wall", ["x <= low", "x == low"])
+def test_a_reset_that_lands_on_another_wall(wall, low):
+    jumps = [{"when": "x >= low + 0.3", "change": {"n": 1, "x": -0.3}}, {"when": wall, "change": {"k": 1}}]
+    end = last(hybrid({"n": 0, "k": 0}, {"x": ("low + 0.05", 1)}, jumps, parameters={"low": low}, until=30))
+    assert (end.n, end.k) == (100, 100)
+
+
+def test_a_parameter_one_rounding_error_from_a_singularity():
+    define = {"f": "(exp(-0.3*t) - exp(-k*t))/(k - 0.3)", "g": "(2^(k - 0.3) - 1)/(k - 0.3)", "h": "(1 - exp(-t))/k"}
+    end = last(hybrid({"n": 0}, define=define, sweep={"k": [0.1 * 3, 0.3 + 1e-13, 0.3 + 1e-7, 1e-9]}, until=2))
+    np.testing.assert_allclose(end.f, 2 * np.exp(-0.6) * exprel(2 * (0.3 - end.k)), rtol=1e-6)
+    np.testing.assert_allclose(end.g, np.log(2) * exprel(np.log(2) * (end.k - 0.3)), rtol=1e-6)
+    slow = last(hybrid({"n": 0}, define={"f": "(1 - exp(-k*t))/k"}, parameters={"k": 1e-9}, until=1e9))
+    assert slow.f == pytest.approx(-1e9 * np.expm1(-1))

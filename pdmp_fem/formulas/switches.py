@@ -5,10 +5,11 @@ step sees smooth formulas, and ends where a switch flips. A *gauge* is the argum
 smooth pulse, scaled so that a step in which it moves by 1 or less cannot hide one.
 """
 
+import math
 from collections.abc import Collection
 
 from pdmp_fem.formulas.algebra import combine, derivative
-from pdmp_fem.formulas.expression import BLEND, LIMIT, Expression, names
+from pdmp_fem.formulas.expression import BLEND, LIMIT, Expression, linear_terms, names
 
 
 def _clamped(part: Expression, limit: float, width: float) -> Expression:
@@ -17,6 +18,32 @@ def _clamped(part: Expression, limit: float, width: float) -> Expression:
 
 def _log_size(part: Expression) -> Expression:
     return ("log", ("max", ("abs", part), 1e-40))
+
+
+def _as_crossing(comparison: tuple) -> Expression | None:
+    """A condition that only touches its value, as cos(t) == 1 does, in a form that crosses it; or None.
+
+    Rounding makes a touch last for 1e-8, or never happen.
+    """
+    terms = linear_terms(("-", *comparison[1:]))
+    varying = [(factor, shape) for factor, shape in terms if shape != 1.0]
+    if len(varying) != 1 or not varying[0][0] or not isinstance(shape := varying[0][1], tuple):
+        return None
+    factor, (operation, inner, *rest) = varying[0][0], shape
+    level = -sum(term[0] for term in terms if term[1] == 1.0) / factor
+    at_most, at_least = (comparison[0] == "==" or side * factor > 0 for side in (1, -1))
+    if operation in ("sin", "cos") and ((level == 1 and at_least) or (level == -1 and at_most)):
+        phase = math.pi / 2 * (level if operation == "sin" else 1 - level)
+        return ("==", ("sin", ("/", combine("-", inner, phase), 2.0)), 0.0)
+    if operation == "tan" and level == 0 and at_most and at_least:
+        return ("==", ("sin", inner), 0.0)
+    even = operation == "^" and isinstance(rest[0], float) and rest[0] > 0 and rest[0] % 2 == 0
+    if not (even or operation == "abs" or (operation == "*" and rest[0] == inner)):
+        return None
+    if level == 0 and at_most:
+        return ("==", inner, 0.0)
+    bounded = isinstance(inner, tuple) and inner[0] in ("sin", "cos")
+    return ("or", ("==", inner, 1.0), ("==", inner, -1.0)) if bounded and level == 1 and at_least else None
 
 
 class Switches:
@@ -34,6 +61,8 @@ class Switches:
         operation, moves = part[0], bool(names(part) & self.moving)
         if operation == LIMIT:  # Its other parts change nothing but rounding errors.
             return (LIMIT, self._hold_quotient(part[1], guard), *part[2:])
+        if operation in ("==", "<=") and (crossing := _as_crossing(part)) is not None:
+            return self.hold(crossing, guard)
         a = self.hold(part[1], guard)
         if operation in ("where", "and", "or"):
             a = self._truth(part[1], a)

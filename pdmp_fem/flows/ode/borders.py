@@ -58,9 +58,11 @@ def settle_on_borders(equations: Equations, flow: Flow, leaving: bool) -> int:
         near = abs(margin - border) <= band + rounding < np.inf
         if moves and near and (leaving or mode == PLAIN):
             side = int(np.sign(speed)) if leaving else 0
+            if equations.levels[switch, 0] == -0.5 and side * values[slot] < 0:
+                side = 0  # An equality holds on the way from one side to the other.
             value, flow.modes[switch] = border + equations.levels[switch, 1 + side], ON_BORDER + side
             kept[BORDER], kept[BAND] = border, abs(margin - border) + rounding
-            if not leaving:
+            if side == 0:
                 _note_visit(flow, switch, speed)
         else:
             # An equality that the flow has passed, though not exactly here, holds for this instant too.

@@ -204,12 +204,16 @@ def react_to_flips(system: System, work: Work) -> int:
         refresh(equations, flow, False)
         return RUNNING
     settle_on_borders(equations, flow, False)
-    status, jumps = _react(system, work), -1
-    for _ in range(MOST_FLIPS):
-        if flow.now.failure or status != RUNNING or jumps == work.tally.jumps:
+    jumps = work.tally.jumps
+    status, left = _react(system, work), False
+    for _ in range(2 * MOST_FLIPS):
+        jumped, jumps = jumps != work.tally.jumps, work.tally.jumps
+        if flow.now.failure or status != RUNNING or (left and not jumped):
             return fail(work, BAD_FLOW, 0, 0.0) if flow.now.failure and status == RUNNING else status
-        jumps = work.tally.jumps
-        status = _react(system, work) if settle_on_borders(equations, flow, True) else RUNNING
+        # A jump may have put the state on another border.
+        left = not (jumped and settle_on_borders(equations, flow, False))
+        if not left or settle_on_borders(equations, flow, True):
+            status = _react(system, work)
     return fail(work, ENDLESS, work.tally.last_forced, 0.0)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
-from pdmp_fem.flows.ode.state import CHATTERS, FAINT
+from pdmp_fem.flows.ode.state import CHATTERS, FAINT, REVISITS
 from pdmp_fem.formulas.expression import evaluate, names
 from pdmp_fem.jumps.hybrid import system as codes
 from pdmp_fem.models.hybrid.process import Process
@@ -85,9 +85,10 @@ def _endless(jump: Channel, where: str) -> str:
 def _bad_flow(process: Process, where: str) -> str:
     flow, tally = process.work.flow, process.work.tally
     if flow.now["failure"] == CHATTERS:
-        switch = process.main.names[process.system.equations.first_switch + flow.now["flipped"]]
+        first = process.system.equations.first_switch
+        piling = {process.main.names[first + k] for k in (flow.now["flipped"], *flow.borders[:, REVISITS].nonzero()[0])}
         conditions = zip(process.forced, process.main.conditions, strict=False)
-        if fired := [jump for jump, held in conditions if switch in names(held) and tally["last_forced"] >= 0]:
+        if fired := [jump for jump, held in conditions if piling & names(held) and tally["last_forced"] >= 0]:
             return _endless(fired[0], where)
         return (
             f"The flow chatters {where}: comparisons in its derivatives flip without end. "
