@@ -59,6 +59,7 @@ def pressure(predation, **keys):
         lambda anything, g: g * anything,
         lambda anything, *, g=7, other=1: other * g * anything,
         lambda g=7, x=0: g * x,
+        np.vectorize(lambda x, g=7: g * x),
         partial(lambda a, x, g=7: a * g * x, 1),
     ],
 )
@@ -99,6 +100,7 @@ def test_a_study_is_read_copied_and_replaced_but_not_changed():
         assert_same_data(twin.run(), first.run())
     changed = first.replace(run=dataclasses.replace(first.settings, paths=3), parameters={"c": 5})
     assert_same_data(changed.run(), arrivals(5, paths=3).run())
+    assert not first.replace(parameters={"c": 2}).replace(sweep={"c": [1, 3]}).replace(parameters={"c": 2}).sweep
     assert first.replace(sweep={}).run().n.dims == ("path", "time")
     with pytest.raises(StudyError, match=r"parameters\.kk: is new.*'k'"):
         first.replace(parameters={"kk": 2})
@@ -171,6 +173,10 @@ SELECTIONS = [
     lambda r: r.isel(time=-1),
     lambda r: r.isel(time=0),
     lambda r: r.isel(time=[0]),
+    lambda r: r.transpose(),
+    lambda r: r.where(r.time > 0, drop=True),
+    lambda r: xr.concat([r, r], "repeat", data_vars="all"),
+    lambda r: r.time > 0,
     lambda r: r.isel(path=1, missing_dims="ignore"),
     lambda r: r.isel(path=2, time=1, missing_dims="ignore"),
     lambda r: r.isel(node=slice(5), missing_dims="ignore"),
@@ -202,6 +208,7 @@ def test_any_selection_is_drawn(make):
 def test_a_selected_path_is_drawn_with_its_own_density():
     result = solve(until=1, paths=8, densities=3)
     assert "density, mean over all the paths | Prey, path 7" in titles(plot(result.isel(path=7))).replace("|  |", "|")
+    assert "mean over all the paths" in titles(plot(result.isel(path=2, drop=True)))
     for part in (result.isel(path=2), result.isel(kept_path=2), result.isel(path=[7, 2])):
         figure = plot(part)
         assert "density, path 2" in titles(figure) and "Prey, path 2" in titles(figure)

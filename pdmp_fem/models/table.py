@@ -138,7 +138,7 @@ class Table:
                 self.refuse(key, f"is a density over {', '.join(own)}. Give domain.traits those names.")
             return Call(function, id(function), traits, ())
         try:
-            signature = list(inspect.signature(function).parameters.values())
+            signature = list(inspect.signature(getattr(function, "pyfunc", function)).parameters.values())
         except (TypeError, ValueError):
             signature = []
         needed = {a.name for a in signature if a.default is a.empty and a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)}

@@ -25,12 +25,17 @@ _MOST = 6
 def as_result(selection: Any) -> xr.Dataset:
     """A dataset with a result's attributes, in which a single time or path is a dimension again."""
     if isinstance(selection, xr.DataArray):
-        selection = selection.to_dataset(name=selection.name or "value").drop_attrs(deep=False)
+        name = "value" if selection.name is None or selection.name in selection.coords else selection.name
+        selection = selection.astype(float if selection.dtype == bool else selection.dtype, copy=False)
+        selection = selection.to_dataset(name=name).drop_attrs(deep=False)
     if not isinstance(selection, xr.Dataset):
         raise StudyError(f"result: must be a result, a selection from one or a file, not {type(selection).__name__}.")
     if not selection.data_vars or 0 in (selection.sizes.get(dim) for dim in ("time", "path")):
         raise StudyError("result: this selection is empty. Check the values given to .sel().")
     result = selection.copy() if "series" in selection.attrs else selection.assign_attrs(_guessed(selection))
+    result = result.transpose(*dict.fromkeys((*swept(result), "path", "kept_path", "time", ...)), missing_dims="ignore")
+    if "kept_path" in result.coords and "path" not in result.coords and series_names(result):
+        result = result.drop_vars("density", errors="ignore")  # Whose it is can no longer be told.
     for dim, others in _ON.items():
         if dim in result.coords and not result[dim].dims and dim not in result.attrs["sweep"].split():
             names = [*(series_names(result) if dim != "kept_path" else ()), *others]
@@ -59,7 +64,8 @@ def draw_selection(result: xr.Dataset, figure: Figure) -> None:
     own = {*swept(result), "path", "time"}
     series = [name for name in series_names(result) if is_law(result) or "time" in result[name].dims]
     series = [name for name in series if is_law(result) or set(result[name].dims) <= own]
-    shown = overview_panels(result, figure, series) if series or is_law(result) else []
+    counted = [name for name in _ON["path"] if name in result and not set(result[name].dims) <= own - {"time"}]
+    shown = overview_panels(result.drop_vars(counted), figure, series) if series or is_law(result) else []
     others = [name for name in result.data_vars if name not in ("cells", "cell_nodes")] or list(result.data_vars)
     arrange(figure, shown or [partial(_variable, result[name]) for name in others[:_MOST]])
 

@@ -154,8 +154,7 @@ class Study:
         if not isinstance(given, Mapping):
             raise StudyError("parameters: must be a table of names, as in {'m': 0.02}.")
         if sweep is None:
-            changed = {name for name, value in given.items() if self.parameters.get(name) != value}
-            sweep = {name: values for name, values in self.sweep.items() if name not in changed}
+            sweep = {name: values for name, values in self.sweep.items() if name not in given}
         model, run = self.model if model is None else model, self.settings if run is None else run
         copy, known = (
             Study(model, run, parameters={**self.parameters, **given}, sweep=sweep),
