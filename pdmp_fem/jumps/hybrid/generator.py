@@ -30,9 +30,12 @@ class Rows(NamedTuple):
 
 @kernel
 def _enter(system: System, work: Work, start: Floats) -> int:
-    """As a path that has been there for a while: the conditions that hold have already fired."""
+    """As a path that has been there for a while: the conditions that hold have already fired.
+
+    So have those that turn true just after, but for time 0, where a law has yet to meet them.
+    """
     status = begin(system, work, start)
-    if status == RUNNING and system.channels.conditions and system.equations.switches:
+    if status == RUNNING and system.channels.conditions and system.equations.switches and start[0] > 0:
         settle_on_borders(system.equations, work.flow, True)
     for k in range(len(work.armed)):
         work.armed[k] = False
