@@ -131,8 +131,7 @@ def test_a_box_without_cells_meets_the_tolerance():
     _, _, densities, _ = reference([1], 1, True)
     predators = VARYING | {"initial": "0.2 - 0.1*cos(pi*x)"}
     result = solve(two_prey(immigration=0.5), line(None), predators, method="mean-field", until=1, save=[1])
-    assert result.attrs["error_mesh"] < 1e-6
-    assert result.mass.item() == pytest.approx(densities[0, 0], rel=1e-5)
+    assert abs(result.mass.item() / densities[0, 0] - 1) < result.attrs["error_mesh"] < 1e-5
 
 
 def test_a_mean_field_that_explodes_says_so():

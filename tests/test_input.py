@@ -125,7 +125,7 @@ def test_mistakes_of_every_kind_are_listed_at_once():
     keys = {line.split(":")[0] for line in str(refusal.value).splitlines()}
     assert keys == {
         *("parameters.a", "sweep.c", "counts.N", "continuous.x.inital", "continuous.x.derivative"),
-        *("jumps.1.chnage", "run.paths", "--set nothing"),
+        *("jumps.1.chnage", "run.paths", "overrides nothing"),
     }
 
 

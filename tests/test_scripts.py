@@ -156,9 +156,11 @@ def test_a_run_goes_on_from_a_density(first, second):
 
 def test_a_narrow_density_is_found_by_a_new_mesh():
     keys = {"prey": [Prey(name="N", count=1, predation="x")], "domain": line(None), "method": "flow", "until": 0}
-    spike = solve(predators={"initial": "abs(x - 0.3037) < 1e-4", "mutation": 1e-7}, **keys)
-    again = solve(predators={"initial": spike.density, "mutation": 1e-7}, **keys)
-    assert again.mass.item() == pytest.approx(2e-4, rel=2e-2)
+    spike = solve(predators={"initial": "exp(-((x - 0.3037)/1e-4)^2)", "mutation": 1e-9}, **keys)
+    again = solve(predators={"initial": spike.density, "mutation": 1e-9}, **keys)
+    assert again.mass.item() == pytest.approx(1e-4 * np.sqrt(np.pi), rel=1e-3)
+    with pytest.warns(StudyWarning, match="under 0"):
+        study(predators={"initial": spike.density - 0.05 * spike.density.mean()}, **keys)
 
 
 def test_densities_that_cannot_be_a_start():

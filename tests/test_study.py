@@ -53,7 +53,7 @@ SMALL = {"run.paths": 3, "run.until": 1, "run.engine": "scipy", "domain.cells": 
         ("format", 2, "format: is 2"),
         ("model", "comunity", "Did you mean 'community'?"),
         ("g", "2*g", "parameters.g: depends on itself"),
-        ("gg", 1, "--set gg: is neither a parameter nor a key of the study. Did you mean 'g'?"),
+        ("gg", 1, "overrides gg: is neither a parameter nor a key of the study. Did you mean 'g'?"),
         ("paths", 1, "Did you mean 'run.paths'?"),
         ("parameters.gg", 1, "parameters.gg: is new, and no formula uses it"),
         ("sweep.mm", [1, 2], "sweep.mm: is new, and no formula uses it"),

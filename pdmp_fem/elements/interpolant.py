@@ -69,8 +69,12 @@ def interpolant(density: "xr.DataArray") -> Interpolant:
     nodes = np.column_stack([density[trait].values for trait in traits])
     known = np.isfinite(nodes[:, 0])
     nodes, values = nodes[known], np.array(density.values[known], float)
-    if not np.isfinite(values).all() or -values.clip(max=0).sum() > _NEGATIVE * values.clip(0).sum():
+    negative, positive = -values.clip(max=0).sum(), values.clip(0).sum()
+    if not np.isfinite(values).all() or negative > _NEGATIVE * positive:
         raise StudyError("is negative, or NaN as it is past the end of a path that was cut off. Select another.")
+    if negative > _NEGATIVE / 10 * positive:
+        text = f"About {negative / positive:.0%} of the density is under 0, and is cut off, which adds to its mass."
+        warnings.warn(text, StudyWarning, stacklevel=2)
     found = _own_mesh(density, traits, nodes)
     if found is None:
         warnings.warn(_LOST, StudyWarning, stacklevel=2)
