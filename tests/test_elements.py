@@ -6,7 +6,7 @@ from scipy.special import mathieu_a
 from support import bell, line, solve
 
 from pdmp_fem import Domain, Prey, StudyWarning
-from pdmp_fem.elements.assembly import unit
+from pdmp_fem.elements.engine import unit
 from pdmp_fem.elements.files import _check
 from pdmp_fem.elements.mesh import box_mesh
 from pdmp_fem.elements.reference import assembly_rule, lattice

@@ -18,7 +18,7 @@ from test_meshes import grid
 
 from pdmp_fem import Domain, Prey
 from pdmp_fem.cli.main import main
-from pdmp_fem.elements.assembly import unit
+from pdmp_fem.elements.engine import unit
 from pdmp_fem.elements.files import import_mesh
 from pdmp_fem.elements.formats.raw import MeshError
 from pdmp_fem.elements.space import Space

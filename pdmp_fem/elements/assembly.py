@@ -2,41 +2,22 @@
 
 import threading
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.engine import Eigenpairs, Engine, unit
 from pdmp_fem.elements.enriched import NextDegree
 from pdmp_fem.elements.operator import Operator, Term
-from pdmp_fem.elements.space import Space, Weight
+from pdmp_fem.elements.space import Space
 
 # In place of an engine's name: matrices alone, of any degree, for error estimates.
 NEXT_DEGREE = "next degree"
 _DENSE = 40
 # PETSc and the form compiler are not made for threads.
 _ENGINE_LOCK = threading.RLock()
-
-
-class Eigenpairs(NamedTuple):
-    """The largest eigenvalues, falling, and their vectors as columns, orthonormal in the mass matrix."""
-
-    values: Floats
-    vectors: Floats
-
-
-class Engine(Protocol):
-    def matrix(self, weight: Weight, direction: Floats | None = None) -> Any:
-        """∫ w u v; or with a direction A, ∫ w ∇u · A ∇v. In SciPy's form, on one rank."""
-
-    def eigenpairs(self, operator: Operator, ceiling: float, accuracy: float) -> Eigenpairs:
-        """Two pairs of L, whose spectrum lies under `ceiling`. Every rank gets them whole."""
-
-
-def unit(points: Floats) -> Floats:
-    return np.ones(points.shape[1:])
 
 
 class Assembly:
@@ -47,7 +28,7 @@ class Assembly:
         self._term = lru_cache(maxsize=64)(self._assemble)
 
     @cached_property
-    def _engine(self) -> Any:
+    def _engine(self) -> Engine | NextDegree:
         if self.engine_name == NEXT_DEGREE:
             return NextDegree(self.space)
         if self.engine_name == "fenicsx":
@@ -85,25 +66,5 @@ class Assembly:
             return Eigenpairs(values[:-3:-1], vectors[:, :-3:-1])
         ceiling = self.ceiling(operator)
         with _ENGINE_LOCK:
+            assert not isinstance(self._engine, NextDegree)
             return self._engine.eigenpairs(operator, ceiling, accuracy)
-
-
-def ritz_pairs(vectors: Floats, images: Floats, masses: Floats) -> Eigenpairs:
-    """The two best pairs in the span of the vectors V, from L V and M V."""
-    squares, directions = np.linalg.eigh(vectors.T @ masses)
-    independent = squares > 1e-6 * squares[-1]
-    orthonormal = directions[:, independent] / np.sqrt(squares[independent])
-    values, weights = np.linalg.eigh(orthonormal.T @ (vectors.T @ images) @ orthonormal)
-    return Eigenpairs(values[:-3:-1], vectors @ (orthonormal @ weights[:, :-3:-1]))
-
-
-def starting_vectors(space: Space, count: int) -> Floats:
-    """A constant, which has weight on the principal mode, then noise, which has weight on every mode."""
-    vectors = np.random.default_rng(0).standard_normal((space.size, count))
-    vectors[:, 0] = 1
-    return vectors
-
-
-def nearer_shift(ceiling: float, estimates: Floats) -> float:
-    """A shift for multigrid, safely above the eigenvalues that linear elements gave."""
-    return float(min(ceiling, estimates[0] + max(0.1 * (ceiling - estimates[0]), np.ptp(estimates) / 2)))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.elements.assembly import Eigenpairs, nearer_shift, ritz_pairs, starting_vectors, unit
+from pdmp_fem.elements.engine import Eigenpairs, nearer_shift, ritz_pairs, starting_vectors, unit
 from pdmp_fem.elements.fenicsx_forms import bound_forms, quadrature_element
 from pdmp_fem.elements.fenicsx_mesh import lagrange, node_numbers, to_dolfinx
 from pdmp_fem.elements.operator import Operator

@@ -11,7 +11,7 @@ from skfem.element.element_h1 import ElementH1
 from skfem.refdom import RefLine
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.elements.assembly import Eigenpairs, nearer_shift, ritz_pairs, starting_vectors, unit
+from pdmp_fem.elements.engine import Eigenpairs, nearer_shift, ritz_pairs, starting_vectors, unit
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.reference import nearest_nodes, tabulate
 from pdmp_fem.elements.solvers import Solve, approximate_inverse, factorised, factorises, linear_inverse
