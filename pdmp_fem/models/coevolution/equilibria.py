@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import StudyError
-from pdmp_fem.models.coevolution.ecology import find_equilibrium, new_ecology
+from pdmp_fem.jumps.coevolution.lotka_volterra import find_equilibrium, new_ecology
 from pdmp_fem.models.coevolution.reading import Point, rates_of_types
 
 _ZERO = 1e-9

@@ -8,15 +8,15 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.formulas.expression import names
 from pdmp_fem.formulas.native import compile_functions
+from pdmp_fem.jumps.coevolution.individuals import sample_individuals
+from pdmp_fem.jumps.coevolution.lotka_volterra import new_ecology
+from pdmp_fem.jumps.coevolution.substitution import NO_EQUILIBRIUM, sample_substitutions
+from pdmp_fem.jumps.coevolution.types import KEYS, Model, Types, new_types
 from pdmp_fem.jumps.outcomes import FAILED, HALTED, OUT_OF_ROOM, Ends, Request, new_ends
 from pdmp_fem.jumps.stopping import make_watch
 from pdmp_fem.machine import usable_memory
-from pdmp_fem.models.coevolution.ecology import new_ecology
-from pdmp_fem.models.coevolution.individuals import sample_individuals
 from pdmp_fem.models.coevolution.reading import OTHER, Point
 from pdmp_fem.models.coevolution.records import record_variables
-from pdmp_fem.models.coevolution.substitution import NO_EQUILIBRIUM, sample_substitutions
-from pdmp_fem.models.coevolution.types import KEYS, Model, Types, new_types
 from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums

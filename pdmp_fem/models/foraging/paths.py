@@ -9,13 +9,13 @@ from pdmp_fem.errors import RunError
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import translate_all
 from pdmp_fem.formulas.native import compile_functions
+from pdmp_fem.jumps.foraging.durations import specials
+from pdmp_fem.jumps.foraging.loop import sample
+from pdmp_fem.jumps.foraging.population import Model, new_population
 from pdmp_fem.jumps.outcomes import FAILED, OUT_OF_ROOM, Request, new_ends
 from pdmp_fem.jumps.stopping import make_watch
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.foraging import population as codes
-from pdmp_fem.models.foraging.durations import specials
-from pdmp_fem.models.foraging.individuals import sample
-from pdmp_fem.models.foraging.population import Model, new_population
 from pdmp_fem.models.foraging.reading import HAZARD, LAWS, LEAST_SHAPE, SERIES, Phase, Point
 from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable

@@ -9,10 +9,8 @@ import numpy as np
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.agenda import reschedule
-from pdmp_fem.jumps.streams import quick_exponential, uniform
-from pdmp_fem.models.foraging.durations import EXPONENTIAL, FIXED, OWN_HAZARD, PARETO, age_times_hazard, end_after
-from pdmp_fem.models.foraging.population import (
+from pdmp_fem.jumps.foraging.durations import EXPONENTIAL, FIXED, OWN_HAZARD, PARETO, age_times_hazard, end_after
+from pdmp_fem.jumps.foraging.population import (
     BAD_BIRTH,
     BAD_DEATH,
     BAD_HAZARD,
@@ -24,6 +22,8 @@ from pdmp_fem.models.foraging.population import (
     Model,
     Population,
 )
+from pdmp_fem.jumps.priority_queue import reschedule
+from pdmp_fem.jumps.streams import quick_exponential, uniform
 
 _BAND, _LOOSE = 0.125, 0.1
 _YOUNGEST = 1e-300  # A hazard may be infinite at age 0.

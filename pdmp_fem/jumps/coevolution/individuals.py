@@ -5,11 +5,11 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.jumps.coevolution.types import Model, Types, drop, mutant_of, populate, recount
+from pdmp_fem.jumps.coevolution.waiting import close, wait_for
 from pdmp_fem.jumps.outcomes import RUNNING, Ends, Request
 from pdmp_fem.jumps.stopping import Watch
 from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
-from pdmp_fem.models.coevolution.course import close, wait_for
-from pdmp_fem.models.coevolution.types import Model, Types, drop, mutant_of, populate, recount
 
 # Rates are updated by differences. Every so many events for each type, their rounding errors are cleared.
 _RECOUNT = 256

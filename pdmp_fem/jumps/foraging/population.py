@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.formulas.intervals import Programs
-from pdmp_fem.jumps.agenda import Agenda, new_agenda
+from pdmp_fem.jumps.foraging.durations import Specials
 from pdmp_fem.jumps.outcomes import Timetable
+from pdmp_fem.jumps.priority_queue import Agenda, new_agenda
 from pdmp_fem.jumps.streams import Stream
-from pdmp_fem.models.foraging.durations import Specials
 
 SEARCHING = 0  # The last state is handling, if there is any.
 # How the end of a state follows the prey: not at all; through a bound over a band of counts; or count by count.

@@ -5,12 +5,8 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
-from pdmp_fem.jumps.outcomes import RUNNING, Ends, Request
-from pdmp_fem.jumps.stopping import Watch
-from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
-from pdmp_fem.models.coevolution.course import close, wait_for
-from pdmp_fem.models.coevolution.ecology import Ecology, follow, is_monotone, lemke
-from pdmp_fem.models.coevolution.types import (
+from pdmp_fem.jumps.coevolution.lotka_volterra import Ecology, follow, is_monotone, lemke
+from pdmp_fem.jumps.coevolution.types import (
     KEYS,
     PREY,
     SOUND,
@@ -23,6 +19,10 @@ from pdmp_fem.models.coevolution.types import (
     populate,
     recount,
 )
+from pdmp_fem.jumps.coevolution.waiting import close, wait_for
+from pdmp_fem.jumps.outcomes import RUNNING, Ends, Request
+from pdmp_fem.jumps.stopping import Watch
+from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
 
 NO_EQUILIBRIUM = len(KEYS)
 

@@ -5,7 +5,18 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
-from pdmp_fem.jumps.agenda import clear, dismiss, enrol
+from pdmp_fem.jumps.foraging.clocks import (
+    age_of,
+    centre_band,
+    draw_ending,
+    draw_vital,
+    ends_now,
+    follow_prey,
+    schedule,
+    unlist,
+    vital_rates,
+)
+from pdmp_fem.jumps.foraging.population import SEARCHING, Model, Population
 from pdmp_fem.jumps.outcomes import (
     FAILED,
     HALTED,
@@ -17,20 +28,9 @@ from pdmp_fem.jumps.outcomes import (
     halted,
     note_end,
 )
+from pdmp_fem.jumps.priority_queue import clear, dismiss, enrol
 from pdmp_fem.jumps.stopping import Watch, next_instant
 from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
-from pdmp_fem.models.foraging.clocks import (
-    age_of,
-    centre_band,
-    draw_ending,
-    draw_vital,
-    ends_now,
-    follow_prey,
-    schedule,
-    unlist,
-    vital_rates,
-)
-from pdmp_fem.models.foraging.population import SEARCHING, Model, Population
 
 
 @kernel

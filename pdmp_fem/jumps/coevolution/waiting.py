@@ -4,6 +4,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import kernel
+from pdmp_fem.jumps.coevolution.types import SOUND, Model, Types, observe, save
 from pdmp_fem.jumps.outcomes import (
     FAILED,
     HALTED,
@@ -15,7 +16,6 @@ from pdmp_fem.jumps.outcomes import (
     note_end,
 )
 from pdmp_fem.jumps.stopping import Watch, next_instant
-from pdmp_fem.models.coevolution.types import SOUND, Model, Types, observe, save
 
 
 @kernel

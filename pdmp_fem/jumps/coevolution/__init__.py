@@ -1,0 +1,1 @@
+"""The event loops of prey and predators whose types mutate."""

@@ -1,0 +1,1 @@
+"""The event loop of predators that search and handle, each with its own age."""
