@@ -8,7 +8,7 @@ from scipy.special import ive
 from support import ROOT, assert_mean, bell, line, solve, two_prey
 
 from pdmp_fem import Domain, Prey, StudyWarning
-from pdmp_fem.models.community import process, tails
+from pdmp_fem.coupled import process, tails
 
 SPIKE = "exp(-(x - 0.3)^2 / 8e-4)"
 TAKEOVER = "pressure_N2 > pressure_N1"

@@ -9,9 +9,9 @@ from support import assert_mean, assert_same_data, bell, line, solve, study, two
 from pdmp_fem import Prey, StudyWarning
 from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.compiled.lanes import decay, load, store
+from pdmp_fem.coupled import process
 from pdmp_fem.flows.envelope import MARGIN
 from pdmp_fem.jumps.streams import next_word
-from pdmp_fem.models.community import process
 
 
 @entry

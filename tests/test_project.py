@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from support import MPIEXEC, ROOT
 
-LAYERS = ["cli", "study", "batch", "models", "jumps", "flows", "elements", "results", "formulas", "compiled"]
+LAYERS = ["cli", "study", "batch", "models", "coupled", "jumps", "flows", "elements", "results", "formulas", "compiled"]
 PRINTED = {
     "thesis_profiles": "g = 0.08: the peak is at rho = 0.557\nFigure 4.3, g = 0.03: the peak is at rho = 0.61",
     "thesis_specialists": "eigenvalue 11.344",

@@ -4,8 +4,8 @@ from references import Spectral, gaussian
 from support import bell, line, solve, two_prey
 
 from pdmp_fem import Domain, Prey, StudyWarning
+from pdmp_fem.coupled import adaptation
 from pdmp_fem.elements import assembly
-from pdmp_fem.models.community import meshing
 
 
 def stationary(*arguments, **keys):
@@ -69,7 +69,7 @@ def test_refinement_is_local_and_meets_the_tolerance(engine):
 
 
 def test_refinement_warns_at_its_cap(monkeypatch):
-    monkeypatch.setitem(meshing._CAPS["stationary"], 1, 200)
+    monkeypatch.setitem(adaptation._CAPS["stationary"], 1, 200)
     with pytest.warns(StudyWarning, match="cap of 200 nodes"):
         assert stationary(domain=line(None), tolerance=1e-10).sizes["node"] <= 200
 

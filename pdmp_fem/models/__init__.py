@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from pdmp_fem.jumps.settings import Settings
     from pdmp_fem.models.job import Job
-    from pdmp_fem.models.settings import Settings
     from pdmp_fem.models.table import Table
 
 MODELS = ("community", "hybrid", "foraging", "coevolution")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.jumps.outcomes import STATUSES, STOPPED
-from pdmp_fem.models.settings import Settings
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.results.piece import POINT, Variable, words
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Ends, Request, Timetable
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.endings import cut_short, ending_variables
 from pdmp_fem.models.job import STOP_NOW, Extent, Halt
-from pdmp_fem.models.settings import Settings
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.sums import PairwiseSum, Sums
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models import Method
 from pdmp_fem.models.table import Table
 
@@ -64,18 +64,6 @@ class Run:
     step: Number | None = None
     threshold: Number | None = None
     ages: Sequence[Number] | None = None
-
-
-class Settings(NamedTuple):
-    """What every model's methods share. A key that the method has no use for is not read."""
-
-    method: str
-    tolerance: float
-    until: float = 0.0
-    times: tuple[float, ...] = ()
-    paths: int = 0
-    seed: int | None = None
-    max_jumps: int = 0
 
 
 def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 from pdmp_fem._version import __version__
 from pdmp_fem.errors import StudyError, StudyWarning, readable_size, suggest
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models import MODELS, model_named
-from pdmp_fem.models.settings import Run, Settings, read_settings
+from pdmp_fem.models.settings import Run, read_settings
 from pdmp_fem.models.table import Table
 from pdmp_fem.results.layout import label
 from pdmp_fem.results.piece import FORMAT_VERSION, Note

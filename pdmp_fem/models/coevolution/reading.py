@@ -11,7 +11,8 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.algebra import derivative
 from pdmp_fem.formulas.expression import Expression, evaluate, names
-from pdmp_fem.models.settings import ENDINGS, Settings
+from pdmp_fem.jumps.settings import Settings
+from pdmp_fem.models.settings import ENDINGS
 from pdmp_fem.models.table import Table
 
 OTHER = "_other"

@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.nodal import NodalMesh
 from pdmp_fem.models import NOT_STORED, Method
 from pdmp_fem.models.community.description import Community
-from pdmp_fem.models.community.reading import START, Point, read
+from pdmp_fem.models.community.reading import START, read
 from pdmp_fem.models.job import Job
 
 if TYPE_CHECKING:

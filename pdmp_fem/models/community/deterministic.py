@@ -4,23 +4,14 @@ import math
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats
-from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
-from pdmp_fem.flows.course import Course
-from pdmp_fem.flows.envelope import Envelope
-from pdmp_fem.flows.interface import AMPLIFICATION
-from pdmp_fem.flows.mesh_error import MeshError
-from pdmp_fem.flows.problem import Problem
+from pdmp_fem.coupled import error_estimates
+from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, Carrier
+from pdmp_fem.coupled.mean_field import on_positive
+from pdmp_fem.coupled.process import ROUGH, Process
+from pdmp_fem.coupled.solutions import course_of, follow, repeated_error, wants_positive, with_fixed_prey
 from pdmp_fem.flows.trials import FAINT_PRESSURE
-from pdmp_fem.jumps.birth_death import BirthDeath
-from pdmp_fem.jumps.outcomes import ABSORBED, STOPPED, Request
-from pdmp_fem.jumps.stopping import make_watch
-from pdmp_fem.jumps.thinning import sample
-from pdmp_fem.models.community import judging
-from pdmp_fem.models.community.carriers import FLOW_NAMES, Carrier, Positive, Reduced
+from pdmp_fem.jumps.outcomes import ABSORBED
 from pdmp_fem.models.community.ensemble import path_variables
-from pdmp_fem.models.community.mean_field import Solution, on_basis, on_positive
-from pdmp_fem.models.community.process import ROUGH, Process, most_amplification
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
 
@@ -41,7 +32,9 @@ def solve(process: Process, number: int) -> Piece:
             np.append(solution.visit_times, until), solution.visited[None, [*range(len(solution.visited)), -1]]
         )
         carrier, error = process.positive(solution.visited, course, faint)
-        solution = _frozen(process, carrier) if point.settings.method == "flow" else on_positive(process, carrier)
+        solution = (
+            with_fixed_prey(process, carrier) if point.settings.method == "flow" else on_positive(process, carrier)
+        )
         # The reduced solution may have been given up before the prey rose, and steepened the tails.
         if solution.visited.sum(axis=1).max() > 1.5 * highest:
             carrier, error = process.positive(solution.visited, course_of(process, solution), faint)
@@ -53,94 +46,21 @@ def solve(process: Process, number: int) -> Piece:
     variables |= path_variables((), *ending)
     del variables["jumps"]
     piece = Piece("solved", [number], variables)
-    judging.judge_carrier(piece, carrier, point)
+    error_estimates.judge_carrier(piece, carrier, point)
     if positive:
-        judging.judge_positive(piece, process.discrete, point, error, faint)
+        error_estimates.judge_positive(piece, process.discrete, point, error, faint)
     else:
-        judging.judge_mesh(piece, process.discrete, point, problem, solution.visited)
-        judging.judge_tails(piece, process.discrete, point, solution.visited.mean(axis=0), solution.amplification)
-        estimate = judging.run_error(process.discrete, point, problem, reduced.basis, course_of(process, solution))
-        judging.judge_run(piece, point, estimate, repeated_error(process, estimate, solution, tolerance))
+        error_estimates.judge_mesh(piece, process.discrete, point, problem, solution.visited)
+        error_estimates.judge_tails(
+            piece, process.discrete, point, solution.visited.mean(axis=0), solution.amplification
+        )
+        estimate = error_estimates.run_error(
+            process.discrete, point, problem, reduced.basis, course_of(process, solution)
+        )
+        error_estimates.judge_run(piece, point, estimate, repeated_error(process, estimate, solution, tolerance))
     if not solution.amplification <= reduced.basis.amplification:
-        piece.notes.append(Note(number, "tail", f"In this run {judging.FAINT_TAIL[FLOW_NAMES[positive]]}"))
+        piece.notes.append(Note(number, "tail", f"In this run {error_estimates.FAINT_TAIL[FLOW_NAMES[positive]]}"))
     if solution.status == ABSORBED and point.settings.method == "mean-field":
         text = f"run.stop was not met by t = {solution.end_time:.3g}, where the search ended."
         piece.notes.append(Note(number, "stop", text))
     return piece
-
-
-def wants_positive(process: Process, basis: Basis, solution: Solution) -> bool:
-    return process.wants_positive(basis, solution.amplification, process.faintness(solution.series))
-
-
-def course_of(process: Process, solution: Solution) -> Course:
-    return process.course(solution.visit_times, solution.visited[None])
-
-
-def repeated_error(process: Process, estimate: MeshError | None, solution: Solution, tolerance: float) -> float:
-    """The mesh's error in a solution, by solving again in the next degree: the prey and `stop` then respond to it."""
-    if estimate is None:
-        return 0.0
-    finer, types = _on(process, estimate.finer, tolerance, math.inf), len(process.counts)
-    counts = np.abs(solution.series - finer.series)[:, :types].max() / max(finer.series[:, :types].max(), 1e-300)
-    ending = abs(solution.end_time - finer.end_time) / max(finer.end_time, 1e-300) * (solution.status == STOPPED)
-    return max(estimate.between(solution.series[:, types:], finer.series[:, types:]), float(counts), ending)
-
-
-def _on(process: Process, basis: Basis, tolerance: float, give_up: float) -> Solution:
-    if process.point.settings.method == "flow":
-        return _frozen(process, _without_jumps(basis))
-    return on_basis(process, basis, tolerance, give_up)
-
-
-def _without_jumps(basis: Basis) -> Reduced:
-    types = len(basis.parts) - 1
-    return Reduced(basis, Envelope(np.zeros((types, 8)), np.zeros((types, 8)), np.zeros(8)), "modes")
-
-
-def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduced, Solution]:
-    """Solve, and widen the basis, until it covers its own solution or is seen not to serve."""
-    frozen, counts = process.point.settings.method == "flow", process.counts
-    builder, ceiling = BasisBuilder(problem, counts), most_amplification(tolerance)
-    cover = Cover(np.array([counts, counts] if frozen else [counts / 2, 2 * counts + 1]), counts[None], 1e3)
-    accuracy, until = tolerance if frozen else max(tolerance, ROUGH), process.point.settings.until
-    course = process.course(np.array([until]), counts[None, None]) if frozen else None
-    for _ in range(8):
-        give_up = math.inf if process.point.flow == "reduced" and accuracy == tolerance else ceiling
-        basis = builder.build(cover, accuracy, compress=False, course=course)
-        solution = _on(process, basis, accuracy, give_up)
-        low, high = solution.visited.min(axis=0), solution.visited.max(axis=0)
-        inside = (cover.box[0] <= low).all() and (high <= cover.box[1]).all()
-        if accuracy == tolerance and inside and min(solution.amplification, ceiling) <= cover.amplification:
-            break
-        if accuracy == tolerance and (
-            process.point.flow == "positive" or cover.amplification == ceiling < solution.amplification
-        ):
-            break
-        margin = (high - low) / 4 + high / 100 * (not frozen)
-        amplification = min(max(30 * solution.amplification, cover.amplification), ceiling)
-        cover = Cover(np.array([np.maximum(low - margin, 0), high + margin]), solution.visited, amplification)
-        accuracy, course = tolerance, course_of(process, solution)
-    return _without_jumps(basis), solution
-
-
-def _frozen(process: Process, carrier: Carrier) -> Solution:
-    """A path with no jumps. Its counts need not be whole, so they go into the constant part of L."""
-    point, counts, types = process.point, process.counts, len(process.counts)
-
-    def folded(parts: Floats) -> Floats:
-        return np.concatenate([[parts[0] + np.tensordot(counts, parts[1:], 1)], parts[1:]])
-
-    if isinstance(carrier, Positive):
-        carrier = carrier._replace(problem=carrier.problem._replace(rates=folded(carrier.problem.rates)))
-    else:
-        carrier = carrier._replace(basis=carrier.basis._replace(parts=folded(carrier.basis.parts)))
-    still = BirthDeath(0 * counts, 0 * counts, 0 * counts, np.zeros((types, types)), math.inf)
-    schedule = process.schedule(point.settings.times, 1, False)._replace(initial=np.zeros(types, np.int64))
-    paths, series = process.room(1, len(schedule.times), carrier.width), process.series
-    watch = make_watch(series.stop_given(counts), series.counts, series.observables, 0.1 * point.epsilon / carrier.pace)
-    sample(carrier.flow(point.epsilon), still, schedule, watch, Request(0, 0, 0, np.zeros(1, np.int64)), paths)
-    paths.series[0, :, :types] = counts
-    amplification = paths.tallies[0, AMPLIFICATION]
-    visits = amplification, counts[None], paths.end_time
-    return Solution(paths.series[0], paths.states[0], paths.status[0], paths.end_time[0], *visits)

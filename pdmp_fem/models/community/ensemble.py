@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled import error_estimates
+from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, Carrier, Positive, Reduced, from_arrays, to_arrays
+from pdmp_fem.coupled.process import ROUGH, Process, box_sample, most_amplification
+from pdmp_fem.coupled.truncation import find_core, head
 from pdmp_fem.flows.basis import Cover
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES, TIME_NOT_VIABLE
 from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.jumps.outcomes import HALTED, TOO_MANY_JUMPS, UNTRUSTED, Request
 from pdmp_fem.jumps.thinning import Paths, sample
-from pdmp_fem.models.community import judging
-from pdmp_fem.models.community.carriers import FLOW_NAMES, Carrier, Positive, Reduced, from_arrays, to_arrays
-from pdmp_fem.models.community.core import find_core, head
-from pdmp_fem.models.community.process import ROUGH, Process, box_sample, most_amplification
 from pdmp_fem.models.endings import cut_short, ending_variables
 from pdmp_fem.models.job import Halt
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable, words
@@ -45,17 +45,17 @@ def set_up(process: Process, number: int) -> Piece:
             piece.arrays["core"], piece.facts["core_size"] = core, int(core[0])
             carrier = carrier._replace(basis=carrier.basis._replace(error=max(carrier.basis.error, core[2])))
     piece.arrays |= to_arrays(carrier)
-    judging.judge_carrier(piece, carrier, point)
+    error_estimates.judge_carrier(piece, carrier, point)
     if process.averaged:
-        judging.judge_pressures(piece, process.discrete, point, visit.states, [visit.shares])
+        error_estimates.judge_pressures(piece, process.discrete, point, visit.states, [visit.shares])
     elif isinstance(carrier, Reduced):
-        judging.judge_mesh(piece, process.discrete, point, problem, np.vstack([process.counts, visit.states]))
-        judging.judge_tails(piece, process.discrete, point, visit.shares @ visit.states, visit.amplification)
-        judging.judge_run(
-            piece, point, judging.run_error(process.discrete, point, problem, carrier.basis, visit.course)
+        error_estimates.judge_mesh(piece, process.discrete, point, problem, np.vstack([process.counts, visit.states]))
+        error_estimates.judge_tails(piece, process.discrete, point, visit.shares @ visit.states, visit.amplification)
+        error_estimates.judge_run(
+            piece, point, error_estimates.run_error(process.discrete, point, problem, carrier.basis, visit.course)
         )
     else:
-        judging.judge_positive(piece, process.discrete, point, error, faint)
+        error_estimates.judge_positive(piece, process.discrete, point, error, faint)
     return piece
 
 
@@ -163,7 +163,7 @@ class Ensemble:
 
         if counted["cut"]:
             texts["max_jumps"] = cut_short(counted["cut"], self.settings)
-        texts |= {name: f"In {paths(name)}, {judging.FAINT_TAIL[name]}" for name in FLOW_NAMES if counted[name]}
+        texts |= {name: f"In {paths(name)}, {error_estimates.FAINT_TAIL[name]}" for name in FLOW_NAMES if counted[name]}
         if counted["inexact"]:
             texts["wider basis"] = f"{paths('inexact')} needed a wider reduced basis, which did not meet run.tolerance."
         if counted["excess"]:
@@ -172,12 +172,12 @@ class Ensemble:
                 "negative in places. Use more cells."
             )
         if counted["not viable"]:
-            texts["viable"] = judging.not_viable(counted["not viable"] / counted["duration"])
+            texts["viable"] = error_estimates.not_viable(counted["not viable"] / counted["duration"])
         piece.notes = [Note(self.number, topic, text) for topic, text in texts.items()]
         if counted["moved"]:
             error, added = (float(counted[name] / counted["moved"]) for name in ("error", "added"))
             piece.facts["error_positive"] = error + added
-            piece.notes += judging.positive_notes(self.number, self.process.point, error, added)
+            piece.notes += error_estimates.positive_notes(self.number, self.process.point, error, added)
         return piece
 
 

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pdmp_fem.coupled.adaptation import SPREAD_NODES, adapted_mesh
+from pdmp_fem.coupled.discrete import Discrete
+from pdmp_fem.coupled.first_mesh import check_fields, given_mesh
+from pdmp_fem.coupled.system import Point, kin
 from pdmp_fem.elements.fenicsx_start import start_fenicsx
 from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.field import Call
 from pdmp_fem.models.community import stationary
-from pdmp_fem.models.community.checks import check_fields, given_mesh
-from pdmp_fem.models.community.discrete import Discrete
-from pdmp_fem.models.community.meshing import SPREAD_NODES, adapted_mesh
-from pdmp_fem.models.community.reading import START, Point
+from pdmp_fem.models.community.reading import START
 from pdmp_fem.models.job import Extent, Halt
 from pdmp_fem.results.piece import POINT, Piece, Variable
 from pdmp_fem.results.sums import Sums
@@ -58,7 +59,7 @@ class CommunityJob:
 
     @cached_property
     def _kin(self) -> list[list[int]]:
-        return [group for numbers in self._sharing for group in stationary.kin(self.points, numbers)]
+        return [group for numbers in self._sharing for group in kin(self.points, numbers)]
 
     @cached_property
     def _kin_of(self) -> dict[int, int]:
@@ -165,7 +166,8 @@ class CommunityJob:
         if group:
             piece = stationary.solve(discrete, group, self.points, points, _reduces(discrete.space.size))
         else:
-            from pdmp_fem.models.community import deterministic, ensemble, law, process
+            from pdmp_fem.coupled import process
+            from pdmp_fem.models.community import deterministic, ensemble, law
 
             method = ensemble.set_up if self.paths else law.solve if self.method == "law" else deterministic.solve
             piece = method(process.Process(discrete, self.points[number]), number)
@@ -176,7 +178,8 @@ class CommunityJob:
         return piece
 
     def _ensemble(self, setup: Piece) -> "Ensemble":
-        from pdmp_fem.models.community import ensemble, process
+        from pdmp_fem.coupled import process
+        from pdmp_fem.models.community import ensemble
 
         number = setup.points[0]
         with self._lock:

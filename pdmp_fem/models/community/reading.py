@@ -1,16 +1,15 @@
 """From a study's tables to one point of its sweep, in numbers and fields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pdmp_fem.elements.operator import ISOTROPIC, Operator, combination
-from pdmp_fem.formulas.expression import Expression
+from pdmp_fem.coupled.system import DomainKeys, Point, PreyType
+from pdmp_fem.elements.operator import ISOTROPIC
 from pdmp_fem.formulas.field import Field
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.machine import has_fenicsx
-from pdmp_fem.models.settings import Settings
 from pdmp_fem.models.table import Table
 
 MAX_TYPES = 200
@@ -20,78 +19,6 @@ _RESULTS = (
     "density density_mean cells cell_nodes node cell vertex cell_node kept_path jumps stop_time status flow eigenvalue "
     "gap eigenvalue_error growth_rate probability limit quasi_stationary decay_rate mean_stop_time"
 )
-
-
-@dataclass(frozen=True)
-class DomainKeys:
-    """Points with equal keys share one mesh. `refine` is None where the mesh is to be adapted."""
-
-    traits: tuple[str, ...]
-    box: tuple[tuple[float, float], ...] | None
-    cells: tuple[int, ...] | None
-    refine: int | None
-    degree: int
-    mesh: Any = field(compare=False)
-
-
-@dataclass(frozen=True)
-class PreyType:
-    name: str
-    count: float
-    predation: Field
-    birth: float
-    death: float
-    immigration: float
-    competition: tuple[float, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    settings: Settings
-    domain: DomainKeys
-    engine: str
-    mutation: dict[tuple[int, int], Field]  # By entry of the matrix, or under ISOTROPIC.
-    conversion: float
-    death: Field
-    competition: Field
-    initial: Field | None  # None where the method has no use for it.
-    prey: tuple[PreyType, ...]
-    floor: float
-    integrals: dict[str, Field]
-    epsilon: float
-    stop: Expression | None
-    flow: str
-    densities: int
-
-    @property
-    def averaged(self) -> bool:
-        """Whether the method takes the limit as ε → 0."""
-        return self.settings.method in ("averaged", "law")
-
-    @property
-    def names(self) -> list[str]:
-        return [prey.name for prey in self.prey]
-
-    @property
-    def counts(self) -> list[float]:
-        return [prey.count for prey in self.prey]
-
-    @property
-    def fields(self) -> list[Field]:
-        own = [*self.mutation.values(), self.death, self.competition, *(prey.predation for prey in self.prey)]
-        return [*own, *self.integrals.values(), *([self.initial] if self.initial else [])]
-
-    @cached_property
-    def parts(self) -> list[Operator]:
-        """L(N) = parts[0] + Σ N_i parts[1 + i]."""
-        mutation = [(1.0, Operator.of(shape, entry)) for entry, shape in self.mutation.items() if entry[0] <= entry[1]]
-        steady = combination([*mutation, (-1.0, Operator.of(self.death))])
-        return [steady, *(combination([(self.conversion, Operator.of(prey.predation))]) for prey in self.prey)]
-
-    @cached_property
-    def operator(self) -> Operator:
-        """L at the initial counts."""
-        return combination(zip([1.0, *self.counts], self.parts, strict=True))
 
 
 def read(study: Table, settings: Settings) -> Point:

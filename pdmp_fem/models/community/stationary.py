@@ -5,11 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdmp_fem.elements.accuracy import ModeErrors
-from pdmp_fem.elements.operator import Family, family
-from pdmp_fem.elements.spectra import FEW, ROUNDING, EigenBasis, Modes, solved_modes
-from pdmp_fem.models.community.discrete import COARSE, Discrete, Series
-from pdmp_fem.models.community.profiles import (
+from pdmp_fem.coupled.discrete import COARSE, Discrete, Series
+from pdmp_fem.coupled.profiles import (
     eigenvalue_scales,
     mesh_notes,
     profile_errors,
@@ -17,23 +14,15 @@ from pdmp_fem.models.community.profiles import (
     profiles,
     rounding_notes,
 )
-from pdmp_fem.models.community.reading import Point
+from pdmp_fem.coupled.system import Point
+from pdmp_fem.elements.accuracy import ModeErrors
+from pdmp_fem.elements.operator import Family, family
+from pdmp_fem.elements.spectra import FEW, ROUNDING, EigenBasis, Modes, solved_modes
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
 # Points on a reduced basis take a fraction of a millisecond each, so a task holds many.
 _BLOCK = 4096
 _BLOCK_BYTES = 2**28
-
-
-def kin(points: Sequence[Point], numbers: Sequence[int]) -> list[list[int]]:
-    """The points grouped by their operators' terms: within a group, the sweep enters linearly."""
-    groups: dict[object, list[int]] = {}
-    for number in numbers:
-        point = points[number]
-        groups.setdefault((tuple(term for term, _ in point.operator.terms), point.settings.tolerance), []).append(
-            number
-        )
-    return list(groups.values())
 
 
 def blocks(group: list[int], nodes: int, reduced: bool) -> list[list[int]]:

@@ -17,9 +17,9 @@ from pdmp_fem.formulas.algebra import replace, total
 from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.formulas.parser import parse
 from pdmp_fem.jumps.outcomes import STOPPED
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.foraging.reading import HAZARD, LEAST_SHAPE, Phase
 from pdmp_fem.models.hybrid.paths import Paths, ode
-from pdmp_fem.models.settings import Settings
 
 _YOUNGEST, _OLDEST, _TAIL = -345.0, 230.0, 10.0  # Logarithms of ages.
 # Each sum starts from this share of a typical duration, so that no accuracy is spent on the youngest ages.

@@ -9,7 +9,8 @@ import numpy as np
 
 from pdmp_fem.formulas.algebra import replace, without_cancellation
 from pdmp_fem.formulas.expression import Expression, evaluate, names
-from pdmp_fem.models.settings import ENDINGS, Settings
+from pdmp_fem.jumps.settings import Settings
+from pdmp_fem.models.settings import ENDINGS
 from pdmp_fem.models.table import Table
 
 LAWS = ("exponential", "gamma", "weibull", "lognormal", "pareto", "uniform", "fixed")

@@ -5,12 +5,12 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.errors import StudyError
 from pdmp_fem.formulas.expression import names
+from pdmp_fem.jumps import laws
 from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.hybrid.generator import Rows, fill_rows, next_break
 from pdmp_fem.jumps.long_run import LongRun, long_run
 from pdmp_fem.jumps.master import transient_law
 from pdmp_fem.jumps.time_dependent import seasonal_law
-from pdmp_fem.models import laws
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.paths import not_viable
 from pdmp_fem.models.hybrid.process import Process

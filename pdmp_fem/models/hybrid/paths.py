@@ -7,11 +7,11 @@ from pdmp_fem.errors import RunError
 from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.hybrid.system import TALLIES
 from pdmp_fem.jumps.outcomes import FAILED, TOO_MANY_JUMPS, Ends, Request, new_ends
+from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.hybrid.reading import Channel, Point
 from pdmp_fem.models.plain import paths_piece, solution_piece
-from pdmp_fem.models.settings import Settings
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 

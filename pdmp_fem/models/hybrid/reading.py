@@ -10,7 +10,8 @@ from pdmp_fem.formulas.algebra import replace
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.limits import with_limits
 from pdmp_fem.formulas.parser import MAX_DEPTH, MAX_PARTS, too_large
-from pdmp_fem.models.settings import ENDINGS, Settings
+from pdmp_fem.jumps.settings import Settings
+from pdmp_fem.models.settings import ENDINGS
 from pdmp_fem.models.table import Table, entry_labels
 
 MAX_VARIABLES, MAX_JUMPS = 1000, 10_000

@@ -7,6 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled import error_estimates
+from pdmp_fem.coupled.discrete import Discrete
+from pdmp_fem.coupled.first_mesh import check_fields, mean_mutation
+from pdmp_fem.coupled.profiles import eigenvalue_scales, mixing, profile_errors
+from pdmp_fem.coupled.system import Point, kin
+from pdmp_fem.coupled.tails import AIM, tail_error
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, hidden_peaks
 from pdmp_fem.elements.adapt import UNRESOLVED, adapt
 from pdmp_fem.elements.mesh import Mesh
@@ -17,13 +23,6 @@ from pdmp_fem.elements.subspace import spread
 from pdmp_fem.flows.basis import BasisBuilder
 from pdmp_fem.flows.course import Course
 from pdmp_fem.flows.trials import FAINT_PRESSURE
-from pdmp_fem.models.community import judging
-from pdmp_fem.models.community.checks import check_fields, mean_mutation
-from pdmp_fem.models.community.discrete import Discrete
-from pdmp_fem.models.community.profiles import eigenvalue_scales, mixing, profile_errors
-from pdmp_fem.models.community.reading import Point
-from pdmp_fem.models.community.stationary import kin
-from pdmp_fem.models.community.tails import AIM, tail_error
 from pdmp_fem.results.piece import Note
 
 # The most nodes, by dimension. A method that follows time keeps a basis, and a density at each time, on the mesh.
@@ -93,25 +92,25 @@ def _distinct(members: Family) -> Family:
 
 
 def _visited(discrete: Discrete, point: Point) -> _Demand:
-    from pdmp_fem.models.community import deterministic, law
-    from pdmp_fem.models.community.process import ROUGH, Process
+    from pdmp_fem.coupled import averaged_chain, solutions
+    from pdmp_fem.coupled.process import ROUGH, Process
 
     process, method = Process(discrete, point), point.settings.method
     problem, shares, amplification, course, feedback = discrete.problem(point), None, 1.0, None, 1.0
     if method in ("flow", "mean-field"):
-        reduced, solution = deterministic.follow(process, problem, ROUGH)
+        reduced, solution = solutions.follow(process, problem, ROUGH)
         amplification, states, course = (
             solution.amplification,
             solution.visited,
-            deterministic.course_of(process, solution),
+            solutions.course_of(process, solution),
         )
         responds = method == "mean-field" or point.stop is not None
         if responds and amplification <= reduced.basis.amplification:
-            estimate = judging.run_error(discrete, point, problem, reduced.basis, course)
-            repeated = deterministic.repeated_error(process, estimate, solution, ROUGH)
+            estimate = error_estimates.run_error(discrete, point, problem, reduced.basis, course)
+            repeated = solutions.repeated_error(process, estimate, solution, ROUGH)
             feedback = float(np.clip(repeated / max(estimate.error, 1e-6), 1, _FEEDBACK)) if estimate else 1.0
     elif method == "law":
-        chain, *_, shares = law.find_laws(process, ROUGH)
+        chain, *_, shares = averaged_chain.find_laws(process, ROUGH)
         states = chain.truncation.states.astype(float)
     else:
         visit = process.prepare(problem, ROUGH)[1]
@@ -119,9 +118,9 @@ def _visited(discrete: Discrete, point: Point) -> _Demand:
         course = visit.course
     if shares is None:
         members = _distinct(problem.family(np.vstack([process.counts, states[spread(states, 3)]])))
-        tails = states.mean(axis=0) if amplification > judging.TAILS_MATTER / 10 else None
+        tails = states.mean(axis=0) if amplification > error_estimates.TAILS_MATTER / 10 else None
         return _Demand(point, members, None, tails, None if point.flow == "positive" else course, feedback)
-    rows, laws = judging.weighty_states(shares, 400)
+    rows, laws = error_estimates.weighty_states(shares, 400)
     return _Demand(point, problem.family(states[rows]), laws)
 
 
@@ -144,7 +143,7 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
         mixed, weights = mixing(errors), demand.laws.max(axis=0)
         # No mesh can settle a state whose gap is within the eigenvalue's tolerance. Those are warned about instead.
         mixed *= gaps > allowed[:, 0] / 100
-        pressures = mixed / (judging.PRESSURES * tolerance)
+        pressures = mixed / (error_estimates.PRESSURES * tolerance)
         excess = float(max((demand.laws @ (found / allowed)).max(), (demand.laws @ pressures).max()))
         cells = errors.cells(
             weights[:, None] * (1 / allowed + (pressures / np.maximum(found.sum(axis=1), 1e-300))[:, None])
@@ -154,7 +153,7 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
     if stationary or point.averaged:
         for (error, cells), height in profile_errors(discrete, point, members, modes):
             if height > FAINT_PRESSURE:
-                yield Estimate(error / judging.allowed_error(tolerance, 1 / height), cells)
+                yield Estimate(error / error_estimates.allowed_error(tolerance, 1 / height), cells)
     if demand.tails is not None:
         error, cells = tail_error(space, point, demand.tails)
         # Tails that would take the whole mesh are left to the positive flow, which has its own.
@@ -162,13 +161,13 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
         if nodes < _CAPS["timed"][space.dimension] / 4:
             yield Estimate(error / AIM, (cells > AIM).astype(float))
     if point.initial is not None:
-        start = judging.start_error(discrete, point, discrete.problem(point))
+        start = error_estimates.start_error(discrete, point, discrete.problem(point))
         yield Estimate(start.error / (10 * tolerance), start.cells)
 
 
 def _run_excesses(discrete: Discrete, demand: _Demand) -> Iterator[Estimate]:
     """The errors on the run's own course, over what is allowed. There are none if the positive flow will carry it."""
-    from pdmp_fem.models.community.process import most_amplification
+    from pdmp_fem.coupled.process import most_amplification
 
     point, course, problem = demand.point, demand.course, discrete.problem(demand.point)
     tolerance = point.settings.tolerance / demand.feedback
@@ -177,10 +176,10 @@ def _run_excesses(discrete: Discrete, demand: _Demand) -> Iterator[Estimate]:
     basis = BasisBuilder(problem, course.counts[0, 0]).along(course, tolerance)
     if not basis.amplification <= most_amplification(point.settings.tolerance):
         return
-    if (estimate := judging.run_error(discrete, point, problem, basis, course, tolerance)) is None:
+    if (estimate := error_estimates.run_error(discrete, point, problem, basis, course, tolerance)) is None:
         return
     yield from (_slopes(discrete.space, *growing) for growing in estimate.final_growth())
-    excess = estimate.error / judging.allowed_error(tolerance, estimate.magnification)
+    excess = estimate.error / error_estimates.allowed_error(tolerance, estimate.magnification)
     if excess > 1 and estimate.faintness >= FAINT_PRESSURE:
         yield Estimate(excess, estimate.cells())
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.discrete import COARSE, Discrete, observables
+from pdmp_fem.coupled.first_mesh import sample_points
+from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, average_error
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family
 from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.elements.spectra import ROUNDING, Modes
 from pdmp_fem.elements.subspace import spread
-from pdmp_fem.models.community.checks import sample_points
-from pdmp_fem.models.community.discrete import COARSE, Discrete, observables
-from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import Note
 
 

@@ -5,6 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.discrete import COARSE, Discrete
+from pdmp_fem.coupled.discretised_flows import Carrier, Positive
+from pdmp_fem.coupled.profiles import (
+    eigenvalue_scales,
+    mesh_notes,
+    mixing,
+    profile_errors,
+    profile_notes,
+    rounding_notes,
+)
+from pdmp_fem.coupled.system import Point
+from pdmp_fem.coupled.tails import AIM, NODES, tail_error
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, source_error
 from pdmp_fem.elements.enriched import can_enrich
 from pdmp_fem.elements.spectra import leading_modes
@@ -14,18 +26,6 @@ from pdmp_fem.flows.course import Course
 from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.trials import FAINT_PRESSURE
-from pdmp_fem.models.community.carriers import Carrier, Positive
-from pdmp_fem.models.community.discrete import COARSE, Discrete
-from pdmp_fem.models.community.profiles import (
-    eigenvalue_scales,
-    mesh_notes,
-    mixing,
-    profile_errors,
-    profile_notes,
-    rounding_notes,
-)
-from pdmp_fem.models.community.reading import Point
-from pdmp_fem.models.community.tails import AIM, NODES, tail_error
 from pdmp_fem.results.piece import Note, Piece
 
 FAINT_TAIL = {

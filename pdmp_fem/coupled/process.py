@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.discrete import Discrete, Series
+from pdmp_fem.coupled.discretised_flows import Carrier, Positive, Reduced
+from pdmp_fem.coupled.first_mesh import sample_points
+from pdmp_fem.coupled.system import Point
+from pdmp_fem.coupled.tails import AIM, positive_problem
 from pdmp_fem.elements.spectra import EigenBasis
 from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
 from pdmp_fem.flows.course import Course, Outputs
@@ -20,11 +25,6 @@ from pdmp_fem.jumps.birth_death import BirthDeath
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.stopping import Watch, make_watch
 from pdmp_fem.jumps.thinning import Paths, Schedule, sample
-from pdmp_fem.models.community.carriers import Carrier, Positive, Reduced
-from pdmp_fem.models.community.checks import sample_points
-from pdmp_fem.models.community.discrete import Discrete, Series
-from pdmp_fem.models.community.reading import Point
-from pdmp_fem.models.community.tails import AIM, positive_problem
 
 ROUGH = 1e-3
 # What the positive flow may spend on one course to make its outputs accurate, in nodes times terms of its series.

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.system import DomainKeys, Point
 from pdmp_fem.elements.adapt import first_mesh
 from pdmp_fem.elements.files import import_mesh
 from pdmp_fem.elements.formats.raw import MeshError
@@ -18,7 +19,6 @@ from pdmp_fem.formulas.breakpoints import breakpoints
 from pdmp_fem.formulas.expression import linear_terms
 from pdmp_fem.formulas.field import Call, Field
 from pdmp_fem.machine import launched, ranks_on_node, usable_memory
-from pdmp_fem.models.community.reading import DomainKeys, Point
 
 # Measured at a million nodes, with quadratic elements.
 _BYTES_A_NODE = {1: 1000, 2: 1800, 3: 4000}

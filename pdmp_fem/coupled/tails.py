@@ -12,6 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.discrete import COARSE, Discrete
+from pdmp_fem.coupled.discretised_flows import Positive
+from pdmp_fem.coupled.first_mesh import check_fields, grid_lines
+from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.accuracy import Estimate
 from pdmp_fem.elements.lumped import delaunay, interpolation, links
 from pdmp_fem.elements.mesh import Mesh, box_mesh
@@ -23,10 +27,6 @@ from pdmp_fem.flows.course import Course, Outputs, Replay, replay
 from pdmp_fem.flows.envelope import Envelope
 from pdmp_fem.flows.lumped import SCALE, Lumped, Sparse, positive_flow
 from pdmp_fem.flows.positive import drive, new_state
-from pdmp_fem.models.community.carriers import Positive
-from pdmp_fem.models.community.checks import check_fields, grid_lines
-from pdmp_fem.models.community.discrete import COARSE, Discrete
-from pdmp_fem.models.community.reading import Point
 
 AIM = 1e-3
 NODES = {1: 60_000, 2: 250_000, 3: 300_000}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.assembly import NEXT_DEGREE, Assembly
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space
@@ -14,7 +15,6 @@ from pdmp_fem.elements.unseen import unseen_features
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.formulas.expression import Expression, evaluate, substitute
 from pdmp_fem.formulas.field import Field
-from pdmp_fem.models.community.reading import Point
 from pdmp_fem.results.piece import POINT, Note, Variable
 
 # A mesh that the user fixed is warned about past this relative error.

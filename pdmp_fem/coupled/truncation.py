@@ -10,13 +10,13 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
+from pdmp_fem.coupled.discretised_flows import Reduced
+from pdmp_fem.coupled.process import PILOT_JUMPS, PILOTS, Process
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.trials import OTHER_SERIES, average_scales
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS
 from pdmp_fem.jumps.thinning import Paths
-from pdmp_fem.models.community.carriers import Reduced
-from pdmp_fem.models.community.process import PILOT_JUMPS, PILOTS, Process
 
 # The pilots' mass and pressures must be this much within the tolerance, as other paths go a little further.
 _SAFETY = 8

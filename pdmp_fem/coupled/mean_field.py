@@ -12,6 +12,9 @@ from scipy.linalg import eigh
 from scipy.special import exprel
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.coupled.discrete import observables
+from pdmp_fem.coupled.discretised_flows import Positive
+from pdmp_fem.coupled.process import Process
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.lsoda import using_lsoda
@@ -20,9 +23,6 @@ from pdmp_fem.flows.positive import drive, new_state
 from pdmp_fem.flows.tabulated import parabolic_flow, tabulated_flow
 from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, STOPPED
 from pdmp_fem.jumps.stopping import make_watch, search
-from pdmp_fem.models.community.carriers import Positive
-from pdmp_fem.models.community.discrete import observables
-from pdmp_fem.models.community.process import Process
 
 # With until = inf, the steps after the last saved time in which `stop` may yet be met.
 _PATIENCE = 200_000

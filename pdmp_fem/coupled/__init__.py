@@ -1,0 +1,1 @@
+"""A density coupled to counts: adapting its mesh, choosing its flow, and estimating the errors of both."""

@@ -1,0 +1,15 @@
+"""The settings of a run, once they are read."""
+
+from typing import NamedTuple
+
+
+class Settings(NamedTuple):
+    """What every model's methods share. A key that the method has no use for is not read."""
+
+    method: str
+    tolerance: float
+    until: float = 0.0
+    times: tuple[float, ...] = ()
+    paths: int = 0
+    seed: int | None = None
+    max_jumps: int = 0
