@@ -80,7 +80,7 @@ def serve():
     take = dispatch.Coordinator._take
 
     def noting(self, rank, report):
-        if rank and report.receipt.paths:
+        if rank and report.receipt and report.receipt.paths:
             costs.append((len(collecting), len(handing)))
             lengths.append(report.receipt.seconds)
         take(self, rank, report)

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import uuid
+from functools import cache
 from pathlib import Path
 
 _CHECK = hashlib.sha256().digest_size
@@ -17,6 +18,17 @@ def cache_folder() -> Path:
 def digest(*parts: object) -> str:
     """A short name for whatever an entry depends on."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def package_sources() -> dict[Path, str]:
+    """The text of each of the package's modules."""
+    return {path: path.read_text("utf-8") for path in sorted(Path(__file__).parent.rglob("*.py"))}
+
+
+@cache
+def source_digest() -> str:
+    return digest(*package_sources().values())
 
 
 def fetch(entry: Path) -> bytes | None:

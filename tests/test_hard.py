@@ -149,7 +149,7 @@ def test_paths_on_the_positive_flow():
 def test_a_path_that_trips_starts_again_on_the_positive_flow(monkeypatch):
     keys = {"domain": line(300), "until": 3, "save": [1, 3], "paths": 12, "densities": 12}
     plain = solve(**keys)
-    monkeypatch.setattr("pdmp_fem.models.community.ensemble.most_amplification", lambda _: 1e3)
+    monkeypatch.setattr("pdmp_fem.coupled.hierarchy.most_amplification", lambda _: 1e3)
     monkeypatch.setattr(
         process.Process, "pilot", lambda *a, pilot=process.Process.pilot: pilot(*a)._replace(amplification=1)
     )

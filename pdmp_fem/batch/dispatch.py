@@ -40,6 +40,7 @@ class Coordinator:
         self._loaded: dict[int, Piece] = {}
         self._last_sent: dict[int, int] = {}
         self._present = team.size - 1
+        self._begun = store.begun()
 
     def run(self, setups: list[Saved], progress: Progress) -> None:
         self._setups = {saved.outline.points[0]: saved for saved in setups}
@@ -48,7 +49,7 @@ class Coordinator:
                 while self.ledger.left and not self.failure:
                     self._hand_out()
                     self._collect(self.workers.reports(_POLL if self.team.comm else 0.1))
-                    progress(self.ledger.total - self.ledger.left, self.ledger.total)
+                    progress(self.ledger.total - self.ledger.left + sum(self._begun.values()), self.ledger.total)
             except Exception as error:
                 self._fail(error)
             for rank in range(1, self.team.size):
@@ -71,10 +72,11 @@ class Coordinator:
                     self._loaded[point] = self._setups[point].load()
                 if rank == 0 or self._last_sent.get(rank) != point:
                     setup, self._last_sent[rank] = self._loaded[point], point
+            state = self.store.state(point, task.paths.start) if (point, task.paths.start) in self._begun else None
             if rank == 0:
-                self.workers.submit(task, setup)
+                self.workers.submit(task, setup, state)
             else:
-                self.team.comm.send((task, setup), rank)
+                self.team.comm.send((task, setup, state), rank)
 
     def _collect(self, own: Iterator[Report]) -> None:
         for report in own:
@@ -87,6 +89,9 @@ class Coordinator:
 
     def _take(self, rank: int, report: Report) -> None:
         receipt, piece, failure = report
+        if piece and piece.kind == "state":
+            self._begun[piece.points[0], piece.origin["path"]] = piece.facts["progress"]
+            piece = piece if piece.arrays else None
         try:
             saved = self.store.add(piece) if piece else None
         except Exception as error:
@@ -97,6 +102,9 @@ class Coordinator:
             point = receipt.task.points[0]
             if saved and self.ledger.paths and not receipt.task.paths:
                 self._setups[point] = saved
+            for ended in [key for key in self._begun if key[0] == point and key[1] in receipt.paths]:
+                del self._begun[ended]
+                self.store.drop_state(*ended)
             self.ledger.settle(receipt)
             self._idle.append(rank)
             if not self.ledger.wants(point):
@@ -126,7 +134,7 @@ def follow(team: Team, workers: Workers, threads: int) -> None:
                 if ended := order is None:
                     break
                 task, setup = order[0], order[1] or setup
-                workers.submit(task, setup if task.paths else None)
+                workers.submit(task, setup if task.paths else None, order[2])
         for report in workers.stop():
             tell(report)
         for request in sending:

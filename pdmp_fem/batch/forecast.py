@@ -11,7 +11,7 @@ from pdmp_fem.batch.progress import readable_time
 from pdmp_fem.batch.run import Order
 from pdmp_fem.errors import readable_size
 from pdmp_fem.machine import usable_cores
-from pdmp_fem.models.job import STOP_NOW, Job
+from pdmp_fem.models.job import Job
 from pdmp_fem.results.piece import Piece
 
 _TRIAL_SECONDS = 2.0
@@ -54,7 +54,7 @@ def forecast(order: Order, threads: int | None) -> Iterator[str]:
 
 
 def _try(job: Job, block: Sequence[int], seed: int) -> tuple[float, float, bool]:
-    """The seconds for the block and for a path, and whether any path ended within the trial."""
+    """The seconds for the block and for a path, and whether the trial got far enough to tell."""
     began = time.monotonic()
     setup = job.solve(block, None)
     solving = time.monotonic() - began
@@ -69,12 +69,14 @@ def _try(job: Job, block: Sequence[int], seed: int) -> tuple[float, float, bool]
         )
         if piece.paths:
             done, pace = piece.paths.stop, (time.monotonic() - began) / len(piece.paths)
+        elif pace is None and piece.facts["progress"]:
+            pace = (time.monotonic() - began) / piece.facts["progress"]
     return solving, pace or _TRIAL_SECONDS, pace is not None
 
 
 def _sample_within(job: Job, setup: Piece, seed: int, paths: range, seconds: float) -> Piece:
     halt = np.zeros(1, np.int64)
-    timer = threading.Timer(seconds, halt.fill, [STOP_NOW])
+    timer = threading.Timer(seconds, halt.fill, [1])
     timer.start()
     try:
         return job.sample(setup, seed, paths, halt)

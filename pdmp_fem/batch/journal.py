@@ -1,7 +1,8 @@
 """Where finished pieces are kept until the result is written: in memory, or in a folder beside the result.
 
 The folder holds files that are only ever appended to, one for each process that has worked on the run. Each record
-has a checksum, so a kill at any moment loses at most the record being written.
+has a checksum, so a kill at any moment loses at most the record being written. A path in mid-course has a file of its
+own, which is replaced whole.
 """
 
 import contextlib
@@ -13,11 +14,12 @@ import threading
 import time
 import uuid
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from pdmp_fem.cache import digest
+from pdmp_fem.cache import digest, source_digest
 from pdmp_fem.errors import RunError, StudyError, option
 from pdmp_fem.results.piece import Piece, Saved, held, read_record
 
@@ -46,8 +48,17 @@ class Memory:
         self._pieces: list[Saved] = []
 
     def add(self, piece: Piece) -> Saved:
-        self._pieces.append(saved := held(piece))
-        return saved
+        self._pieces += [held(piece)] * (piece.kind != "state")
+        return held(piece)
+
+    def begun(self) -> dict[tuple[int, int], float]:
+        return {}
+
+    def state(self, point: int, path: int) -> Piece | None:
+        return None
+
+    def drop_state(self, point: int, path: int) -> None:
+        pass
 
     def scan(self) -> list[Saved]:
         return list(self._pieces)
@@ -69,6 +80,10 @@ class Journal:
         self._synced = time.monotonic()
 
     def add(self, piece: Piece) -> Saved:
+        if piece.kind == "state":
+            file = self._state_file(piece.points[0], piece.origin["path"])
+            self.put(file.name, [replace(piece, facts=piece.facts | {"code": source_digest()})])
+            return held(piece)
         record = piece.record()
         with self._lock:
             try:
@@ -87,6 +102,21 @@ class Journal:
                 raise disk_failure(error, self.folder) from error
             return Saved(piece.outline(), partial(_load, Path(self._file.name), start))
 
+    def _state_file(self, point: int, path: int) -> Path:
+        return self.folder / f"{self.mark}{point}.{path}.state"
+
+    def begun(self) -> dict[tuple[int, int], float]:
+        """The progress of each path that is stored in mid-course, by its point and its number."""
+        states = filter(None, (_read_state(file, True) for file in self.folder.glob(f"{self.mark}*.state")))
+        return {(state.points[0], state.origin["path"]): state.facts["progress"] for state in states}
+
+    def state(self, point: int, path: int) -> Piece | None:
+        return _read_state(self._state_file(point, path), False)
+
+    def drop_state(self, point: int, path: int) -> None:
+        with contextlib.suppress(OSError):
+            self._state_file(point, path).unlink()
+
     def _abandon(self) -> None:
         if self._file is not None:
             with contextlib.suppress(OSError):
@@ -104,7 +134,7 @@ class Journal:
             with draft.open("wb") as file:
                 for piece in pieces:
                     file.writelines(piece.record())
-            publish(draft, self.folder / f"{name}.log")
+            publish(draft, self.folder / name)
         except OSError as error:
             draft.unlink(missing_ok=True)
             raise disk_failure(error, self.folder) from error
@@ -142,7 +172,7 @@ class Journal:
         # The study goes first: without it, whatever else is left counts for nothing.
         (self.folder / "study.log").unlink(missing_ok=True)
         self.drop_drafts()
-        for path in self.folder.glob("*.log"):
+        for path in (*self.folder.glob("*.log"), *self.folder.glob("*.state")):
             path.unlink(missing_ok=True)
 
     def drop_drafts(self) -> None:
@@ -159,6 +189,14 @@ class Journal:
         self.close()
         self.clear()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _read_state(path: Path, outline: bool) -> Piece | None:
+    """None if it is damaged, or was stored by other code, whose kernels it may not fit. Its path is then run again."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        piece = read_record(file, outline)
+        return piece if piece and piece.facts.get("code") == source_digest() else None
+    return None
 
 
 def _load(path: Path, start: int) -> Piece:

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-Progress = Callable[[int, int], None]
+Progress = Callable[[float, int], None]
 _FIRST_RUN = " (the first run of each kind compiles for half a minute)"
 
 
@@ -21,10 +21,10 @@ class _Pace:
     """The time left, from this run's own work since its first task ended. What came before was set-up."""
 
     def __init__(self) -> None:
-        self._resumed_at: int | None = None
-        self._first: tuple[float, int] | None = None
+        self._resumed_at: float | None = None
+        self._first: tuple[float, float] | None = None
 
-    def remaining(self, done: int, total: int) -> str:
+    def remaining(self, done: float, total: int) -> str:
         self._resumed_at = done if self._resumed_at is None else self._resumed_at
         if self._first is None and done > self._resumed_at:
             self._first = time.monotonic(), done
@@ -52,7 +52,7 @@ def reporting(shown: bool) -> Iterator[Progress]:
         with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task(f"setting up{_FIRST_RUN}", total=None)
 
-            def draw(done: int, total: int) -> None:
+            def draw(done: float, total: int) -> None:
                 remaining = pace.remaining(done, total)
                 if done:
                     bar.update(task, completed=done, total=total, description=remaining)
@@ -61,13 +61,13 @@ def reporting(shown: bool) -> Iterator[Progress]:
     else:
         due = 5.0
 
-        def log(done: int, total: int) -> None:
+        def log(done: float, total: int) -> None:
             nonlocal due
             remaining, elapsed = pace.remaining(done, total), time.monotonic() - began
             if elapsed > due:
                 remaining += _FIRST_RUN * (done == 0 and due == 5)
                 due = elapsed + min(300, max(5, elapsed / 4))
-                line = f"{done:,} of {total:,} done ({100 * done // total}%) in {readable_time(elapsed)}; {remaining}"
-                print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)
+                line = f"{int(done):,} of {total:,} done ({int(100 * done / total)}%) in {readable_time(elapsed)};"
+                print(time.strftime("%H:%M:%S"), line, remaining, file=sys.stderr, flush=True)
 
         yield log

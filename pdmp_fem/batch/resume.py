@@ -94,7 +94,7 @@ def choose_start(journal: Journal, result: Path, identity: Identity, resume: boo
 
 def _extend(journal: Journal, result: Path, study: Piece, private: list[Piece]) -> None:
     journal.clear()
-    journal.put("earlier", _as_pieces(result, study, private))
+    journal.put("earlier.log", _as_pieces(result, study, private))
 
 
 def _as_pieces(result: Path, study: Piece, private: list[Piece]) -> Iterator[Piece]:

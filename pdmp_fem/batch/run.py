@@ -107,7 +107,7 @@ class _Run:
         facts |= {"paths": self.job.paths, "points": sum(map(len, self.job.blocks)), **order.describe(start.seed)}
         self.study = replace(inputs, kind="study", facts=facts)
         if isinstance(self.store, Journal):
-            self.store.put("study", [self.study])
+            self.store.put("study.log", [self.study])
             self.store.mark = mark_of(self.study)
         self.saved = without_repeats(self.store.scan(), self.job.paths)
         return start.seed

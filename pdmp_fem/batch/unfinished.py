@@ -37,6 +37,8 @@ def describe_unfinished(result: Path) -> str | None:
         f"An unfinished run: {facts['model']}, {facts['method']}, seed {facts['seed']}",
         f"{done:,} of {total:,} {what} are saved in {journal.folder}. If it is not running, go on with --resume.",
     ]
+    if begun := list(journal.begun().values()):
+        lines.append(f"{len(begun):,} more stored in mid-course, at {np.mean(begun):.0%} on average.")
     lines[1:1] = [facts["approximation"]] if "approximation" in facts else []
     if sampled and facts["points"] == 1:
         lines += ["So far, at the last saved time (mean ± standard error):", *_means(sampled)]

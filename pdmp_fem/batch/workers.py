@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +14,17 @@ from pdmp_fem.batch.journal import Journal
 from pdmp_fem.batch.ledger import TASK_SECONDS, Receipt, Task
 from pdmp_fem.batch.team import portable
 from pdmp_fem.errors import RunError, StudyError
-from pdmp_fem.models.job import GO_ON, STOP_NOW, WRAP_UP, Halt, Job
+from pdmp_fem.models.job import Halt, Job
 from pdmp_fem.results.piece import Piece
 
 THREAD_NAME = "pdmp-fem worker"
-_OVERRUN = 4 * TASK_SECONDS
-_GRACE = 2.0
+# In seconds. A task is paused after the first. A long path is then stored at growing intervals, up to the second.
+_OVERRUN, _LONGEST = 4 * TASK_SECONDS, 60.0
+_GRACE = 1.5
 
 
 class Report(NamedTuple):
-    """A finished task, with its piece unless the worker has saved it; or a failure."""
+    """A finished task, with its piece unless the worker has saved it; a failure; or only the state of a long path."""
 
     receipt: Receipt | None
     piece: Piece | None = None
@@ -32,8 +33,11 @@ class Report(NamedTuple):
 
 @dataclass
 class _Desk:
+    """What the main thread shares with one worker: its flag, when its task began, and when to pause that."""
+
     halt: Halt = field(default_factory=lambda: np.zeros(1, np.int64))
     since: float = np.inf
+    due: float = np.inf
 
 
 def in_context(error: Exception, place: str, paths: range) -> Exception:
@@ -52,7 +56,7 @@ class Workers:
         self.job, self.seed, self.journal, self.label = job, seed, journal, label
         self.busy = 0
         self._desks = [_Desk() for _ in range(count)]
-        self._tasks: queue.SimpleQueue[tuple[Task, Piece | None] | None] = queue.SimpleQueue()
+        self._tasks: queue.SimpleQueue[tuple[Task, Piece | None, Piece | None] | None] = queue.SimpleQueue()
         self._reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
         self._stopping = False
         # Daemons: a set-up cannot be interrupted, and must not hold a process that is told to end.
@@ -62,19 +66,20 @@ class Workers:
         for thread in self._threads:
             thread.start()
 
-    def submit(self, task: Task, setup: Piece | None) -> None:
+    def submit(self, task: Task, setup: Piece | None, state: Piece | None) -> None:
+        """Queue a task, with its point's set-up if it has paths, and with its first path's state if that has begun."""
         self.busy += 1
-        self._tasks.put((task, setup))
+        self._tasks.put((task, setup, state))
 
     def reports(self, wait: float) -> Iterator[Report]:
-        """Those that have come in, after waiting this long for the first. Tasks that overrun are told to wrap up."""
+        """Those that have come in, after waiting this long for the first. Tasks that overrun are paused."""
         for desk in self._desks:
-            if time.monotonic() - desk.since > _OVERRUN and not self._stopping:
-                desk.halt[0] = WRAP_UP
+            if time.monotonic() > desk.due or self._stopping:
+                desk.halt[0] = 1
         with contextlib.suppress(queue.Empty):
             while True:
                 report, wait = self._reports.get(timeout=wait), 0
-                self.busy -= 1
+                self.busy -= bool(report.receipt or report.failure)
                 yield report
 
     def stop(self) -> Iterator[Report]:
@@ -83,25 +88,23 @@ class Workers:
         for _ in self._desks:
             self._tasks.put(None)
         while self.busy and time.monotonic() < deadline:
-            for desk in self._desks:
-                desk.halt[0] = STOP_NOW
             yield from self.reports(0.01)
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
 
     def _serve(self, desk: _Desk) -> None:
         while order := self._tasks.get():
-            desk.since, desk.halt[0] = time.monotonic(), GO_ON
+            desk.since, desk.due, desk.halt[0] = time.monotonic(), time.monotonic() + _OVERRUN, 0
             try:
                 report = self._perform(*order, desk)
             except Exception as error:
                 report = Report(None, failure=error)
-            desk.since = np.inf
+            desk.due = np.inf
             self._reports.put(report)
 
     def _culprit(self, setup: Piece, paths: range, halt: Halt) -> range:
         """The first path that fails, by bisection: a path does the same in any company."""
-        while len(paths) > 1 and halt[0] == GO_ON:
+        while len(paths) > 1 and not halt[0]:
             half = paths[: len(paths) // 2]
             try:
                 paths = paths[len(self.job.sample(setup, self.seed, half, halt).paths) :]
@@ -109,11 +112,22 @@ class Workers:
                 paths = half
         return paths
 
-    def _perform(self, task: Task, setup: Piece | None, desk: _Desk) -> Report:
+    def _sample(self, task: Task, setup: Piece, state: Piece | None, desk: _Desk) -> Piece:
+        """Until a path ends, or the run does. At each pause before that, the first path's state is stored."""
+        while (state := self.job.sample(setup, self.seed, task.paths, desk.halt, state)).kind == "state":
+            paused = time.monotonic()
+            if self.journal:
+                self.journal.add(state)
+            self._reports.put(Report(None, replace(state, arrays={}) if self.journal else state))
+            if self._stopping:
+                break
+            interval = max(_OVERRUN, min((paused - desk.since) / 10, _LONGEST), 20 * (time.monotonic() - paused))
+            desk.due, desk.halt[0] = time.monotonic() + interval, 0
+        return state
+
+    def _perform(self, task: Task, setup: Piece | None, state: Piece | None, desk: _Desk) -> Report:
         try:
-            piece = (
-                self.job.sample(setup, self.seed, task.paths, desk.halt) if setup else self.job.solve(task.points, None)
-            )
+            piece = self._sample(task, setup, state, desk) if setup else self.job.solve(task.points, None)
         except Exception as error:
             place = self.label(task.points[0])
             place += " or another point of its block" * (len(task.points) > 1)

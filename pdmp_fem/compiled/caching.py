@@ -19,7 +19,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from pdmp_fem.cache import cache_folder, digest, fetch, keep
+from pdmp_fem.cache import cache_folder, digest, fetch, keep, package_sources
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -27,7 +27,7 @@ _PACKAGE = Path(__file__).parents[1]
 @cache
 def _folder() -> Path:
     """One for each state of the kernels' sources, and of the modules from which they take types and constants."""
-    sources = {path: path.read_text("utf-8") for path in _PACKAGE.rglob("*.py")}
+    sources = package_sources()
     kernels = {
         path for path, text in sources.items() if re.search(r"(?m)^(from|import) (numba|\S*compiled\.kernels)", text)
     }

@@ -65,14 +65,26 @@ def allocating(function: Function) -> Function:
     return _inner(function, _nrt=True, **_OPTIONS)
 
 
+_IMPLEMENTATIONS: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
+
+
 def implements(operation: Callable[..., Any], owner: type) -> Callable[[Function], Function]:
-    """Make a function the compiled meaning of `operation`, when the first argument is the named tuple `owner`."""
+    """Make a function the compiled meaning of `operation`, where its first argument is the named tuple `owner`.
+
+    A subclass of `owner` inherits it, unless it has its own. It is merged into its callers, unless the class sets
+    `INLINED = False`.
+    """
+
+    def choose(*arguments: Any) -> Any:
+        known, classes = _IMPLEMENTATIONS[operation], getattr(arguments[0], "instance_class", object).__mro__
+        return next((known[kind] for kind in classes if kind in known), None)
 
     def register(function: Function) -> Function:
-        def choose(*arguments: Any) -> Function | None:
-            return function if getattr(arguments[0], "instance_class", None) is owner else None
-
-        overload(operation, strict=False, jit_options={**_INNER, "no_cfunc_wrapper": True, "forceinline": True})(choose)
+        if operation not in _IMPLEMENTATIONS:
+            inlined = getattr(owner, "INLINED", True)  # numba passes this on to every kernel that it calls.
+            options = {**_INNER, "no_cfunc_wrapper": True, "forceinline": inlined, "pipeline_class": DEFERRED}
+            overload(operation, strict=False, jit_options=options)(choose)
+        _IMPLEMENTATIONS.setdefault(operation, {})[owner] = function
         return function
 
     return register

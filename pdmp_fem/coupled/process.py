@@ -19,12 +19,15 @@ from pdmp_fem.flows.course import Course, Outputs
 from pdmp_fem.flows.envelope import Envelope, make_envelope
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.problem import Problem
+from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.flows.series import is_cheaper
 from pdmp_fem.flows.trials import FAINT_PRESSURE
 from pdmp_fem.jumps.birth_death import BirthDeath
-from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
-from pdmp_fem.jumps.stopping import Watch, make_watch
-from pdmp_fem.jumps.thinning import Paths, Schedule, sample
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths, Request
+from pdmp_fem.jumps.sampler import Limits, Sampler
+from pdmp_fem.jumps.simulator import Simulator
+from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.jumps.thinning import Model, Thinning, allocate
 
 ROUGH = 1e-3
 # What the positive flow may spend on one course to make its outputs accurate, in nodes times terms of its series.
@@ -68,6 +71,23 @@ class Visit(NamedTuple):
     faintness: float  # Of their pressures.
 
 
+class FlowSimulator(Simulator):
+    """Paths by thinning, on one flow. Each saves this many `coordinates` of its density, beside its series."""
+
+    def __init__(self, sampler: Sampler, flow: Any, coordinates: int) -> None:
+        self.flow, self.series = flow, len(sampler.stop.low) - 1
+        super().__init__(sampler, self.series + coordinates)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {f"flow.{name}": part for name, part in self.flow.state().items()}
+
+    def _run(self, request: Request, count: int, start: int) -> Paths:
+        paths = super()._run(request, count, start)
+        return paths._replace(
+            series=paths.series[..., : self.series].copy(), coordinates=paths.series[..., self.series :]
+        )
+
+
 class Process:
     """One point's process, with what it takes to build flows for it and to run paths on them."""
 
@@ -81,23 +101,20 @@ class Process:
         self.averaged = point.averaged
         self._piloted: tuple[Any, Any] = None, None
 
-    def watch(self, carrier: Carrier) -> Watch:
-        pace = math.inf if self.averaged else 0.1 * self.point.epsilon / carrier.pace
-        return make_watch(self.series.stop, self.series.counts, self.series.observables, pace)
-
-    def schedule(self, times: Any, max_jumps: int, strict: bool) -> Schedule:
-        return Schedule(
-            self.counts.astype(np.int64), np.array(times, float), self.point.settings.until, max_jumps, strict
+    def simulator(self, carrier: Carrier, flow: Any = None, coordinates: bool = True, **settings: Any) -> FlowSimulator:
+        """Paths on this discretised flow, which may save their `coordinates`, with these changes to the settings."""
+        point, series, run = self.point, self.series, self.point.settings._replace(**settings)
+        stop = make_watch(series.stop, series.counts, series.observables, self.pace(carrier))
+        model, flow = (
+            Model(self.chain, self.counts.astype(np.int64), Limits.of(run)),
+            flow or carrier.flow(point.epsilon),
         )
+        sampler = Thinning(model, *allocate(flow, len(self.counts)), stop, new_recorder(run.times))
+        return FlowSimulator(sampler, flow, carrier.width * coordinates)
 
-    def room(self, count: int, times: int, coordinates: int) -> Paths:
-        types = len(self.counts)
-        series, states = (
-            np.empty((count, times, types + len(self.series.observables))),
-            np.empty((count, times, coordinates)),
-        )
-        jumps, excesses, status = np.zeros((3, count), np.int64)
-        return Paths(series, states, np.zeros((count, TALLIES + 2 * types)), jumps, excesses, status, np.zeros(count))
+    def pace(self, carrier: Carrier) -> float:
+        """A time in which the flow changes little, just after a jump."""
+        return math.inf if self.averaged else 0.1 * self.point.epsilon / carrier.pace
 
     def builder(self, problem: Problem) -> Callable[[Cover, float], Reduced]:
         envelope = envelope_of(self.discrete, self.point)
@@ -159,10 +176,12 @@ class Process:
         work = worth * _WORK[point.settings.method] * (point.domain.refine is None)
         return positive_problem(self.discrete, point, envelope_of(self.discrete, point), states, course, work)
 
-    def run_pilots(self, carrier: Reduced, flow: Any, count: int, jumps: int, times: Floats, width: int = 0) -> Paths:
-        paths, request = self.room(count, len(times), width), Request(_PILOT_SEED, 0, 0, np.zeros(1, np.int64))
-        sample(flow, self.chain, self.schedule(times, jumps, False), self.watch(carrier), request, paths)
-        return paths
+    def run_pilots(
+        self, carrier: Reduced, flow: Any, count: int, jumps: int, times: Floats, whole: bool = False
+    ) -> Paths:
+        """This many paths, cut off after so many jumps. Those that are `whole` save their coordinates too."""
+        simulator = self.simulator(carrier, flow, whole, times=times, max_jumps=jumps)
+        return next(simulator.batches(Request(_PILOT_SEED), count))
 
     def pilots_flow(self, carrier: Reduced) -> Any:
         """The last one is kept, as pilots that run on it again find their states diagonalised."""

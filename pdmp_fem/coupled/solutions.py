@@ -17,7 +17,6 @@ from pdmp_fem.flows.problem import Problem
 from pdmp_fem.jumps.birth_death import BirthDeath
 from pdmp_fem.jumps.outcomes import STOPPED, Request
 from pdmp_fem.jumps.stopping import make_watch
-from pdmp_fem.jumps.thinning import sample
 
 
 def wants_positive(process: Process, basis: Basis, solution: Solution) -> bool:
@@ -77,7 +76,7 @@ def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduce
 
 def with_fixed_prey(process: Process, carrier: Carrier) -> Solution:
     """A path with no jumps. Its counts need not be whole, so they go into the constant part of L."""
-    point, counts, types = process.point, process.counts, len(process.counts)
+    counts, types = process.counts, len(process.counts)
 
     def folded(parts: Floats) -> Floats:
         return np.concatenate([[parts[0] + np.tensordot(counts, parts[1:], 1)], parts[1:]])
@@ -87,11 +86,11 @@ def with_fixed_prey(process: Process, carrier: Carrier) -> Solution:
     else:
         carrier = carrier._replace(basis=carrier.basis._replace(parts=folded(carrier.basis.parts)))
     still = BirthDeath(0 * counts, 0 * counts, 0 * counts, np.zeros((types, types)), math.inf)
-    schedule = process.schedule(point.settings.times, 1, False)._replace(initial=np.zeros(types, np.int64))
-    paths, series = process.room(1, len(schedule.times), carrier.width), process.series
-    watch = make_watch(series.stop_given(counts), series.counts, series.observables, 0.1 * point.epsilon / carrier.pace)
-    sample(carrier.flow(point.epsilon), still, schedule, watch, Request(0, 0, 0, np.zeros(1, np.int64)), paths)
-    paths.series[0, :, :types] = counts
-    amplification = paths.tallies[0, AMPLIFICATION]
-    visits = amplification, counts[None], paths.end_time
-    return Solution(paths.series[0], paths.states[0], paths.status[0], paths.end_time[0], *visits)
+    simulator, series = process.simulator(carrier), process.series
+    model = simulator.sampler.model._replace(chain=still, initial=np.zeros(types, np.int64))
+    stop = make_watch(series.stop_given(counts), series.counts, series.observables, process.pace(carrier))
+    simulator.sampler = simulator.sampler._replace(model=model, stop=stop)
+    path = next(simulator.batches(Request(), 1))
+    path.series[0, :, :types] = counts
+    visits = path.tallies[0, AMPLIFICATION], counts[None], path.end_time
+    return Solution(path.series[0], path.coordinates[0], path.status[0], path.end_time[0], *visits)

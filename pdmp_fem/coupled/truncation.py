@@ -15,8 +15,7 @@ from pdmp_fem.coupled.process import PILOT_JUMPS, PILOTS, Process
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.trials import OTHER_SERIES, average_scales
-from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS
-from pdmp_fem.jumps.thinning import Paths
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths
 
 # The pilots' mass and pressures must be this much within the tolerance, as other paths go a little further.
 _SAFETY = 8
@@ -54,31 +53,31 @@ def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced,
         return carrier, None
     early = min(1e-3 * process.point.epsilon / carrier.pace, span / 1e3)
     times = np.unique([*np.geomspace(early, span, 32), *np.linspace(0, span, 64)])
-    whole = process.run_pilots(carrier, process.pilots_flow(carrier), PILOTS, PILOT_JUMPS, times, carrier.width)
+    whole = process.run_pilots(carrier, process.pilots_flow(carrier), PILOTS, PILOT_JUMPS, times, True)
     alive = times < whole.end_time[:, None]
     # Pilots that were cut short say nothing of how far the paths go.
     cut = (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4
     if cut or alive[::2].sum() < carrier.width:
         return carrier, None
     # Half of the pilots choose the order, so that the others test it. The initial density stays first.
-    shapes = _shapes(whole.states[::2][alive[::2]])
+    shapes = _shapes(whole.coordinates[::2][alive[::2]])
     directions = np.eye(carrier.width)
     directions[1:, 1:] = np.linalg.svd(np.linalg.qr(shapes[:, 1:], mode="r"))[2]
     carrier = carrier._replace(basis=rotated(carrier.basis, directions))
-    whole = whole._replace(states=whole.states @ directions.T)
+    whole = whole._replace(coordinates=whole.coordinates @ directions.T)
 
     least, greatest = np.split(whole.tallies[:, TALLIES:], 2, axis=1)
     margin, covered = np.ceil(_MARGIN * (greatest.max(axis=0) - least.min(axis=0))), carrier.basis.covered
     box = np.clip([least.min(axis=0) - margin, greatest.max(axis=0) + margin], covered[0], covered[1])
     amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), carrier.basis.amplification)
-    shapes, tolerance = _shapes(whole.states[alive]), process.point.settings.tolerance
+    shapes, tolerance = _shapes(whole.coordinates[alive]), process.point.settings.tolerance
 
     def tried(size: int, fastest: float) -> Floats:
         core = np.array([size, amplification, 0, fastest, *box.ravel()])
         small = head(carrier, core)
         flow = small.flow(process.point.epsilon)
         for count in (_FIRST_PILOTS, PILOTS):  # Most that fail do so at once.
-            trial = process.run_pilots(small, flow, count, PILOT_JUMPS, times, size)
+            trial = process.run_pilots(small, flow, count, PILOT_JUMPS, times, True)
             core[2] = _error(trial, whole, alive, carrier.basis)
             if not core[2] <= tolerance:
                 break
@@ -106,7 +105,7 @@ def _error(trial: Paths, whole: Paths, alive: Any, basis: Basis) -> float:
     """
     types, first = len(basis.parts) - 1, slice(len(trial.status))
     scales = np.abs(whole.series[alive, types:]).max(axis=0)
-    whole, alive = Paths._make(part[first] for part in whole), alive[first]
+    whole, alive = whole.select(first), alive[first]
     same = (trial.series[..., :types] == whole.series[..., :types]).all(axis=2) | ~alive
     agreed = np.minimum.accumulate(same, axis=1)
     if (~agreed[:, -1]).sum() > PILOTS / 10 or not (alive & agreed).any():
@@ -114,7 +113,7 @@ def _error(trial: Paths, whole: Paths, alive: Any, basis: Basis) -> float:
     ours, theirs = (paths.series[alive & agreed, types:] for paths in (trial, whole))
     scales[1:] = average_scales(scales[1:], basis.loads, types)
     errors = np.abs(ours - theirs).max(axis=0) / np.maximum(scales, 1e-300)
-    shapes = _shapes(whole.states[alive & agreed])
-    shapes[:, : trial.states.shape[2]] -= _shapes(trial.states[alive & agreed])
+    shapes = _shapes(whole.coordinates[alive & agreed])
+    shapes[:, : trial.coordinates.shape[2]] -= _shapes(trial.coordinates[alive & agreed])
     others = max(errors[1 + types :].max() / OTHER_SERIES, np.square(shapes).sum(axis=1).max())
     return float(max(_SAFETY * (errors[0] + errors[1 : 1 + types].max()), others))

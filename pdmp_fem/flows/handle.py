@@ -42,6 +42,12 @@ def _pack(flow: Any, record: Integers) -> None:
     store_record(flow, record)
 
 
+@entry
+def begin_flow(flow: Handle, counts: Integers) -> None:
+    """`begin`, from Python."""
+    interface.begin(flow, counts)
+
+
 @cache
 def _operations(kind: Any) -> Any:
     return pointer_to(_operate, types.float64(Reference(kind), *_ARGUMENTS))

@@ -2,7 +2,8 @@
 
 A flow is a named tuple of arrays, and gives each of these a compiled meaning with `implements`. A `wait` is the
 model's time since the flow was last advanced. The observables are the mass ∫H, then ∫ f H / ∫ H for each observed
-f, of which the first are the predation kernels.
+f, of which the first are the predation kernels. In Python, its method `state` gives the arrays on which its future
+depends, by name, to read or to overwrite.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from pdmp_fem.arrays import Floats, Integers
 
 # A tally holds these, then the least and the greatest count of each type.
-AMPLIFICATION, TIME_NOT_VIABLE, TALLIES = range(3)
+AMPLIFICATION, TIME_NOT_VIABLE, BOUND_PASSED, TALLIES = range(4)
 
 
 def begin(flow: Any, counts: Integers) -> None:

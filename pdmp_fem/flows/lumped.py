@@ -73,6 +73,10 @@ class PositiveFlow(NamedTuple):
     anchor: Cursor  # Likewise, but behind, so that a search that steps back need not start from the origin.
     probe: Cursor
 
+    def state(self) -> dict[str, Any]:
+        marks = {name: getattr(self, name).marks for name in ("origin", "front", "mark", "anchor")}
+        return marks | {"now": self.now, "diagonal": self.diagonal, "vector": self.origin.vector}
+
 
 def _rounded(values: Floats) -> Floats:
     """To twelve digits, so that on a regular mesh most blocks are equal, and stay in the nearest cache."""

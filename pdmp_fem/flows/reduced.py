@@ -7,7 +7,7 @@ With the eigenpairs (λ_k, u_k) of L(N), weights a_k of the present density, and
 The weights are kept at norm 1 and the density's size as a logarithm, so that no decline underflows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from pdmp_fem.flows.states import Range, StateCache, find, make_cache, note_coun
 # A state's row in the cache: two bounds, then these vectors, then the pressures' loads, then the modes.
 _PEAK, _CAPACITY = 0, 1
 _VALUES, _INVERSES, _COMPETITION, _MASS, _PRESSURES = range(5)
-# The entries of `now`.
-LOG_SIZE, PRESENT_MASS, LEAST_WEIGHT, AMPLIFICATION, STRAYED = range(5)
+# The entries of `now`. `INHERITED` is how much larger than its own are the errors left by a basis that came before.
+LOG_SIZE, PRESENT_MASS, LEAST_WEIGHT, AMPLIFICATION, STRAYED, INHERITED = range(6)
 
 
 class ReducedFlow(NamedTuple):
@@ -44,6 +44,12 @@ class ReducedFlow(NamedTuple):
     shape: Floats
     seen: Floats
 
+    def state(self) -> dict[str, Any]:
+        width = self.cache.rows.shape[1]
+        self.row[0] = self.cache.pin(self.row[0] // width) * width
+        density = {"weights": self.weights, "shape": self.shape, "modes": self.cache.rows[-1]}
+        return density | {"now": self.now, "range": self.span.seen}
+
 
 def reduced_flow(basis: Basis, envelope: Envelope, epsilon: float) -> ReducedFlow:
     types, size = len(basis.parts) - 1, padded(len(basis.initial))
@@ -58,7 +64,7 @@ def reduced_flow(basis: Basis, envelope: Envelope, epsilon: float) -> ReducedFlo
         Range(np.array(basis.covered), np.zeros((2, types))),
         make_cache(types, WIDTH + (_PRESSURES + types + size) * size),
         np.zeros(1, np.int64),
-        np.zeros(5),
+        np.zeros(6),
         *(aligned(size) for _ in range(4)),
     )
 
@@ -141,7 +147,8 @@ def change_modes(flow: ReducedFlow, counts: Integers) -> None:
     # A true density has a positive weight on the leading mode. A tiny one is error; a large one, a gap under rounding.
     weight = flow.weights[0]
     flow.weights[0] = max(abs(weight), 1e-17)
-    flow.now[LEAST_WEIGHT] = min(flow.now[LEAST_WEIGHT], flow.weights[0] if weight > -1e-7 else 1e-17)
+    weight = flow.weights[0] if weight > -1e-7 else 1e-17
+    flow.now[LEAST_WEIGHT] = min(flow.now[LEAST_WEIGHT], weight / flow.now[INHERITED])
     if not note_counts(flow.span, counts):
         flow.now[STRAYED] = 1
 
@@ -152,7 +159,7 @@ def restart(flow: ReducedFlow) -> None:
         flow.shape[k] = flow.initial[k]
     flow.now[LOG_SIZE] = flow.initial_log_size
     flow.now[PRESENT_MASS] = np.exp(flow.initial_log_size) * dot(flow.loads, len(flow.shape), flow.shape)
-    flow.now[LEAST_WEIGHT], flow.now[AMPLIFICATION], flow.now[STRAYED] = 1.0, 1.0, 0.0
+    flow.now[LEAST_WEIGHT], flow.now[AMPLIFICATION], flow.now[STRAYED], flow.now[INHERITED] = 1.0, 1.0, 0.0, 1.0
     restart_range(flow.span)
 
 
@@ -185,6 +192,9 @@ def _advance(flow: ReducedFlow, wait: float) -> None:
     flow.now[AMPLIFICATION] = max(flow.now[AMPLIFICATION], flow.weights[0] / flow.now[LEAST_WEIGHT])
     if not bottom > 0:
         flow.now[AMPLIFICATION] = np.inf
+    if flow.now[INHERITED] > 1:  # Errors decay at the rate of the spectral gap.
+        gap = flow.cache.rows.flat[_at(flow, _VALUES)] - flow.cache.rows.flat[_at(flow, _VALUES) + 1]
+        flow.now[INHERITED] = max(flow.now[INHERITED] * np.exp(-gap * wait * flow.speed), 1.0)
 
 
 @implements(interface.predation_bound, ReducedFlow)

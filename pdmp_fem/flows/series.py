@@ -4,7 +4,7 @@ A wait too long for that falls back on the closed form. With no modes to watch, 
 by carrying a second vector along, which is fed a little flat noise all the time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class SeriesFlow(NamedTuple):
     current: Floats
     previous: Floats
     image: Floats
+
+    def state(self) -> dict[str, Any]:
+        own = {"counts": self.counts, "series": self.now, "operator": self.operator, "noise": self.noise}
+        return self.modal.state() | own
 
 
 def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:

@@ -1,6 +1,6 @@
 """The limit ε → 0: predators that sit at the stationary profile of the present prey, λ₁ u / ∫ C u."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pdmp_fem.compiled.lanes import aligned, in_lanes, padded
 from pdmp_fem.elements.spectra import ROUNDING
 from pdmp_fem.flows import interface
 from pdmp_fem.flows.basis import Basis
+from pdmp_fem.flows.handle import begin_flow, handle_of
 from pdmp_fem.flows.reduced import describe, leading_first
 from pdmp_fem.flows.states import Range, StateCache, find, make_cache, note_counts, report_range, restart_range
 
@@ -28,6 +29,15 @@ class SettledFlow(NamedTuple):
     now: Floats
     values: Floats
     modes: Floats
+
+    def state(self) -> dict[str, Any]:
+        self.now[_ROW] = self.cache.pin(int(self.now[_ROW]))
+        return {"now": self.now, "range": self.span.seen, "profile": self.cache.rows[-1]}
+
+    def take_over(self, other: "SettledFlow", counts: Integers) -> None:
+        """Go on from another basis, just after a jump to these counts. Only its tally has any memory."""
+        begin_flow(handle_of(self), counts)
+        self.now[_NOT_VIABLE] = other.now[_NOT_VIABLE]
 
 
 def settled_flow(basis: Basis) -> SettledFlow:

@@ -19,6 +19,14 @@ class StateCache(NamedTuple):
     rows: Floats
     filled: Integers
 
+    def pin(self, row: int) -> int:
+        """Copy a row to the spare last one, and return that one's number.
+
+        A stored state needs its own row: computed again on another machine, an eigenvector might change its sign.
+        """
+        self.rows[-1] = self.rows[row]
+        return len(self.rows) - 1
+
 
 def capacity(width: int) -> int:
     """How many rows of this length a cache holds."""
@@ -28,7 +36,7 @@ def capacity(width: int) -> int:
 def make_cache(types: int, width: int) -> StateCache:
     rows = capacity(width + types)
     places, counts = np.zeros(2 ** (2 * rows).bit_length(), np.int64), np.zeros((rows, types), np.int64)
-    return StateCache(places, counts, aligned(rows, padded(width)), np.zeros(1, np.int64))
+    return StateCache(places, counts, aligned(rows + 1, padded(width)), np.zeros(1, np.int64))
 
 
 @inline

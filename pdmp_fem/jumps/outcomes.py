@@ -1,55 +1,42 @@
-"""What is asked of an event loop, and how a path can end."""
+"""What is asked of an event loop, and what comes of it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.kernels import inline
 
 STATUSES = ("finished", "stopped", "absorbed", "max_jumps")
 RUNNING = -1
-FINISHED, STOPPED, ABSORBED, TOO_MANY_JUMPS, UNTRUSTED, HALTED, FAILED, OUT_OF_ROOM = range(8)
+# A path ends with one of the first four. With the others it is in mid-course, and returns to Python.
+FINISHED, STOPPED, ABSORBED, TOO_MANY_JUMPS, PAUSED, FAILED, NEEDS_CAPACITY, UNTRUSTED, RESTART_POINT = range(9)
+# How a request's first path begins: at time 0, as a new path or for a second time; or from the present state, with
+# that state's random stream or with a new one.
+NEW, REPLAY, RESUME, BRANCH = range(4)
 
 
 class Request(NamedTuple):
-    """Another thread can set halt[0] to 1, to end as soon as there is a path to show, or to 2, to end at once."""
+    """The paths from number `first` on.
 
-    seed: int
-    first: int
-    shown: int  # Paths that the caller already has.
-    halt: Integers
+    A path pauses at its first event or step that ends at `until` or later; or once another thread sets halt[0] to 1.
+    """
 
-
-@inline
-def halted(request: Request, row: int) -> bool:
-    return bool(request.halt[0] > (request.shown + row == 0))
+    seed: int = 0
+    first: int = 0
+    halt: Integers = np.zeros(1, np.int64)
+    until: float = math.inf
 
 
-class Ends(NamedTuple):
-    """A row for each path."""
+class Paths(NamedTuple):
+    """Paths that have ended, one a row."""
 
+    series: Floats  # (path, time, series)
     jumps: Integers
     status: Integers
     end_time: Floats
     tallies: Floats  # Whatever the model adds up over the paths.
+    coordinates: Floats = np.zeros((0, 0, 0))  # Of a density, in its flow's basis: (path, time, coordinate).
 
-
-class Timetable(NamedTuple):
-    """A time is saved once the path is past its `due` time, a few rounding errors later: so after any jump there."""
-
-    times: Floats
-    due: Floats  # With an infinite one last.
-    until: float
-    horizon: float  # `until` when it is due, and finite.
-    max_jumps: int
-
-
-@inline
-def note_end(timetable: Timetable, ends: Ends, row: int, status: int, time: float, jumps: int) -> None:
-    ends.status[row] = ABSORBED if status == FINISHED and timetable.until == np.inf else status
-    ends.end_time[row], ends.jumps[row] = min(time, timetable.until), jumps
-
-
-def new_ends(paths: int, tallies: int = 0) -> Ends:
-    return Ends(np.zeros(paths, np.int64), np.zeros(paths, np.int64), np.zeros(paths), np.zeros((paths, tallies)))
+    def select(self, rows: slice) -> "Paths":
+        return Paths._make(part[rows] for part in self)

@@ -1,16 +1,16 @@
 """The first time at which a condition holds, between two jumps."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import entry, implements, inline, kernel
+from pdmp_fem.compiled.kernels import entry, implements, kernel
 from pdmp_fem.flows.interface import observe
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import Program, at_steps, enclose, translate
-from pdmp_fem.jumps.outcomes import FINISHED, RUNNING, STOPPED, TOO_MANY_JUMPS, Timetable
 
 FOREVER = 1e100
 _STEPS, _CRAWL = 10_000_000, 1000
@@ -29,7 +29,9 @@ class Watch(NamedTuple):
     samples: Floats
 
 
-def make_watch(condition: Expression | None, counts: list[str], observables: list[str], pace: float) -> Watch:
+def make_watch(
+    condition: Expression | None, counts: Iterable[str] = (), observables: Sequence[str] = (), pace: float = np.inf
+) -> Watch:
     used, order = frozenset() if condition is None else names(condition), ["t", *counts, *observables]
     (low, high), samples = np.zeros((2, len(order))), np.zeros((3, len(observables)))
     program = translate(condition, order)
@@ -93,30 +95,15 @@ def first_time(flow: Any, watch: Watch, counts: Any, since: float, start: float,
     return np.inf
 
 
-class _Still(NamedTuple):
-    """The flow of a process that has none."""
+class NoFlow(NamedTuple):
+    """The flow of a process that changes only by jumps."""
 
     nothing: int
 
 
-@implements(observe, _Still)
-def _observe_nothing(flow: _Still, wait: float, observables: Floats, state: Floats) -> None:
+@implements(observe, NoFlow)
+def _observe_nothing(flow: NoFlow, wait: float, observables: Floats, state: Floats) -> None:
     pass
-
-
-@inline
-def next_instant(
-    table: Timetable, watch: Watch, series: Floats, now: float, event: float, jumps: int
-) -> tuple[float, int]:
-    """For series that change only by jumps: the time of the next event, or else of the path's end, with the status."""
-    time, status = event, RUNNING
-    if event > table.horizon or jumps >= table.max_jumps:
-        time, status = min(event, table.horizon), FINISHED if event > table.horizon else TOO_MANY_JUMPS
-    if len(watch.program.codes):
-        wait = first_time(_Still(0), watch, series, now, 0.0, time - now)
-        if wait < np.inf:
-            return now + wait, STOPPED
-    return time, status
 
 
 @entry

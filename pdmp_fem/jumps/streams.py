@@ -9,6 +9,11 @@ from pdmp_fem.compiled.kernels import inline
 Stream = NDArray[np.uint64]
 
 
+def new_stream() -> Stream:
+    """Room for a stream, which `open_stream` fills."""
+    return np.zeros(4, np.uint64)
+
+
 @inline
 def mix(word: np.uint64) -> np.uint64:
     """One step of SplitMix64: a bijection in which each bit of the output depends on all of the input."""

@@ -1,155 +1,142 @@
-"""The event loop: exact jump times by thinning (Lewis and Shedler).
+"""Births and deaths coupled to a density: exact jump times by thinning (Lewis and Shedler, 1979).
 
-Candidates come at a rate that bounds the true one until the next jump. One that falls among the steady rates is a
-jump with no look at the flow. The others are deaths by predation with the chance that the flow gives.
+Candidates come at a rate that bounds the true one until the next jump. One that falls among the constant rates is a
+jump, and needs no evaluation of the flow. The others are deaths by predation, with the chance that the flow gives.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.kernels import entry, inline, kernel
-from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.arrays import Floats, Integers, new_record
+from pdmp_fem.compiled.kernels import implements, inline, kernel
+from pdmp_fem.flows import interface
 from pdmp_fem.flows.handle import Handle, handle_of
-from pdmp_fem.flows.interface import advance, begin, enter, observe, predation_bound, pressures, tally, trusted
 from pdmp_fem.jumps.birth_death import BirthDeath, pick, steady_rates
-from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, HALTED, STOPPED, TOO_MANY_JUMPS, UNTRUSTED, Request, halted
-from pdmp_fem.jumps.stopping import FOREVER, Watch, first_time
-from pdmp_fem.jumps.streams import Stream, exponential, open_stream, uniform
+from pdmp_fem.jumps.outcomes import FINISHED, PAUSED, RESTART_POINT, RUNNING, UNTRUSTED
+from pdmp_fem.jumps.sampler import Limits, Sampler, advance, initialise, observe, pauses, wait_for
+from pdmp_fem.jumps.streams import Stream, exponential, new_stream, uniform
 
-# After this many rejections the flow is moved on and bounded afresh.
-_PATIENCE = 16
+# After this many rejections the flow is advanced and bounded afresh.
+_REJECTIONS = 16
 _NO_JUMP = -1
 
 
-class Schedule(NamedTuple):
+class Model(NamedTuple):
+    """A `strict` path returns `UNTRUSTED` once its flow is, and `RESTART_POINT` after every `spacing` jumps."""
+
+    chain: BirthDeath
     initial: Integers
-    times: Floats
-    until: float
-    max_jumps: int
-    strict: bool  # Give a path up when its flow can no longer be trusted.
+    limits: Limits
+    strict: bool = False
+    spacing: int = 1  # A power of two.
 
 
-class Paths(NamedTuple):
-    """Room for some paths. `series` holds the counts, then the flow's observables."""
+class State(NamedTuple):
+    """The prey. The rest of a path's state is its flow's."""
 
-    series: Floats  # (path, time, series)
-    states: Floats  # (path, time, the flow's own coordinates)
-    tallies: Floats  # (path, whatever the flow adds up)
-    jumps: Integers
-    excesses: Integers  # Candidates at which the rate passed its bound.
-    status: Integers
-    end_time: Floats
-
-
-class _Work(NamedTuple):
+    now: Any
     stream: Stream
+    tallies: Floats  # The flow's.
     counts: Integers
+
+
+class Work(NamedTuple):
+    """The flow, the partial sums of the constant rates, and the pressures."""
+
+    flow: Handle
     cumulative: Floats
     pressures: Floats
-    request: Request
 
 
-@kernel
-def _save(flow: Any, counts: Integers, wait: float, paths: Paths, row: int, saved: int) -> None:
-    for i in range(len(counts)):
-        paths.series[row, saved, i] = counts[i]
-    observe(flow, wait, paths.series[row, saved, len(counts) :], paths.states[row, saved])
+class Thinning(Sampler):
+    """It saves the counts, the flow's observables, and then any coordinates of the density that there is room for."""
+
+
+def allocate(flow: Any, types: int) -> tuple[State, Work]:
+    """A state and a workspace. The caller must keep the flow alive."""
+    tallies, counts = np.zeros(interface.TALLIES + 2 * types), np.zeros(types, np.int64)
+    work = Work(handle_of(flow), np.zeros(2 * types), np.zeros(types))
+    return State(new_record("time", "jumps"), new_stream(), tallies, counts), work
 
 
 @inline
-def _predation(flow: Any, work: _Work, wait: float, level: float) -> tuple[int, float]:
+def _predation(work: Work, counts: Integers, wait: float, level: float) -> tuple[int, float]:
     """The death that a candidate at this level is, if any; and the whole rate of predation."""
-    pressures(flow, wait, work.pressures)
-    channel, rate, types = _NO_JUMP, 0.0, len(work.counts)
+    interface.pressures(work.flow, wait, work.pressures)
+    channel, rate, types = _NO_JUMP, 0.0, len(counts)
     for i in range(types):
-        rate += work.counts[i] * max(work.pressures[i], 0.0)
+        rate += counts[i] * max(work.pressures[i], 0.0)
         channel = types + i if channel == _NO_JUMP and level < rate else channel
     return channel, rate
 
 
-@kernel
-def _finish(flow: Any, work: _Work, schedule: Schedule, paths: Paths, row: int, saved: int, status: int) -> int:
-    """A path that stopped keeps its state. One that was cut off has none."""
-    for k in range(saved, len(schedule.times)):
-        _save(flow, work.counts, 0.0, paths, row, k)
-        if status == TOO_MANY_JUMPS:
-            paths.series[row, k] = np.nan
-            paths.states[row, k] = np.nan
-    tally(flow, paths.tallies[row])
-    return UNTRUSTED if schedule.strict and not trusted(flow) else status
-
-
-@kernel
-def _path(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, work: _Work, paths: Paths, row: int) -> int:
-    counts, times, types = work.counts, schedule.times, len(work.counts)
-    time, saved, status = 0.0, 0, -1
-    open_stream(work.stream, work.request.seed, work.request.first + row)
-    for i in range(types):
-        counts[i] = schedule.initial[i]
-    paths.jumps[row] = paths.excesses[row] = 0
-    begin(flow, counts)
-    while status < 0:
-        if halted(work.request, row):
-            return HALTED
-        if schedule.strict and not trusted(flow):
+@inline
+def _next_jump(model: Model, state: State, work: Work) -> tuple[float, int]:
+    """The wait for the next jump, and its channel; or how far there is no jump."""
+    mortal, horizon = steady_rates(model.chain, state.counts, work.cumulative), model.limits.horizon
+    bound = interface.predation_bound(work.flow, state.counts) if mortal else 0.0
+    steady, wait, channel = work.cumulative[len(work.cumulative) - 1], 0.0, _NO_JUMP
+    for _ in range(_REJECTIONS):
+        wait += exponential(state.stream) / (steady + bound)
+        level = uniform(state.stream) * (steady + bound)
+        if not state.now.time + wait <= horizon:
             break
-        bound = predation_bound(flow, counts) if steady_rates(chain, counts, work.cumulative) else 0.0
-        steady, wait, channel = work.cumulative[2 * types - 1], 0.0, _NO_JUMP
-        for _ in range(_PATIENCE):
-            wait += exponential(work.stream) / (steady + bound)
-            level = uniform(work.stream) * (steady + bound)
-            if not time + wait < min(schedule.until, FOREVER):
-                wait, status = schedule.until - time, FINISHED if schedule.until < np.inf else ABSORBED
-            elif level < steady:
-                channel = pick(work.cumulative, level)
-            else:
-                channel, rate = _predation(flow, work, wait, level - steady)
-                paths.excesses[row] += np.int64(rate > bound)
-            if status >= 0 or channel != _NO_JUMP:
-                break
-        met = first_time(flow, watch, counts, time, 0.0, wait) if len(watch.program.codes) else np.inf
-        if met < np.inf:
-            wait, status = met, STOPPED
-        elif channel != _NO_JUMP and paths.jumps[row] == schedule.max_jumps:
-            status = TOO_MANY_JUMPS
-        while saved < len(times) and times[saved] - time < wait:
-            _save(flow, counts, times[saved] - time, paths, row, saved)
-            saved += 1
-        wait = wait if status != ABSORBED else max(times[-1] - time, 0.0)
-        advance(flow, wait)
-        time += wait
-        if status < 0 and channel != _NO_JUMP:
+        if level < steady:
+            return wait, pick(work.cumulative, level)
+        channel, rate = _predation(work, state.counts, wait, level - steady)
+        state.tallies[interface.BOUND_PASSED] += rate > bound
+        if channel != _NO_JUMP:
+            break
+    return wait, channel
+
+
+@kernel
+def _run(sampler: Sampler) -> int:
+    model, state, flow, now, counts = (
+        sampler.model,
+        sampler.state,
+        sampler.work.flow,
+        sampler.state.now,
+        sampler.state.counts,
+    )
+    types, status = len(counts), RUNNING
+    while not model.strict or interface.trusted(flow):
+        if status != RUNNING or pauses(sampler, now.time):
+            return PAUSED if status == RUNNING else status
+        (wait, channel), before = _next_jump(model, state, sampler.work), now.time
+        status, waited = wait_for(sampler, flow, counts, before + wait, now.jumps if channel != _NO_JUMP else -1)
+        if status == FINISHED:  # With no end time, the density is followed to the last saved one.
+            last = sampler.recorder.times[len(sampler.recorder.times) - 1]
+            now.time = max(before, last) if model.limits.until == np.inf else model.limits.until
+            waited = max(now.time - before, 0.0)
+        interface.advance(flow, wait if status == RUNNING else waited)
+        if status == RUNNING and channel != _NO_JUMP:
             counts[channel - types * (channel >= types)] += 1 - 2 * (channel >= types)
-            paths.jumps[row] += 1
-            enter(flow, counts)
-    paths.end_time[row] = time
-    return _finish(flow, work, schedule, paths, row, saved, status)
+            now.jumps += 1
+            interface.enter(flow, counts)
+            status = RESTART_POINT if model.strict and now.jumps & (model.spacing - 1) == 0 else status
+    return UNTRUSTED
 
 
-def sample(flow: Any, chain: BirthDeath, schedule: Schedule, watch: Watch, request: Request, paths: Paths) -> int:
-    """Fill `paths`, and return how many were finished. It returns early at a path that its flow cannot carry."""
-    return _sample(handle_of(flow), chain, schedule, watch, request, paths)
+@implements(initialise, Thinning)
+def _initialise(sampler: Sampler) -> int:
+    for i in range(len(sampler.state.counts)):
+        sampler.state.counts[i] = sampler.model.initial[i]
+    interface.begin(sampler.work.flow, sampler.state.counts)
+    return RUNNING
 
 
-@entry
-def _sample(flow: Handle, chain: BirthDeath, schedule: Schedule, watch: Watch, request: Request, paths: Paths) -> int:
-    types = len(schedule.initial)
-    work = _Work(np.zeros(4, np.uint64), schedule.initial.copy(), np.zeros(2 * types), np.zeros(types), request)
-    done = 0
-    while done < len(paths.jumps):
-        paths.status[done] = _path(
-            by_address(flow),
-            by_address(chain),
-            by_address(schedule),
-            by_address(watch),
-            by_address(work),
-            by_address(paths),
-            done,
-        )
-        if paths.status[done] >= UNTRUSTED:
-            break
-        done += 1
-    keep_alive((flow, chain, schedule, watch, work, paths))
-    return done
+@implements(advance, Thinning)
+def _advance(sampler: Sampler) -> int:
+    status = _run(sampler)
+    interface.tally(sampler.work.flow, sampler.state.tallies)
+    return status
+
+
+@implements(observe, Thinning)
+def _observe(sampler: Sampler, time: float, out: Floats) -> None:
+    counts, series = sampler.state.counts, len(sampler.stop.low) - 1  # The stop reads the time and the series.
+    for i in range(len(counts)):
+        out[i] = counts[i]
+    interface.observe(sampler.work.flow, time - sampler.state.now.time, out[len(counts) : series], out[series:])

@@ -6,7 +6,8 @@ import numpy as np
 
 from pdmp_fem.jumps.outcomes import STATUSES, STOPPED
 from pdmp_fem.jumps.settings import Settings
-from pdmp_fem.results.piece import POINT, Variable, words
+from pdmp_fem.jumps.simulator import Simulator
+from pdmp_fem.results.piece import POINT, Piece, Variable, words
 
 
 def ending_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, what: str) -> dict[str, Variable]:
@@ -24,3 +25,8 @@ def cut_short(count: float, settings: Settings) -> str:
         f"{count:.0f} of {settings.paths} paths passed run.max_jumps = {settings.max_jumps:,}, and have the status "
         "'max_jumps'. They are NaN from there on, so means over the others are biased. Raise run.max_jumps."
     )
+
+
+def state_piece(number: int, path: int, simulator: Simulator) -> Piece:
+    """A path of this sweep point that has paused in mid-course."""
+    return Piece("state", [number], {}, {"path": path}, simulator.snapshot(), facts={"progress": simulator.progress})

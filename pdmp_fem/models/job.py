@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Protocol
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.results.piece import Piece
 
-# A worker's flag, which compiled loops watch.
+# A worker's flag, which compiled loops watch. They pause once its one entry is not 0.
 Halt = Integers
-GO_ON, WRAP_UP, STOP_NOW = range(3)
 
 
 class Extent(NamedTuple):
@@ -55,8 +54,11 @@ class Job(Protocol):
     def solve(self, points: Sequence[int], comm: Any) -> Piece:
         """The points' results; or, if there are paths, their set-up."""
 
-    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt) -> Piece:
-        """These paths, or the first of them if `halt` is raised, with their sums as a `PairwiseSum`'s arrays."""
+    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
+        """These paths, with their sums as a `PairwiseSum`'s arrays; or those that end before `halt` is raised.
+
+        If none does, the piece is the first one's "state". Given that `state`, it goes on from there.
+        """
 
     def conclude(self, setup: Piece, sums: dict[str, Floats]) -> Piece:
         """What follows from the sums over all of a point's paths."""

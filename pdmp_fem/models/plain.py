@@ -3,30 +3,56 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Ends, Request, Timetable
-from pdmp_fem.jumps.settings import Settings
-from pdmp_fem.models.endings import cut_short, ending_variables
-from pdmp_fem.models.job import STOP_NOW, Extent, Halt
+from pdmp_fem.jumps.outcomes import NEW, TOO_MANY_JUMPS, Request
+from pdmp_fem.jumps.sampler import Sampler
+from pdmp_fem.jumps.simulator import Simulator
+from pdmp_fem.models.endings import cut_short, ending_variables, state_piece
+from pdmp_fem.models.job import Extent, Halt
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.sums import PairwiseSum, Sums
 
 
-class Sampler(Protocol):
-    """One point's paths, on one thread."""
+class PlainEnsemble(Simulator):
+    """One point's paths, on one thread. `about` describes each series, and `JUMPS` says what the jumps are."""
 
-    def sample(self, request: Request, count: int) -> Piece:
-        """By `paths_piece`."""
+    JUMPS = ""
 
-    def conclude(self, sums: Sums) -> Piece: ...
+    def __init__(self, sampler: Sampler, number: int, about: Mapping[str, str]) -> None:
+        super().__init__(sampler, len(about))
+        self.number, self.about = number, about
+
+    def take_sums(self) -> Sums:
+        """Whatever else the paths have added up since the last call: whole numbers, or what one path alone has."""
+        return {}
+
+    def conclude(self, sums: Sums) -> Piece:
+        """What follows from those sums over all the paths, and from "cut", "duration" and "tallies"."""
+        raise NotImplementedError
+
+    def piece(self, request: Request, count: int, state: Piece | None) -> Piece:
+        """As `Job.sample`."""
+        self.take_sums()  # A task that failed may have left some.
+        paths = self.sample(request, count, self.load(state.arrays) if state else NEW)
+        if paths is None:
+            return state_piece(self.number, request.first, self)
+        numbers, sums = range(request.first, request.first + len(paths.status)), PairwiseSum()
+        variables = series_variables(self.about, paths.series, ("path", "time"))
+        variables |= ending_variables(
+            ("path",), paths.jumps[None], paths.status[None], paths.end_time[None], self.JUMPS
+        )
+        cut = 1.0 * (paths.status == TOO_MANY_JUMPS)
+        sums.add_paths(numbers, {"cut": cut, "duration": paths.end_time.copy(), "tallies": paths.tallies})
+        sums.add_whole(self.take_sums())
+        return Piece("paths", [self.number], variables, {"path": request.first}, sums.arrays(), paths=numbers)
 
 
 class PlainJob:
-    """`solve` and `sampler` take a point and its number. A deterministic method needs only the first."""
+    """`solve` and `ensemble` take a point and its number. A deterministic method needs only the first."""
 
     spreads = False
 
@@ -36,13 +62,13 @@ class PlainJob:
         description: str,
         numbers: float,
         solve: Callable[[Any, int], Piece],
-        sampler: Callable[[Any, int], Sampler],
+        ensemble: Callable[[Any, int], PlainEnsemble],
         shared: Piece | None = None,
     ) -> None:
         """`numbers` is the size of a point's result. `shared` is what the points have in common, beside the times."""
         self.points, self.settings, self.paths = points, points[0].settings, points[0].settings.paths
         self.blocks = [[number] for number in range(len(points))]
-        self._solve, self._sampler, self._own = solve, sampler, threading.local()
+        self._solve, self._ensemble, self._own = solve, ensemble, threading.local()
         self._shared = shared or Piece("shared")
         self._extent = Extent(description, 8 * (numbers + 4 * self.paths) * len(points), bool(self.paths), 0)
 
@@ -66,22 +92,22 @@ class PlainJob:
         (number,) = points
         if not self.paths:
             return self._solve(self.points[number], number)
-        # It halts at once: this is so that the time to compile is not taken for a path's.
-        self._sampler_of(number).sample(Request(0, 0, 0, np.array([STOP_NOW])), 1)
+        # It pauses at once: this is so that the time to compile is not taken for a path's.
+        self._ensemble_of(number).sample(Request(until=0), 1)
         return Piece("solved", [number])
 
-    def _sampler_of(self, number: int) -> Sampler:
+    def _ensemble_of(self, number: int) -> PlainEnsemble:
         if getattr(self._own, "number", None) != number:
-            self._own.sampler, self._own.number = self._sampler(self.points[number], number), number
-        sampler: Sampler = self._own.sampler
-        return sampler
+            self._own.ensemble, self._own.number = self._ensemble(self.points[number], number), number
+        ensemble: PlainEnsemble = self._own.ensemble
+        return ensemble
 
-    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt) -> Piece:
-        return self._sampler_of(setup.points[0]).sample(Request(seed, paths.start, 0, halt), len(paths))
+    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
+        return self._ensemble_of(setup.points[0]).piece(Request(seed, paths.start, halt), len(paths), state)
 
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         number = setup.points[0]
-        piece = self._sampler_of(number).conclude(sums)
+        piece = self._ensemble_of(number).conclude(sums)
         if cut := float(sums["cut"]):
             piece.notes.append(Note(number, "max_jumps", cut_short(cut, self.points[number].settings)))
         return piece
@@ -95,34 +121,11 @@ def series_variables(about: Mapping[str, str], values: Floats, dims: tuple[str, 
     }
 
 
-def paths_piece(
-    number: int, first: int, about: Mapping[str, str], series: Floats, ends: Ends, jumps: str, **whole: Floats
-) -> Piece:
-    """From as many rows as `series` has. Its sums are "cut", "duration", "tallies" and those given whole."""
-    ends, paths, sums = (
-        Ends._make(part[: len(series)] for part in ends),
-        range(first, first + len(series)),
-        PairwiseSum(),
-    )
-    variables = series_variables(about, series, ("path", "time"))
-    variables |= ending_variables(("path",), ends.jumps[None], ends.status[None], ends.end_time[None], jumps)
-    counted = {"cut": 1.0 * (ends.status == TOO_MANY_JUMPS), "duration": ends.end_time.copy(), "tallies": ends.tallies}
-    sums.add_paths(paths, counted)
-    sums.add_whole(whole)
-    return Piece("paths", [number], variables, {"path": first}, sums.arrays(), paths=paths)
-
-
 def solution_piece(
     number: int, about: Mapping[str, str], series: Floats, status: int, end_time: float, jumps: int = 0
 ) -> Piece:
     ending = ending_variables((), np.array([jumps]), np.array([status]), np.array([end_time]), "Forced jumps")
     return Piece("solved", [number], series_variables(about, series, ("time",)) | ending)
-
-
-def timetable(settings: Settings) -> Timetable:
-    times, late = np.array(settings.times), 1 + 1e-15
-    horizon, max_jumps = min(settings.until * late, 1e100), settings.max_jumps or 10**10
-    return Timetable(times, np.append(times * late, np.inf), settings.until, horizon, max_jumps)
 
 
 def whole_counts(densities: Floats, scale: float) -> tuple[Floats, str]:

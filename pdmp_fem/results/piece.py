@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 FORMAT_VERSION = 1
 POINT = "point"
-Kind = Literal["study", "shared", "solved", "paths", "concluded"]
+Kind = Literal["study", "shared", "solved", "paths", "state", "concluded"]
 
 # A record: this frame, a JSON header, then each array's bytes in the header's order.
 _FRAME = struct.Struct("<8sQQI")  # Magic, the header's length, the arrays' length, and a CRC-32 of both.

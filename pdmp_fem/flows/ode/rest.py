@@ -13,8 +13,9 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.state import FAINT, Flow, copy, gain_at, new_flow, restart
-from pdmp_fem.flows.ode.stepping import Recorder, plan, record, take
+from pdmp_fem.flows.ode.stepping import plan, record, take
 from pdmp_fem.flows.ode.watching import refresh
+from pdmp_fem.flows.recorder import Recorder, new_recorder, next_due
 from pdmp_fem.formulas.native import call
 
 # What is known of a way. A row of the memory holds this, its duration, its expected jumps, its start and its end.
@@ -32,12 +33,14 @@ class Ways(NamedTuple):
     memory: Floats
     anchor: Floats
     limit: bool
+    nowhere: Recorder  # It has no times.
 
 
 def new_ways(equations: Equations, limit: bool) -> Ways:
     width = START + 2 * equations.first_switch
     rows = 2 ** int(math.log2(_BYTES / 8 / width)) if len(equations.moving) else 1
-    return Ways(equations, new_flow(equations), np.zeros((rows, width)), np.zeros(equations.first_switch), limit)
+    memory, anchor = np.zeros((rows, width)), np.zeros(equations.first_switch)
+    return Ways(equations, new_flow(equations), memory, anchor, limit, new_recorder(()))
 
 
 @kernel
@@ -87,7 +90,7 @@ def _travel(ways: Ways, recorder: Recorder, since: float, until: float) -> tuple
 
 
 @kernel
-def _stable(ways: Ways, recorder: Recorder, start: Floats, end: Floats) -> bool:
+def _stable(ways: Ways, start: Floats, end: Floats) -> bool:
     """Whether the flow comes back after a nudge. A logged variable that was absent from the start stays so."""
     equations, flow = ways.equations, ways.flow
     call(equations.slopes, flow.values, equations.constants, flow.errors)
@@ -97,11 +100,11 @@ def _stable(ways: Ways, recorder: Recorder, start: Floats, end: Floats) -> bool:
             return False
         flow.values[slot] *= 1 + 1e-5 * np.sin(1.0 + 2.4 * i)
         flow.values[slot] += 1e-30 * (end[slot] == 0 and not equations.logged[i])
-    return _travel(ways, recorder, 0.0, 0.0)[0] and _near(equations, flow.values, end, 1e-2, 1e-20)
+    return _travel(ways, ways.nowhere, 0.0, 0.0)[0] and _near(equations, flow.values, end, 1e-2, 1e-20)
 
 
 @kernel
-def find_way(ways: Ways, recorder: Recorder, values: Floats) -> int:
+def find_way(ways: Ways, values: Floats) -> int:
     """The row of the memory that holds the way from these values."""
     size, key = len(ways.anchor), np.uint64(0)
     for slot in range(1, size):
@@ -117,21 +120,21 @@ def find_way(ways: Ways, recorder: Recorder, values: Floats) -> int:
         start, end = row[START:], row[START + size :]
         copy(values, start, size)
         copy(values, ways.flow.values, size)
-        rests, row[DURATION], row[EXPECTED_JUMPS] = _travel(ways, recorder, 0.0, 0.0)
+        rests, row[DURATION], row[EXPECTED_JUMPS] = _travel(ways, ways.nowhere, 0.0, 0.0)
         copy(ways.flow.values, end, size)
         if rests and not ways.limit:
             round_off(ways.equations, end)
-        row[0] = NO_REST if not rests else UNSTABLE if ways.limit and not _stable(ways, recorder, start, end) else RESTS
+        row[0] = NO_REST if not rests else UNSTABLE if ways.limit and not _stable(ways, start, end) else RESTS
     return int(number)
 
 
 @kernel
 def skip_to_rest(ways: Ways, flow: Flow, recorder: Recorder, horizon: float, level: float) -> float:
     """Go the whole way at once, if it ends before the next jump. Returns the expected jumps on it."""
-    row, size, since = ways.memory[find_way(ways, recorder, flow.values)], len(ways.anchor), flow.values[0]
+    row, size, since = ways.memory[find_way(ways, flow.values)], len(ways.anchor), flow.values[0]
     if row[0] != RESTS or row[EXPECTED_JUMPS] >= level or since + row[DURATION] >= horizon:
         return 0.0
-    if recorder.due[recorder.cursor[1]] < since + row[DURATION]:
+    if next_due(recorder) < since + row[DURATION]:
         copy(flow.values, ways.flow.values, size)
         _travel(ways, recorder, since, since + row[DURATION])
     copy(row[START + size :], flow.values, size)

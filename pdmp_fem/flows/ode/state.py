@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.formulas.native import call
@@ -21,15 +21,7 @@ PLAIN, SLIDING, GRAZING, UNDER_BORDER, ON_BORDER, OVER_BORDER = range(6)
 # What is kept of a switch's last visit to its border: the margin there, the rounding band around that, the time, and
 # how many visits in a row came too soon to be told apart.
 BORDER, BAND, VISITED, REVISITS = range(4)
-
-_NOW = np.dtype(
-    [
-        *((name, float) for name in ("length", "next_length", "radius", "taken")),
-        *((name, np.int64) for name in ("stiffness", "sliding", "flipped", "stalls", "flips", "failure")),
-        *((name, np.bool_) for name in ("stiff", "fresh", "resting", "undefined")),
-    ],
-    align=True,
-)
+_FLAGS = "stiff fresh resting undefined"
 
 
 class Flow(NamedTuple):
@@ -59,7 +51,7 @@ def new_flow(equations: Equations, outputs: int = 0) -> Flow:
     """`outputs` is the most that any other function has to put in `spare`."""
     size, count = equations.first_switch + equations.switches + 1, len(equations.moving) + 1
     return Flow(
-        np.zeros(1, _NOW)[0],
+        new_record("length next_length radius taken", "stiffness sliding flipped stalls flips failure", _FLAGS),
         np.zeros(size),
         np.zeros(count),
         np.zeros((count, 4)),

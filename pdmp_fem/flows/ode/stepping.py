@@ -1,10 +1,8 @@
 """Choosing steps, and going along them as far as the next jump or flip."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise, steepness
@@ -25,36 +23,32 @@ from pdmp_fem.flows.ode.state import (
     slope_at,
 )
 from pdmp_fem.flows.ode.watching import first_flip, refresh, sweep
+from pdmp_fem.flows.recorder import PATH, SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
 
 _STALLS = 200_000
 
 
-class Recorder(NamedTuple):
-    """A time is saved once the path is past its `due` time."""
-
-    times: Floats
-    due: Floats  # With an infinite one last.
-    function: int
-    constants: Floats
-    series: Floats  # (path, time, series)
-    cursor: Integers  # The path, and the times saved.
-
-
 @kernel
-def save(recorder: Recorder, values: Floats) -> None:
-    """The next time's series, from values that may be changed."""
+def evaluate_series(recorder: Recorder, values: Floats, out: Floats) -> None:
+    """The recorder's formulas at these values, of which those that have underflowed are first set to 0."""
     for slot in range(1, len(values)):
         values[slot] = 0.0 if abs(values[slot]) == FAINT else values[slot]
-    call(recorder.function, values, recorder.constants, recorder.series[recorder.cursor[0], recorder.cursor[1]])
-    recorder.cursor[1] += 1
+    call(recorder.function, values, recorder.constants, out)
+
+
+@inline
+def save(recorder: Recorder, values: Floats) -> None:
+    """Save the series at the recorder's next time, from values that may be changed."""
+    evaluate_series(recorder, values, recorder.series[recorder.cursor[PATH], recorder.cursor[SAVED]])
+    recorder.cursor[SAVED] += 1
 
 
 @kernel
 def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, end: float) -> None:
     """The times before `end`, on a step that begins at `start`."""
-    while recorder.due[recorder.cursor[1]] < end:
-        time = recorder.times[recorder.cursor[1]]
+    while next_due(recorder) < end:
+        time = recorder.times[recorder.cursor[SAVED]]
         copy(flow.values, flow.trial, len(flow.values))
         place(equations, flow, max(time - start, 0.0) / flow.now.length)
         flow.trial[0] = time

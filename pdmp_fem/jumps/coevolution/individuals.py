@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
-from pdmp_fem.compiled.references import by_address, keep_alive
-from pdmp_fem.jumps.coevolution.types import Model, Types, drop, mutant_of, populate, recount
-from pdmp_fem.jumps.coevolution.waiting import close, wait_for
-from pdmp_fem.jumps.outcomes import RUNNING, Ends, Request
-from pdmp_fem.jumps.stopping import Watch
-from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
+from pdmp_fem.compiled.kernels import implements, inline
+from pdmp_fem.flows.recorder import next_due
+from pdmp_fem.jumps.coevolution.types import Types, Work, drop, mutant_of, populate, recount
+from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
+from pdmp_fem.jumps.outcomes import RUNNING
+from pdmp_fem.jumps.sampler import Sampler, advance, initialise
+from pdmp_fem.jumps.streams import quick_exponential, uniform
 
 # Rates are updated by differences. Every so many events for each type, their rounding errors are cleared.
 _RECOUNT = 256
 
 
 @inline
-def _change(types: Types, who: int | np.uint64, change: float) -> float:
+def _change(types: Types, work: Work, who: int | np.uint64, change: float) -> float:
     """Update the rates for this change in a count, add them up, and return the total."""
-    amounts, varying, fixed, running, row = types.amounts, types.varying, types.fixed, types.running, types.effects[who]
+    amounts, varying, fixed, running, row = types.amounts, types.varying, types.fixed, work.running, types.effects[who]
     amounts[who] += change
     total = 0.0
     for i in range(np.uint64(types.now.types)):
@@ -29,36 +28,49 @@ def _change(types: Types, who: int | np.uint64, change: float) -> float:
 
 
 @inline
-def _pick(types: Types, level: float) -> tuple[np.uint64, float, float]:
+def _pick(types: Types, work: Work, level: float) -> tuple[np.uint64, float, float]:
     """The type; +1 for a birth and −1 for a death; and a number that is negative for the birth of a mutant."""
     who = np.uint64(0)
     for i in range(np.uint64(types.now.types - 1)):
-        who += np.uint64(types.running[i] <= level)
+        who += np.uint64(work.running[i] <= level)
     fixed, varying = types.fixed[who], types.varying[who]
     births = types.amounts[who] * (varying if types.sides[who] else fixed)
-    depth = types.running[who] - level
+    depth = work.running[who] - level
     return who, np.copysign(1.0, births - depth), depth - births * types.chances[who]
 
 
-@kernel
-def _path(model: Model, types: Types, watch: Watch, request: Request, series: Floats, ends: Ends, row: int) -> None:
-    open_stream(types.stream, request.seed, request.first + row)
-    populate(model, types)
-    now, table, stream = types.now, model.timetable, types.stream
-    total, status, saved, jumps, countdown = _change(types, 0, 0.0), RUNNING, 0, 0, 0
-    due = -1.0  # Until this time, an event needs no care.
+class Individuals(Coevolving):
+    """Every birth and death."""
+
+
+@implements(initialise, Individuals)
+def _initialise(sampler: Sampler) -> int:
+    populate(sampler.model, sampler.state, sampler.work)
+    return RUNNING
+
+
+@implements(advance, Individuals)
+def _advance(sampler: Sampler) -> int:
+    model, types, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
+    total, stream, jumps, countdown = _change(types, work, 0, 0.0), types.stream, now.jumps, now.countdown
+    due = -1.0  # Until this time an event needs no care. It is negative after one that may call for a pause.
     while True:
-        time = now.time + quick_exponential(stream) / total
-        if not time <= due or countdown <= 0 or jumps == table.max_jumps:
-            status, saved = wait_for(model, types, watch, request, series, row, (time, jumps, saved))
+        if due < 0:
+            status = interruption(sampler)
             if status != RUNNING:
                 break
-            due = -1.0 if len(watch.program.codes) else min(table.due[saved], table.horizon)
+            due = min(next_due(sampler.recorder), model.limits.horizon, sampler.request.until)
+            due = 0.0 if len(sampler.stop.program.codes) else due
+        time = now.time + quick_exponential(stream) / total
+        if not time <= due or jumps == model.limits.max_jumps:
+            status, due = wait_until(sampler, time, jumps), -1.0
+            if status != RUNNING:
+                break
         now.time, jumps, countdown = time, jumps + 1, countdown - 1
-        who, change, past_mutants = _pick(types, uniform(stream) * total)
+        who, change, past_mutants = _pick(types, work, uniform(stream) * total)
         if past_mutants < 0:
-            who, due = np.uint64(mutant_of(model, types, int(np.int64(who)))), -1.0
-        total = _change(types, who, change)
+            who, due = np.uint64(mutant_of(model, types, work, int(np.int64(who)))), -1.0
+        total = _change(types, work, who, change)
         if types.amounts[who] == 0 or countdown < 0:
             if types.amounts[who] == 0:
                 drop(types, int(np.int64(who)))
@@ -66,14 +78,6 @@ def _path(model: Model, types: Types, watch: Watch, request: Request, series: Fl
             if countdown < 0 or now.types <= 16:
                 recount(types)
                 countdown = _RECOUNT * now.types
-            total = _change(types, 0, 0.0)
-    close(model, types, request, series, ends, row, (status, jumps, saved))
-
-
-@scalar_entry
-def sample_individuals(
-    model: Model, types: Types, watch: Watch, request: Request, series: Floats, ends: Ends, row: int
-) -> None:
-    """One path."""
-    _path(by_address(model), by_address(types), by_address(watch), request, series, ends, row)
-    keep_alive((model, types, watch))
+            total, due = _change(types, work, 0, 0.0), -1.0
+    now.jumps, now.countdown = jumps, countdown
+    return status

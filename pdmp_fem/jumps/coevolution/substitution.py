@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import kernel, scalar_entry
-from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.compiled.kernels import implements, kernel
 from pdmp_fem.jumps.coevolution.lotka_volterra import Ecology, follow, is_monotone, lemke
 from pdmp_fem.jumps.coevolution.types import (
     KEYS,
     PREY,
     SOUND,
-    Model,
     Types,
     birth_rate,
     drop,
@@ -19,10 +16,10 @@ from pdmp_fem.jumps.coevolution.types import (
     populate,
     recount,
 )
-from pdmp_fem.jumps.coevolution.waiting import close, wait_for
-from pdmp_fem.jumps.outcomes import RUNNING, Ends, Request
-from pdmp_fem.jumps.stopping import Watch
-from pdmp_fem.jumps.streams import open_stream, quick_exponential, uniform
+from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
+from pdmp_fem.jumps.outcomes import RUNNING
+from pdmp_fem.jumps.sampler import Sampler, advance, initialise
+from pdmp_fem.jumps.streams import quick_exponential, uniform
 
 NO_EQUILIBRIUM = len(KEYS)
 
@@ -38,7 +35,7 @@ def _pose(types: Types, ecology: Ecology, conversion: float) -> None:
 
 
 @kernel
-def _settle(types: Types, ecology: Ecology) -> bool:
+def _settle(types: Types, ecology: Ecology) -> None:
     """Where a Lyapunov function vouches for the equilibrium, it is solved for. Else the flow decides, if it settles."""
     size, gained, eaten = types.now.types, 1e-300, 1e-300
     for i in range(size):
@@ -57,50 +54,45 @@ def _settle(types: Types, ecology: Ecology) -> bool:
         if not types.amounts[who] > 0:
             drop(types, who)
     recount(types)
-    return settled
+    types.tallies[0] = max(types.tallies[0], 0.0 if settled else 1.0)
 
 
-@kernel
-def _path(
-    model: Model, types: Types, ecology: Ecology, watch: Watch, request: Request, series: Floats, ends: Ends, row: int
-) -> None:
-    open_stream(types.stream, request.seed, request.first + row)
-    populate(model, types)
-    now, status, saved, jumps, failures = types.now, RUNNING, 0, 0, 0
-    unsettled = now.fault == SOUND and not _settle(types, ecology)
+class Substitution(Coevolving):
+    """Mutants one at a time. Its tally is 1 if the community has ever failed to settle."""
+
+
+@implements(initialise, Substitution)
+def _initialise(sampler: Sampler) -> int:
+    populate(sampler.model, sampler.state, sampler.work)
+    if sampler.state.now.fault == SOUND:
+        _settle(sampler.state, sampler.work.ecology)
+    return RUNNING
+
+
+@implements(advance, Substitution)
+def _advance(sampler: Sampler) -> int:
+    model, types, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
     while True:
-        total = 0.0
+        status, total = interruption(sampler), 0.0
+        if status != RUNNING:
+            break
         for who in range(now.types):
             total += model.scale * types.amounts[who] * birth_rate(types, who) * types.chances[who]
-            types.running[who] = total
-        time = now.time + quick_exponential(types.stream) / total
+            work.running[who] = total
         # With no end time, mutants that all fail would never end.
-        counted = jumps + failures * (model.timetable.until == np.inf) * 100
-        status, saved = wait_for(model, types, watch, request, series, row, (time, counted, saved))
+        counted = now.jumps + now.failures * (model.limits.until == np.inf) * 100
+        status = wait_until(sampler, now.time + quick_exponential(types.stream) / total, counted)
         if status != RUNNING:
             break
         level, parent = uniform(types.stream) * total, 0
-        while parent < now.types - 1 and types.running[parent] <= level:
+        while parent < now.types - 1 and work.running[parent] <= level:
             parent += 1
-        mutant, failures = mutant_of(model, types, parent), failures + 1
+        mutant, now.failures = mutant_of(model, types, work, parent), now.failures + 1
         if mutant != parent and now.fault == SOUND:
             if uniform(types.stream) * birth_rate(types, mutant) < fitness(types, mutant):
-                types.amounts[mutant], jumps, failures = (
-                    min(1 / model.scale, 1e-3 * types.amounts[parent]),
-                    jumps + 1,
-                    0,
-                )
-                unsettled |= not _settle(types, ecology)
+                types.amounts[mutant] = min(1 / model.scale, 1e-3 * types.amounts[parent])
+                now.jumps, now.failures = now.jumps + 1, 0
+                _settle(types, work.ecology)
             else:
                 drop(types, mutant)
-    ends.tallies[row, 0] = unsettled
-    close(model, types, request, series, ends, row, (status, jumps, saved))
-
-
-@scalar_entry
-def sample_substitutions(
-    model: Model, types: Types, ecology: Ecology, watch: Watch, request: Request, series: Floats, ends: Ends, row: int
-) -> None:
-    """One path."""
-    _path(by_address(model), by_address(types), by_address(ecology), by_address(watch), request, series, ends, row)
-    keep_alive((model, types, ecology, watch))
+    return status

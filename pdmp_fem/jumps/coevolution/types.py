@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.outcomes import Timetable
-from pdmp_fem.jumps.streams import Stream, normal_pair
+from pdmp_fem.jumps.coevolution.lotka_volterra import Ecology, new_ecology
+from pdmp_fem.jumps.sampler import Limits
+from pdmp_fem.jumps.streams import Stream, new_stream, normal_pair
 
 PREY, PREDATOR = range(2)
 # What was out of range, in the order of the functions' outputs.
@@ -36,16 +37,15 @@ class Model(NamedTuple):
     initial_sides: Integers
     initial_traits: Floats
     initial_amounts: Floats
-    timetable: Timetable
-
-
-_NOW = np.dtype([("time", float), ("value", float), *((name, np.int64) for name in ("types", "rows", "fault"))])
+    limits: Limits
 
 
 class Types(NamedTuple):
     """A prey's birth rate is its `fixed` rate, and a predator's death rate. The other is its `varying` one."""
 
     now: Any
+    stream: Stream
+    tallies: Floats
     sides: Integers
     traits: Floats
     amounts: Floats  # Counts, or densities.
@@ -54,82 +54,80 @@ class Types(NamedTuple):
     chances: Floats  # Of mutation.
     effects: Floats  # varying[i] = base[i] + Σ_j amounts[j] effects[j, i]
     varying: Floats
-    running: Floats
-    stream: Stream
-    values: Floats
-    out: Floats
-    series: Floats
     records: Floats  # The first path's types: the time, the side, the density, then the traits.
 
 
-def new_types(model: Model, room: int, rows: int) -> Types:
-    width = model.initial_traits.shape[1]
-    return Types(
-        np.zeros(1, _NOW)[0],
-        np.zeros(room, np.int64),
-        np.zeros((room, width)),
-        *np.zeros((4, room)),
-        np.zeros((room, room + 8)),  # So that a column does not fall in one set of the cache.
-        *np.zeros((2, room)),
-        np.zeros(4, np.uint64),
-        np.zeros((3, width)),
-        np.zeros(3),
-        np.zeros(4 + 2 * model.traits.sum()),
-        np.zeros((rows, 3 + width)),
-    )  # type: ignore[call-arg]
+class Work(NamedTuple):
+    """Partial sums of the rates; the arguments and values of formulas; the series; and room to find equilibria."""
+
+    running: Floats
+    values: Floats
+    out: Floats
+    series: Floats
+    ecology: Ecology
+
+
+def allocate(model: Model, room: int, rows: int, equilibria: bool) -> tuple[Types, Work]:
+    """A state and a workspace, with room for this many types and rows of records."""
+    width, now = model.initial_traits.shape[1], new_record("time value", "jumps types rows fault countdown failures")
+    own = np.zeros(room, np.int64), np.zeros((room, width)), *np.zeros((4, room))
+    effects = np.zeros((room, room + 8))  # So that a column does not fall in one set of the cache.
+    types = Types._make((now, new_stream(), np.zeros(1), *own, effects, np.zeros(room), np.zeros((rows, 3 + width))))
+    series, ecology = np.zeros(4 + 2 * model.traits.sum()), new_ecology(room * equilibria)
+    return types, Work(np.zeros(room), np.zeros((3, width)), np.zeros(3), series, ecology)
 
 
 @inline
-def _load(types: Types, row: int, who: int) -> None:
+def _load(types: Types, work: Work, row: int, who: int) -> None:
     for k in range(types.traits.shape[1]):
-        types.values[row, k] = types.traits[who, k]
+        work.values[row, k] = types.traits[who, k]
 
 
 @inline
-def _evaluate(model: Model, types: Types, address: int, first_key: int, outputs: int) -> bool:
-    call(address, types.values, model.constants, types.out)
+def _evaluate(model: Model, types: Types, work: Work, address: int, first_key: int, outputs: int) -> bool:
+    call(address, work.values, model.constants, work.out)
     for k in range(outputs):
-        if not 0 <= types.out[k] <= (1.0 if k == 1 and first_key < _COMPETITION else 1e300):
-            types.now.fault, types.now.value = first_key + k, types.out[k]
+        if not 0 <= work.out[k] <= (1.0 if k == 1 and first_key < _COMPETITION else 1e300):
+            types.now.fault, types.now.value = first_key + k, work.out[k]
     return bool(types.now.fault == SOUND)
 
 
 @kernel
-def _link(model: Model, types: Types, a: int, b: int) -> None:
+def _link(model: Model, types: Types, work: Work, a: int, b: int) -> None:
     """What the two types do to each other."""
     effects = types.effects
     if types.sides[a] == types.sides[b] == PREDATOR:
         effects[a, b] = effects[b, a] = 0.0
     elif types.sides[a] == types.sides[b]:
         for victim, other in ((a, b), (b, a)):
-            _load(types, 0, victim)
-            _load(types, 1, other)
-            if not _evaluate(model, types, model.competition, _COMPETITION, 1):
+            _load(types, work, 0, victim)
+            _load(types, work, 1, other)
+            if not _evaluate(model, types, work, model.competition, _COMPETITION, 1):
                 return
-            effects[other, victim] = types.out[0] * model.unit
+            effects[other, victim] = work.out[0] * model.unit
     else:
         prey, predator = (a, b) if types.sides[a] == PREY else (b, a)
-        _load(types, 0, prey)
-        _load(types, 2, predator)
-        _evaluate(model, types, model.predation, _PREDATION, 2)
+        _load(types, work, 0, prey)
+        _load(types, work, 2, predator)
+        _evaluate(model, types, work, model.predation, _PREDATION, 2)
         effects[predator, prey], effects[prey, predator] = (
-            types.out[0] * model.unit,
-            types.out[0] * types.out[1] * model.unit,
+            work.out[0] * model.unit,
+            work.out[0] * work.out[1] * model.unit,
         )
 
 
 @kernel
-def admit(model: Model, types: Types, side: int) -> int:
+def admit(model: Model, types: Types, work: Work, side: int) -> int:
     """The type whose traits are in the first free row, with an amount of 0."""
     new = types.now.types
     types.now.types, types.sides[new], types.amounts[new] = new + 1, side, 0.0
-    _load(types, 2 * side, new)
-    _evaluate(model, types, model.own[side], 3 * side, 3)
-    types.fixed[new], types.chances[new], types.base[new] = types.out[0], types.out[1], types.out[2]
+    _load(types, work, 2 * side, new)
+    _evaluate(model, types, work, model.own[side], 3 * side, 3)
+    types.fixed[new], types.chances[new], types.base[new] = work.out[0], work.out[1], work.out[2]
     types.varying[new] = types.base[new]
     for other in range(new + 1):
         if types.now.fault == SOUND:
-            _link(model, types, new, other)
+            _link(model, types, work, new, other)
             types.varying[new] += types.amounts[other] * types.effects[other, new]
     return int(new)
 
@@ -172,9 +170,9 @@ def fitness(types: Types, who: int) -> float:
 
 
 @kernel
-def mutant_of(model: Model, types: Types, parent: int) -> int:
+def mutant_of(model: Model, types: Types, work: Work, parent: int) -> int:
     """A new type, drawn until it is within the bounds; or the parent itself, if the step is 0."""
-    side, mutant, normals = types.sides[parent], types.traits[types.now.types], types.values[1]
+    side, mutant, normals = types.sides[parent], types.traits[types.now.types], work.values[1]
     for _ in range(_REDRAWS):
         for k in range(model.traits[side]):
             normals[k] = normal_pair(types.stream)[0]
@@ -186,24 +184,25 @@ def mutant_of(model: Model, types: Types, parent: int) -> int:
             inside &= model.bounds[side, 0, k] <= mutant[k] <= model.bounds[side, 1, k]
             moved |= mutant[k] != types.traits[parent, k]
         if inside:
-            return admit(model, types, side) if moved else parent
+            return admit(model, types, work, side) if moved else parent
     types.now.fault = _BOUNDS + side
     return parent
 
 
 @kernel
-def populate(model: Model, types: Types) -> None:
-    types.now.time, types.now.types, types.now.rows, types.now.fault = 0.0, 0, 0, SOUND
+def populate(model: Model, types: Types, work: Work) -> None:
+    types.now.types, types.now.rows, types.now.countdown, types.now.failures, types.now.fault = 0, 0, 0, 0, SOUND
     for k in range(len(model.initial_sides)):
         for j in range(types.traits.shape[1]):
             types.traits[k, j] = model.initial_traits[k, j]
-        types.amounts[admit(model, types, model.initial_sides[k])] = model.initial_amounts[k]
+        types.amounts[admit(model, types, work, model.initial_sides[k])] = model.initial_amounts[k]
     recount(types)
 
 
 @kernel
-def observe(model: Model, types: Types) -> None:
-    series, count, at = types.series, types.now.types, 4
+def summarise(model: Model, types: Types, series: Floats) -> None:
+    """Each side's total density and number of types, then the mean and the deviation of each trait."""
+    count, at = types.now.types, 4
     for side in range(2):
         total = kinds = 0.0
         for who in range(count):
@@ -220,18 +219,3 @@ def observe(model: Model, types: Types) -> None:
                     second += types.amounts[who] * (types.traits[who, k] - origin) ** 2
             series[at], series[at + 1] = origin + first / total, np.sqrt(abs(second / total - (first / total) ** 2))
             at += 2
-
-
-@kernel
-def save(model: Model, types: Types, series: Floats, saved: int, recorded: bool) -> None:
-    """Rows for which there is no room are only counted."""
-    observe(model, types)
-    for k in range(len(types.series)):
-        series[saved, k] = types.series[k]
-    for who in range(types.now.types if recorded else 0):
-        if types.now.rows < len(types.records):
-            row = types.records[types.now.rows]
-            row[0], row[1], row[2] = model.timetable.times[saved], types.sides[who], types.amounts[who] * model.unit
-            for k in range(types.traits.shape[1]):
-                row[3 + k] = types.traits[who, k]
-        types.now.rows += 1

@@ -1,50 +1,52 @@
-"""What the two random methods share: waiting for the next event, and ending a path."""
-
-import numpy as np
+"""What the two random methods of coevolution share: waiting for the next event, and saving the living types."""
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import kernel
-from pdmp_fem.jumps.coevolution.types import SOUND, Model, Types, observe, save
-from pdmp_fem.jumps.outcomes import (
-    FAILED,
-    HALTED,
-    OUT_OF_ROOM,
-    TOO_MANY_JUMPS,
-    Ends,
-    Request,
-    halted,
-    note_end,
-)
-from pdmp_fem.jumps.stopping import Watch, next_instant
+from pdmp_fem.compiled.kernels import implements, inline, kernel
+from pdmp_fem.flows.recorder import PATH, SAVED
+from pdmp_fem.jumps.coevolution.types import SOUND, summarise
+from pdmp_fem.jumps.outcomes import FAILED, NEEDS_CAPACITY, PAUSED, RUNNING
+from pdmp_fem.jumps.sampler import Sampler, observe, pauses, wait_for
+from pdmp_fem.jumps.stopping import NoFlow
+
+
+class Coevolving(Sampler):
+    """A `Model`, its living `Types` and a `Work`."""
+
+
+@inline
+def _keeps_types(sampler: Sampler) -> bool:
+    return bool(sampler.request.first + sampler.recorder.cursor[PATH] == 0)
+
+
+@inline
+def interruption(sampler: Sampler) -> int:
+    """Why the path must return to Python before its next event; or `RUNNING`."""
+    types, now, recorder = sampler.state, sampler.state.now, sampler.recorder
+    if now.fault != SOUND:
+        return FAILED
+    rows = now.rows + now.types * (len(recorder.times) - recorder.cursor[SAVED]) if _keeps_types(sampler) else 0
+    if now.types == len(types.sides) or rows > len(types.records):
+        return NEEDS_CAPACITY
+    return PAUSED if pauses(sampler, now.time) else RUNNING
 
 
 @kernel
-def wait_for(
-    model: Model, types: Types, watch: Watch, request: Request, series: Floats, row: int, event: tuple[float, int, int]
-) -> tuple[int, int]:
-    """`event` is its time, the jumps before it, and the times saved so far. Returns the status, and the times saved."""
-    (time, jumps, saved), table, now = event, model.timetable, types.now
-    if now.fault != SOUND or now.types == len(types.sides) or halted(request, row):
-        return FAILED if now.fault != SOUND else HALTED if halted(request, row) else OUT_OF_ROOM, saved
-    if len(watch.program.codes):
-        observe(model, types)
-    time, status = next_instant(table, watch, types.series, now.time, time, jumps)
-    while table.due[saved] < time:
-        save(model, types, series[row], saved, request.first + row == 0)
-        saved += 1
-    now.time = time
-    return status, saved
+def wait_until(sampler: Sampler, event: float, jumps: int) -> int:
+    """`wait_for`, with the series of the living types. Returns the status."""
+    if len(sampler.stop.program.codes):
+        summarise(sampler.model, sampler.state, sampler.work.series)
+    return wait_for(sampler, NoFlow(0), sampler.work.series, event, jumps)[0]
 
 
-@kernel
-def close(
-    model: Model, types: Types, request: Request, series: Floats, ends: Ends, row: int, end: tuple[int, int, int]
-) -> None:
-    """`end` is the status, the jumps and the times saved. A path that stopped keeps its state."""
-    status, jumps, saved = end
-    for later in range(saved, len(model.timetable.times) if status <= TOO_MANY_JUMPS else 0):
-        save(model, types, series[row], later, request.first + row == 0 and status != TOO_MANY_JUMPS)
-        for k in range(series.shape[2] if status == TOO_MANY_JUMPS else 0):
-            series[row, later, k] = np.nan
-    status = OUT_OF_ROOM if types.now.rows > len(types.records) and status <= TOO_MANY_JUMPS else status
-    note_end(model.timetable, ends, row, status, types.now.time, jumps)
+@implements(observe, Coevolving)
+def _observe(sampler: Sampler, time: float, out: Floats) -> None:
+    """The first path also records each living type."""
+    types, recorder = sampler.state, sampler.recorder
+    summarise(sampler.model, types, out)
+    for who in range(types.now.types if _keeps_types(sampler) else 0):
+        row = types.records[types.now.rows]
+        row[0], row[1] = recorder.times[recorder.cursor[SAVED]], types.sides[who]
+        row[2] = types.amounts[who] * sampler.model.unit
+        for k in range(types.traits.shape[1]):
+            row[3 + k] = types.traits[who, k]
+        types.now.rows += 1

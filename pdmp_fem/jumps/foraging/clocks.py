@@ -21,6 +21,7 @@ from pdmp_fem.jumps.foraging.population import (
     UNMOVED,
     Model,
     Population,
+    Work,
 )
 from pdmp_fem.jumps.priority_queue import reschedule
 from pdmp_fem.jumps.streams import quick_exponential, uniform
@@ -37,25 +38,25 @@ def _check(population: Population, sound: bool, fault: int, state: int, age: flo
 
 
 @inline
-def _evaluate(model: Model, population: Population, address: int, age: float) -> tuple[float, float]:
-    population.low[0], population.low[1] = max(age, _YOUNGEST), population.now.prey / model.prey_scale
-    call(address, population.low, model.constants, population.out)
-    return population.out[0], population.out[1]
+def _evaluate(model: Model, population: Population, work: Work, address: int, age: float) -> tuple[float, float]:
+    work.low[0], work.low[1] = max(age, _YOUNGEST), population.now.prey / model.prey_scale
+    call(address, work.low, model.constants, work.out)
+    return work.out[0], work.out[1]
 
 
 @kernel
-def _ending(model: Model, population: Population, state: int, age: float) -> tuple[float, float]:
+def _ending(model: Model, population: Population, work: Work, state: int, age: float) -> tuple[float, float]:
     """The mean and the shape; or the hazard."""
-    first, shape = _evaluate(model, population, model.endings[state], age)
+    first, shape = _evaluate(model, population, work, model.endings[state], age)
     _check(population, first >= 0, BAD_HAZARD if model.laws[state] == OWN_HAZARD else BAD_MEAN, state, age, first)
     _check(population, (model.laws[state] == PARETO) < shape < np.inf, BAD_SHAPE, state, age, shape)
     return first, shape
 
 
 @inline
-def vital_rates(model: Model, population: Population, state: int, age: float) -> tuple[float, float]:
+def vital_rates(model: Model, population: Population, work: Work, state: int, age: float) -> tuple[float, float]:
     """Births and deaths, in a unit of age."""
-    birth, death = _evaluate(model, population, model.vitals[state], age)
+    birth, death = _evaluate(model, population, work, model.vitals[state], age)
     _check(population, 0 <= birth < np.inf, BAD_BIRTH, state, age, birth)
     _check(population, death >= 0, BAD_DEATH, state, age, death)
     return birth * model.predator_scale / model.prey_scale, death * model.predator_scale / model.prey_scale
@@ -63,22 +64,29 @@ def vital_rates(model: Model, population: Population, state: int, age: float) ->
 
 @kernel
 def _enclose(
-    model: Model, population: Population, program: int, ages: tuple[float, float], band: tuple[int, int]
+    model: Model, work: Work, program: int, ages: tuple[float, float], band: tuple[int, int]
 ) -> tuple[float, float]:
-    population.low[0], population.high[0] = ages
-    population.low[1], population.high[1] = band[0] / model.prey_scale, band[1] / model.prey_scale
-    return enclose_one(model.programs, program, population.low, population.high)
+    work.low[0], work.high[0] = ages
+    work.low[1], work.high[1] = band[0] / model.prey_scale, band[1] / model.prey_scale
+    return enclose_one(model.programs, program, work.low, work.high)
 
 
 @kernel
 def _thin(
-    model: Model, population: Population, program: int, age: float, rate: float, band: tuple[int, int], unit: float
+    model: Model,
+    population: Population,
+    work: Work,
+    program: int,
+    age: float,
+    rate: float,
+    band: tuple[int, int],
+    unit: float,
 ) -> tuple[float, float]:
     """A candidate's age and bound, over a stretch with few candidates. The bound is infinite at a pole."""
     age = max(age, _YOUNGEST)
     width = min(2 / rate, 1 + 4 * age)
     while width > 1e-14 * age + 1e-305:
-        bound = max(unit * _enclose(model, population, program, (age, age + width), band)[1], 0.0)
+        bound = max(unit * _enclose(model, work, program, (age, age + width), band)[1], 0.0)
         if bound * width <= 4:
             wait = quick_exponential(population.stream) / bound
             return (age + wait, bound) if wait < width else (age + width, 0.0)
@@ -119,33 +127,33 @@ def unlist(population: Population, who: int) -> None:
 
 
 @kernel
-def draw_ending(model: Model, population: Population, who: int, age: float) -> None:
+def draw_ending(model: Model, population: Population, work: Work, who: int, age: float) -> None:
     predator = population.predators[who]
     state, law, banded = predator.state, model.laws[predator.state], model.follows[predator.state] == BANDED
     if state == SEARCHING and population.now.prey == 0:
         predator.ending = np.inf
         return
-    value, shape = _ending(model, population, state, age)
+    value, shape = _ending(model, population, work, state, age)
     low, high = _band_of(population, who)
     if law == OWN_HAZARD:
         young = max(age, _YOUNGEST)
         while banded and low < high:
-            if _enclose(model, population, 2 * state, (young, young), (low, high))[1] <= value / _LOOSE + 1 / (1 + age):
+            if _enclose(model, work, 2 * state, (young, young), (low, high))[1] <= value / _LOOSE + 1 / (1 + age):
                 predator.ending, predator.ending_bound = _thin(
-                    model, population, 2 * state, age, value, (low, high), 1.0
+                    model, population, work, 2 * state, age, value, (low, high), 1.0
                 )
                 if predator.ending_bound < np.inf:
                     return
             narrow(population, who)
             low, high = _band_of(population, who)
         exactly = population.now.prey, population.now.prey
-        predator.ending, predator.ending_bound = _thin(model, population, 2 * state, age, value, exactly, 1.0)
+        predator.ending, predator.ending_bound = _thin(model, population, work, 2 * state, age, value, exactly, 1.0)
         return
     least = value
     while banded and low < high:
         least = population.least_means[state]
         if predator.narrowing:
-            least = _enclose(model, population, 2 * state, (age, age), (low, high))[0]
+            least = _enclose(model, work, 2 * state, (age, age), (low, high))[0]
         if least > 0:
             break
         narrow(population, who)
@@ -157,13 +165,13 @@ def draw_ending(model: Model, population: Population, who: int, age: float) -> N
 
 
 @kernel
-def ends_now(model: Model, population: Population, who: int) -> bool:
+def ends_now(model: Model, population: Population, work: Work, who: int) -> bool:
     """Whether its candidate is a true end."""
     predator = population.predators[who]
     law, age, bound = model.laws[predator.state], predator.ending, predator.ending_bound
     if law != OWN_HAZARD and model.follows[predator.state] != BANDED:
         return True
-    value, shape = _ending(model, population, predator.state, age)
+    value, shape = _ending(model, population, work, predator.state, age)
     if law == OWN_HAZARD:
         return bool(bound == np.inf or (bound > 0 and uniform(population.stream) * bound < value))
     if law == EXPONENTIAL or value <= bound:
@@ -178,9 +186,9 @@ def ends_now(model: Model, population: Population, who: int) -> bool:
 
 
 @kernel
-def draw_vital(model: Model, population: Population, who: int, age: float) -> None:
+def draw_vital(model: Model, population: Population, work: Work, who: int, age: float) -> None:
     predator = population.predators[who]
-    birth, death = vital_rates(model, population, predator.state, age)
+    birth, death = vital_rates(model, population, work, predator.state, age)
     if model.ageless[predator.state]:
         predator.vital, predator.vital_bound = (
             age + quick_exponential(population.stream) / (birth + death),
@@ -188,7 +196,7 @@ def draw_vital(model: Model, population: Population, who: int, age: float) -> No
         )
     else:
         unit, program = model.predator_scale / model.prey_scale, 2 * predator.state + 1
-        predator.vital, predator.vital_bound = _thin(model, population, program, age, birth + death, (0, 0), unit)
+        predator.vital, predator.vital_bound = _thin(model, population, work, program, age, birth + death, (0, 0), unit)
 
 
 @inline
@@ -204,16 +212,16 @@ def age_of(model: Model, population: Population, who: int, time: float) -> float
 
 
 @kernel
-def centre_band(model: Model, population: Population, state: int) -> None:
+def centre_band(model: Model, population: Population, work: Work, state: int) -> None:
     """As wide as keeps the mean within a tenth."""
     count, width = population.now.prey, _BAND if model.follows[state] == BANDED else 0.0
     band = _around(count, width)
     if model.follows[state] == UNMOVED:
         band = int(state == SEARCHING and count > 0), 2**62
     elif model.laws[state] < FIXED and band[0] < band[1]:
-        mean = _ending(model, population, state, 0.0)[0]
+        mean = _ending(model, population, work, state, 0.0)[0]
         while band[0] < band[1]:
-            population.least_means[state] = _enclose(model, population, 2 * state, (0.0, 0.0), band)[0]
+            population.least_means[state] = _enclose(model, work, 2 * state, (0.0, 0.0), band)[0]
             if 1.1 * population.least_means[state] >= mean:
                 break
             width /= 2
@@ -222,19 +230,19 @@ def centre_band(model: Model, population: Population, state: int) -> None:
 
 
 @kernel
-def follow_prey(model: Model, population: Population) -> None:
+def follow_prey(model: Model, population: Population, work: Work) -> None:
     """After their count has changed, draw again for those whose bands it has left."""
     now, predators = population.now, population.predators
     for state in range(len(model.laws)):
         if not population.bands[state, 0] <= now.prey <= population.bands[state, 1]:
-            centre_band(model, population, state)
+            centre_band(model, population, work, state)
             for who in range(len(predators)):
                 if predators[who].state == state and population.agenda.places[who] < population.agenda.size[0]:
                     unlist(population, who)
-                    draw_ending(model, population, who, age_of(model, population, who, now.time))
+                    draw_ending(model, population, work, who, age_of(model, population, who, now.time))
                     schedule(model, population, who)
     for who in population.listed[: now.listed]:
         if not predators[who].low <= now.prey <= predators[who].high:
             predators[who].low, predators[who].high = _around(now.prey, _BAND / 4.0 ** predators[who].narrowing)
-            draw_ending(model, population, who, age_of(model, population, who, now.time))
+            draw_ending(model, population, work, who, age_of(model, population, who, now.time))
             schedule(model, population, who)

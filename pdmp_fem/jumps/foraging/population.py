@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.formulas.intervals import Programs
 from pdmp_fem.jumps.foraging.durations import Specials
-from pdmp_fem.jumps.outcomes import Timetable
 from pdmp_fem.jumps.priority_queue import Agenda, new_agenda
-from pdmp_fem.jumps.streams import Stream
+from pdmp_fem.jumps.sampler import Limits
+from pdmp_fem.jumps.streams import Stream, new_stream
 
 SEARCHING = 0  # The last state is handling, if there is any.
 # How the end of a state follows the prey: not at all; through a bound over a band of counts; or count by count.
@@ -37,7 +37,7 @@ class Model(NamedTuple):
     prey_death: float
     prey: int
     predators: int
-    timetable: Timetable
+    limits: Limits
     edges: Floats  # Of the bins for ages.
 
 
@@ -53,41 +53,35 @@ _PREDATOR = np.dtype(
     align=True,
 )
 PREDATOR_BYTES = _PREDATOR.itemsize + 32
-_NOW = np.dtype(
-    [
-        *((name, float) for name in ("time", "value", "age")),
-        *((name, np.int64) for name in ("prey", "searching", "listed", "fault", "state")),
-    ]
-)
 
 
 class Population(NamedTuple):
+    """The state of a path."""
+
     now: Any
+    stream: Stream
+    tallies: Floats
     predators: Any
     agenda: Agenda
     listed: Integers  # Those with bands of their own.
     bands: Integers  # (state, low and high): the prey counts for which the others' bounds hold.
     least_means: Floats  # Over those bands.
-    stream: Stream
+    ages: Floats  # (time, state, bin): this path's predators.
+
+
+class Work(NamedTuple):
+    """The arguments and values of formulas; the series; and the `ages` of the paths that have ended, added up."""
+
     low: Floats
     high: Floats
     out: Floats
     series: Floats
-    ages: Floats  # (time, state, bin): this path's predators.
+    ages: Floats
 
 
-def new_population(model: Model, room: int) -> Population:
-    return Population(
-        np.zeros(1, _NOW)[0],
-        np.zeros(room, _PREDATOR),
-        new_agenda(room),
-        np.zeros(room, np.int64),
-        np.zeros((2, 2), np.int64),
-        np.zeros(2),
-        np.zeros(4, np.uint64),
-        np.zeros(2),
-        np.zeros(2),
-        np.zeros(2),
-        np.zeros(3),
-        np.zeros((len(model.timetable.times), 2, len(model.edges) - 1)),
-    )
+def new_population(ages: Floats, room: int) -> Population:
+    """With room for this many predators, and for a histogram like `ages`."""
+    now = new_record("time value age", "jumps prey searching listed fault state")
+    individuals = np.zeros(room, _PREDATOR), new_agenda(room), np.zeros(room, np.int64)
+    bounds = np.zeros((2, 2), np.int64), np.zeros(2)
+    return Population(now, new_stream(), np.zeros(0), *individuals, *bounds, np.zeros_like(ages))

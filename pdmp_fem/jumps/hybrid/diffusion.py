@@ -5,30 +5,29 @@ A step is shortened, before its noise is drawn, so as to end at the next exact j
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
-from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.compiled.kernels import implements, inline, kernel
 from pdmp_fem.flows.ode.state import copy, evaluate, reconcile, stop_sliding
 from pdmp_fem.flows.ode.stepping import save
 from pdmp_fem.flows.ode.watching import first_flip, flips_within, is_spent, refresh, sweep
+from pdmp_fem.flows.recorder import SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.events import (
-    close_path,
     fail,
     find_amounts,
     jump,
-    open_path,
     pick,
     react,
     react_to_flips,
     total_rate,
 )
-from pdmp_fem.jumps.hybrid.exact import out_of_steps, run_exactly, sort_channels
+from pdmp_fem.jumps.hybrid.exact import Exact, out_of_steps, run_exactly, sort_channels
 from pdmp_fem.jumps.hybrid.rounding import round_counts
-from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, LARGE, System, Work
-from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
+from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, LARGE, State, System, Work
+from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS
+from pdmp_fem.jumps.sampler import Sampler, advance, pauses
 from pdmp_fem.jumps.streams import normal_pair, quick_exponential, uniform
 
-_DRIFT, _VARIANCE, _GRAIN, _PEAK = range(4)
+_DRIFT, _VARIANCE, _GRAIN = range(3)
 MOVE = 1e-3
 # A step that is this much of the fastest time scale is reported.
 TOO_COARSE = 0.1
@@ -37,7 +36,7 @@ _CUTS = 12
 
 
 @kernel
-def _moments(system: System, work: Work) -> float:
+def _moments(system: System, state: State, work: Work) -> float:
     """Fill in the drift and the variance, and return the total rate of the exact jumps."""
     equations, channels, flow, moments = system.equations, system.channels, work.flow, work.moments
     for slot in range(len(flow.values)):
@@ -60,7 +59,7 @@ def _moments(system: System, work: Work) -> float:
                 change = work.amounts[j] - (flow.values[slot] if channels.replaces[k, j] else 0.0)
                 work.changes[k, j] = change
                 if (slot <= channels.counts or channels.replaces[k, j]) and abs(change) > 0.1 * abs(flow.values[slot]):
-                    work.reported[LARGE] = 1.0
+                    state.tallies[LARGE] = 1.0
                 moments[_DRIFT, slot] += work.rates[k] * change
                 moments[_VARIANCE, slot] += work.rates[k] * change * change
                 moments[_GRAIN, slot] = max(moments[_GRAIN, slot], abs(change))
@@ -74,16 +73,16 @@ def _stiffness(system: System, work: Work) -> float:
 
 
 @kernel
-def _natural_step(system: System, work: Work) -> float:
+def _natural_step(system: System, state: State, work: Work) -> float:
     """Neither drift nor stiffness moves a variable by more than 0.1%, nor noise by more than 3%."""
     equations, values, moments = system.equations, work.flow.values, work.moments
     pace, noisy, from_zero = _stiffness(system, work), False, False
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
         if not equations.logged[i]:  # It may pass through 0, so its past sets its scale.
-            moments[_PEAK, slot] = max(moments[_PEAK, slot], abs(values[slot]))
+            state.peaks[slot] = max(state.peaks[slot], abs(values[slot]))
     for slot in range(1, len(system.initial)):
-        size = max(abs(values[slot]), moments[_GRAIN, slot], moments[_PEAK, slot] / 10)
+        size = max(abs(values[slot]), moments[_GRAIN, slot], state.peaks[slot] / 10)
         noisy |= moments[_VARIANCE, slot] > 0
         from_zero |= size == 0 and moments[_DRIFT, slot] != 0
         if size > 0:
@@ -91,16 +90,16 @@ def _natural_step(system: System, work: Work) -> float:
     step = MOVE / pace
     # Saved times are interpolated, which loses the variance of part of a step; and rates are held through one.
     if not equations.autonomous:
-        step = min(step, MOVE * max(values[0], MOVE * min(system.timetable.until, 1.0)))
+        step = min(step, MOVE * max(values[0], MOVE * min(system.limits.until, 1.0)))
     elif noisy:
-        step = min(step, max(10 * MOVE * values[0], 1 / work.tally.total))
+        step = min(step, max(10 * MOVE * values[0], 1 / state.now.total))
     return 1e-9 * min(step, 1.0) if from_zero else step
 
 
 @kernel
-def _clear_of_borders(system: System, work: Work, step: float) -> float:
+def _clear_of_borders(system: System, state: State, work: Work, step: float) -> float:
     """Shortened until the noise can hardly cross a condition unseen, or is well under one jump."""
-    flow, moments, shortest = work.flow, work.moments, 0.02 / work.tally.total
+    flow, moments, shortest = work.flow, work.moments, 0.02 / state.now.total
     while step > shortest:
         for slot in range(len(flow.values) - 1):
             reach = 3 * np.sqrt(step * moments[_VARIANCE, slot])
@@ -132,7 +131,7 @@ def _watched_step(system: System, work: Work, step: float) -> float:
 
 
 @kernel
-def _leap(system: System, work: Work, step: float) -> int:
+def _leap(system: System, state: State, work: Work, step: float) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values
     copy(values, work.before, len(values))
     values[0], flow.now.taken = values[0] + step, step
@@ -141,30 +140,30 @@ def _leap(system: System, work: Work, step: float) -> int:
     spare = np.nan
     for k in range(channels.random):
         if work.diffusive[k] and work.rates[k] > 0:
-            normal, spare = normal_pair(work.stream) if np.isnan(spare) else (spare, np.nan)
+            normal, spare = normal_pair(state.stream) if np.isnan(spare) else (spare, np.nan)
             noise = np.sqrt(work.rates[k] * step) * normal
             for j in range(channels.targets.shape[1]):
                 values[channels.targets[k, j]] += noise * work.changes[k, j]
     for slot in range(1, len(system.initial)):
         if not abs(values[slot]) < 1e300:
-            work.tally.slot = slot
+            state.now.slot = slot
             copy(work.before, values, len(values))
-            return fail(work, BAD_STEP, 0, 0.0)
+            return fail(state, BAD_STEP, 0, 0.0)
         if slot <= channels.counts and values[slot] < 0:
-            values[slot], work.reported[HELD_AT_ZERO] = 0.0, 1.0
+            values[slot], state.tallies[HELD_AT_ZERO] = 0.0, 1.0
     flow.now.stalls = flow.now.stalls + 1 if values[0] == work.before[0] else 0
     if system.threshold > 0:
-        round_counts(system, work)
+        round_counts(system, state, work)
     reconcile(system.equations, flow, work.before)
     return RUNNING
 
 
 @kernel
-def _record(system: System, work: Work) -> None:
+def _record(system: System, work: Work, recorder: Recorder) -> None:
     """On the straight line through the last step. Or at its end, so that a count under the threshold is whole."""
-    recorder, before, values, between = work.recorder, work.before, work.flow.values, work.flow.trial
-    while recorder.due[recorder.cursor[1]] < values[0]:
-        between[0] = recorder.times[recorder.cursor[1]]
+    before, values, between = work.before, work.flow.values, work.flow.trial
+    while next_due(recorder) < values[0]:
+        between[0] = recorder.times[recorder.cursor[SAVED]]
         fraction = max(between[0] - before[0], 0.0) / (values[0] - before[0])
         for slot in range(1, 1 + system.channels.counts):
             if (
@@ -178,73 +177,72 @@ def _record(system: System, work: Work) -> None:
 
 
 @kernel
-def _diffuse(system: System, work: Work) -> int:
+def _diffuse(sampler: Sampler) -> int:
     """To the path's end; or, with the status `RUNNING`, until no jump is diffusive."""
-    equations, flow, values = system.equations, work.flow, work.flow.values
-    level, flow.now.flips = quick_exponential(work.stream), 0
-    stop_sliding(flow)
-    while not halted(work.request, work.recorder.cursor[0]):
-        if np.isnan(total_rate(system, work)):
+    system, state, work = sampler.model, sampler.state, sampler.work
+    equations, flow, values, level = system.equations, work.flow, work.flow.values, state.now.level
+    if np.isnan(level):
+        level, flow.now.flips = quick_exponential(state.stream), 0
+        stop_sliding(flow)
+    while not pauses(sampler, values[0]):
+        if np.isnan(total_rate(system, state, work)):
             return FAILED
-        if values[0] >= system.timetable.horizon:
+        if values[0] >= system.limits.horizon:
             return FINISHED
-        work.tally.silent = work.tally.total == 0 and is_spent(equations, flow)[0]
-        if work.tally.silent:
+        state.now.silent = state.now.total == 0 and is_spent(equations, flow)[0]
+        if state.now.silent:
             return RUNNING
-        exact = _moments(system, work)
+        exact = _moments(system, state, work)
         if flow.now.undefined or flow.now.stalls > 10**6:
-            return fail(work, BAD_FLOW, 0, 0.0)
-        if work.tally.total == 0 and equations.steady_rates and not len(equations.moving):
+            return fail(state, BAD_FLOW, 0, 0.0)
+        if state.now.total == 0 and equations.steady_rates and not len(equations.moving):
             step = np.inf
         else:
-            step = system.step or _natural_step(system, work)
-            if system.step and work.tally.steps % 16 == 0 and step * _stiffness(system, work) > TOO_COARSE:
-                work.reported[COARSE] = 1.0
-        step = min(step, system.timetable.horizon - values[0], level / exact)
-        step = _clear_of_borders(system, work, step) if equations.switches and not system.step else step
+            step = system.step or _natural_step(system, state, work)
+            if system.step and state.now.steps % 16 == 0 and step * _stiffness(system, work) > TOO_COARSE:
+                state.tallies[COARSE] = 1.0
+        step = min(step, system.limits.horizon - values[0], level / exact)
+        step = _clear_of_borders(system, state, work, step) if equations.switches and not system.step else step
         step = _watched_step(system, work, step) if equations.watched else step
         jumps, level = step >= level / exact, max(level - step * exact, 1e-12)
-        status = _leap(system, work, step)
+        status = _leap(system, state, work, step)
         if status != RUNNING:
             return status
-        _record(system, work)
+        _record(system, work, sampler.recorder)
         flipped = equations.switches > 0 and refresh(equations, flow, True) > 0
-        status = react_to_flips(system, work) if flipped else react(system, work)
+        status = react_to_flips(system, state, work) if flipped else react(system, state, work)
         if jumps and status == RUNNING:
-            status, level = _exact_jump(system, work), quick_exponential(work.stream)
-        if status != RUNNING or (system.threshold > 0 and not sort_channels(system, work)):
+            status, level = _exact_jump(system, state, work), quick_exponential(state.stream)
+        if status != RUNNING or (system.threshold > 0 and not sort_channels(system, state, work)):
             return status
-        if out_of_steps(system, work):
+        if out_of_steps(system, state):
             return TOO_MANY_JUMPS
-    return HALTED
+    state.now.level = level
+    return PAUSED
 
 
 @kernel
-def _exact_jump(system: System, work: Work) -> int:
+def _exact_jump(system: System, state: State, work: Work) -> int:
     """One of those that were exact through the step, by its present rate."""
-    if np.isnan(total_rate(system, work)):
+    if np.isnan(total_rate(system, state, work)):
         return FAILED
     exact = 0.0
     for k in range(system.channels.random):
         work.rates[k] = 0.0 if work.diffusive[k] else work.rates[k]
         exact += work.rates[k]
-    status = jump(system, work, pick(work.rates, exact * uniform(work.stream))) if exact > 0 else RUNNING
-    return react(system, work) if status == RUNNING else status
+    status = jump(system, state, work, pick(work.rates, exact * uniform(state.stream))) if exact > 0 else RUNNING
+    return react(system, state, work) if status == RUNNING else status
 
 
-@scalar_entry
-def sample_diffusion(whole_system: System, whole_work: Work, ends: Ends) -> int:
-    """As `sample_exact`, to which it goes over while no jump is diffusive."""
-    system, work, done = by_address(whole_system), by_address(whole_work), 0
-    while done < len(ends.status):
-        status = open_path(system, work, done)
-        for slot in range(len(work.flow.values)):
-            work.moments[_PEAK, slot] = 0.0
-        while status == RUNNING:
-            status = _diffuse(system, work) if sort_channels(system, work) else run_exactly(system, work)
-        close_path(system, work, ends, status)
-        if ends.status[done] > TOO_MANY_JUMPS:
-            break
-        done += 1
-    keep_alive((whole_system, whole_work))
-    return done
+class Diffusion(Exact):
+    """A hybrid process with some jumps as a diffusion. It is exact while none is."""
+
+
+@implements(advance, Diffusion)
+def _advance(sampler: Sampler) -> int:
+    state, status = sampler.state, RUNNING
+    while status == RUNNING:
+        status = _diffuse(sampler) if sort_channels(sampler.model, state, sampler.work) else run_exactly(sampler)
+        state.now.level = np.nan if status == RUNNING else state.now.level
+    state.now.time = sampler.work.flow.values[0]
+    return status

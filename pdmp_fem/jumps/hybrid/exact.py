@@ -2,34 +2,35 @@
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import inline, kernel, scalar_entry
-from pdmp_fem.compiled.references import by_address, keep_alive
+from pdmp_fem.arrays import Floats
+from pdmp_fem.compiled.kernels import implements, inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.rest import round_off, skip_to_rest
 from pdmp_fem.flows.ode.state import Flow, copy, gain_at
-from pdmp_fem.flows.ode.stepping import plan, record, save, take
+from pdmp_fem.flows.ode.stepping import evaluate_series, plan, record, take
 from pdmp_fem.flows.ode.watching import is_spent, refresh
+from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.events import (
-    close_path,
+    begin,
     fail,
     go_to_rest,
     jump,
-    open_path,
     pick,
     react,
     react_to_flips,
     total_rate,
 )
-from pdmp_fem.jumps.hybrid.system import BAD_FLOW, OUT_OF_STEPS, System, Work
-from pdmp_fem.jumps.outcomes import FAILED, FINISHED, HALTED, RUNNING, TOO_MANY_JUMPS, Ends, halted
+from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BARREN, OUT_OF_STEPS, State, System, Work
+from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS
+from pdmp_fem.jumps.sampler import Sampler, advance, finish, initialise, observe, pauses, redraw, save_before
 from pdmp_fem.jumps.streams import quick_exponential, uniform
 
 _REVIEW = 1e-5  # Shorter steps of an averaged flow are within its own transients.
 
 
 @kernel
-def sort_channels(system: System, work: Work) -> bool:
+def sort_channels(system: System, state: State, work: Work) -> bool:
     """Mark as diffusive the jumps that change no count under the threshold, and say whether there is one."""
     channels, found = system.channels, False
     for k in range(channels.random):
@@ -37,74 +38,79 @@ def sort_channels(system: System, work: Work) -> bool:
         for slot in channels.targets[k]:
             work.diffusive[k] &= slot > channels.counts or work.flow.values[slot] >= system.threshold
         found |= work.diffusive[k]
-    return found and not work.tally.silent
+    return found and not state.now.silent
 
 
 @inline
-def _hurry(system: System, work: Work, due: float) -> tuple[float, float]:
-    """Simple jumps, until one needs more care. Returns the two random numbers that were drawn for that one."""
-    channels, values, state, size = system.channels, work.flow.values, work.hurried, system.channels.counts + 1
-    event, constants, stream = channels.event, channels.constants, work.stream
-    time, left = values[0], min(system.timetable.max_jumps - work.tally.jumps, 2**20)
-    copy(values, state, size)
-    for done in range(left + 1):
+def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
+    """Jumps that only add constants to counts, until the next needs more care or the path may pause.
+
+    Returns the two random numbers that were drawn for that next jump; or NaN, if there is none in hand.
+    """
+    channels, now, values = sampler.model.channels, sampler.state.now, sampler.work.flow.values
+    event, constants, stream, buffer = channels.event, channels.constants, sampler.state.stream, sampler.work.buffer
+    time, allowed, size = values[0], sampler.model.limits.max_jumps - now.jumps, channels.counts + 1
+    last, limit = min(allowed, 2**20), min(due, sampler.request.until)
+    copy(values, buffer, size)
+    for done in range(last + 1):
         wait, share = quick_exponential(stream), uniform(stream)
-        state[0] = share
-        call(event, state, constants, state)
-        total = state[0]
-        if not (time + wait / total <= due and state[size] >= 0 and total < 1e300) or done == left:
+        buffer[0] = share
+        call(event, buffer, constants, buffer)
+        total = buffer[0]
+        if not (time + wait / total <= limit and buffer[size] >= 0 and total < 1e300) or done == last:
             break
         time += wait / total
-    copy(state[size:], values, size)
-    values[0] = time
-    work.tally.jumps += done
-    return wait, share
+    # Which jumps take this path must not depend on where the path pauses, as the other may round differently.
+    simple = time + wait / total <= due and buffer[size] >= 0 and total < 1e300 and done < allowed
+    copy(buffer[0 if simple else size :], values, size)
+    values[0], now.jumps = time + wait / total if simple else time, now.jumps + done + simple
+    return np.nan if simple else wait, share
 
 
 @kernel
-def _gillespie(system: System, work: Work) -> int:
-    """Where nothing changes between jumps."""
-    flow, recorder, values = work.flow, work.recorder, work.flow.values
-    due = min(recorder.due[recorder.cursor[1]], system.timetable.horizon)
-    while not halted(work.request, recorder.cursor[0]):
+def _gillespie(sampler: Sampler) -> int:
+    """Gillespie's direct method, where nothing changes between jumps."""
+    system, state, work, values = sampler.model, sampler.state, sampler.work, sampler.work.flow.values
+    due = min(next_due(sampler.recorder), system.limits.horizon)
+    while not pauses(sampler, values[0]):
         if system.channels.event:
-            wait, share = _hurry(system, work, due)
+            wait, share = _gillespie_fast_path(sampler, due)
+            if np.isnan(wait):
+                continue
         else:
-            wait, share = quick_exponential(work.stream), uniform(work.stream)
-        total = total_rate(system, work)
+            wait, share = quick_exponential(state.stream), uniform(state.stream)
+        total = total_rate(system, state, work)
         time = values[0] + wait / total
         if not time <= due:
             if np.isnan(total):
                 return FAILED
-            while recorder.due[recorder.cursor[1]] < time:
-                copy(values, flow.trial, len(values))
-                flow.trial[0] = recorder.times[recorder.cursor[1]]
-                save(recorder, flow.trial)
-            if time > system.timetable.horizon:
-                values[0] = system.timetable.horizon
+            save_before(sampler, time, time)
+            if time > system.limits.horizon:
+                values[0] = system.limits.horizon
                 return FINISHED
-            due = min(recorder.due[recorder.cursor[1]], system.timetable.horizon)
+            due = min(next_due(sampler.recorder), system.limits.horizon)
         values[0] = time
-        status = jump(system, work, pick(work.rates, share * total))
-        status = react(system, work) if status == RUNNING else status
-        if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
+        status = jump(system, state, work, pick(work.rates, share * total))
+        status = react(system, state, work) if status == RUNNING else status
+        if status != RUNNING or (system.threshold < np.inf and sort_channels(system, state, work)):
             return status
-    return HALTED
+    return PAUSED
 
 
 @inline
-def out_of_steps(system: System, work: Work) -> bool:
-    work.tally.steps += 1
-    work.reported[OUT_OF_STEPS] = work.tally.steps > system.max_steps
-    return bool(work.reported[OUT_OF_STEPS])
+def out_of_steps(system: System, state: State) -> bool:
+    state.now.steps += 1
+    state.tallies[OUT_OF_STEPS] = state.now.steps > system.max_steps
+    return bool(state.tallies[OUT_OF_STEPS])
 
 
 @kernel
-def _is_over(system: System, work: Work) -> bool:
+def _is_over(sampler: Sampler) -> bool:
     """Whether a path with no end time has saved all its times, and can have no more jumps and no stop."""
-    if system.timetable.until < np.inf or work.recorder.cursor[1] < len(work.recorder.times) or work.tally.total > 0:
+    system = sampler.model
+    if system.limits.until < np.inf or next_due(sampler.recorder) < np.inf or sampler.state.now.total > 0:
         return False
-    silent, settled = is_spent(system.equations, work.flow)
+    silent, settled = is_spent(system.equations, sampler.work.flow)
     return silent and (settled or not system.channels.conditions)
 
 
@@ -119,77 +125,108 @@ def _calm(equations: Equations, flow: Flow) -> bool:
 
 
 @kernel
-def _with_flow(system: System, work: Work) -> int:
+def _with_flow(sampler: Sampler) -> int:
+    """Steps of the flow, each of which ends at the next jump or flip of a switch, if it holds one."""
+    system, state, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
     equations, flow, values = system.equations, work.flow, work.flow.values
-    level = quick_exponential(work.stream) if system.channels.random else np.inf
-    may_skip, patience, misses = equations.timeless and system.channels.random > 0 and not system.averaged, 0, 0
-    while not halted(work.request, work.recorder.cursor[0]):
-        if np.isnan(total_rate(system, work)):
+    if np.isnan(now.level):
+        now.level, now.patience, now.misses = (
+            quick_exponential(state.stream) if system.channels.random else np.inf,
+            0,
+            0,
+        )
+    level, may_skip = now.level, equations.timeless and system.channels.random > 0 and not system.averaged
+    while not pauses(sampler, values[0]):
+        if np.isnan(total_rate(system, state, work)):
             return FAILED
-        if values[0] >= system.timetable.horizon:
+        if values[0] >= system.limits.horizon:
             return FINISHED
-        fraction, jumps = plan(equations, flow, system.timetable.horizon, level)
+        fraction, jumps = plan(equations, flow, system.limits.horizon, level)
         if flow.now.failure:
-            return fail(work, BAD_FLOW, 0, 0.0)
-        record(equations, flow, work.recorder, values[0], values[0] + fraction * flow.now.length)
+            return fail(state, BAD_FLOW, 0, 0.0)
+        record(equations, flow, sampler.recorder, values[0], values[0] + fraction * flow.now.length)
         level = max(level - gain_at(flow, len(equations.moving), fraction), 1e-12)
         flipped, rested, status = take(equations, flow, fraction), flow.now.resting, RUNNING
         if flow.now.failure:
-            return fail(work, BAD_FLOW, 0, 0.0)
+            return fail(state, BAD_FLOW, 0, 0.0)
         if flipped:
-            status = react_to_flips(system, work)
+            status = react_to_flips(system, state, work)
         elif jumps:
-            total = total_rate(system, work)
+            total = total_rate(system, state, work)
             if np.isnan(total):
                 return FAILED
             if total > 0:
                 if rested:
                     round_off(equations, values)
                     refresh(equations, flow, True)
-                status = jump(system, work, pick(work.rates, total * uniform(work.stream)))
-                status = react(system, work) if status == RUNNING else status
-            level = quick_exponential(work.stream)
-        elif out_of_steps(system, work):
+                status = jump(system, state, work, pick(work.rates, total * uniform(state.stream)))
+                status = react(system, state, work) if status == RUNNING else status
+            level = quick_exponential(state.stream)
+        elif out_of_steps(system, state):
             return TOO_MANY_JUMPS
-        elif work.tally.steps % 64 == 0 and _is_over(system, work):
+        elif state.now.steps % 64 == 0 and _is_over(sampler):
             return FINISHED
         elif system.averaged and len(equations.moving) and flow.now.length > _REVIEW:
             # The rest point that it follows may have lost its stability, or its viability.
-            status, flow.now.fresh = go_to_rest(system, work), False
-            status = react(system, work) if status == RUNNING and refresh(equations, flow, False) else status
-        if status != RUNNING or (system.threshold < np.inf and sort_channels(system, work)):
+            status, flow.now.fresh = go_to_rest(system, state, work), False
+            status = react(system, state, work) if status == RUNNING and refresh(equations, flow, False) else status
+        if status != RUNNING or (system.threshold < np.inf and sort_channels(system, state, work)):
             return status
         # Rounding would take far longer to show that a flow has come to rest.
         calm = not jumps and flow.now.stiff and flow.now.length * flow.now.radius > 5 and _calm(equations, flow)
-        patience -= calm
-        if ((jumps and rested) or (calm and patience < 0)) and not flow.now.resting and may_skip:
-            if np.isnan(total_rate(system, work)):
+        now.patience -= calm
+        if ((jumps and rested) or (calm and now.patience < 0)) and not flow.now.resting and may_skip:
+            if np.isnan(total_rate(system, state, work)):
                 return FAILED
-            level -= skip_to_rest(work.ways, flow, work.recorder, system.timetable.horizon, level)
+            level -= skip_to_rest(work.ways, flow, sampler.recorder, system.limits.horizon, level)
             if calm:
-                misses = 0 if flow.now.resting else 2 * misses + 1
-                patience = misses
-    return HALTED
+                now.patience = now.misses = 0 if flow.now.resting else 2 * now.misses + 1
+    now.level = level
+    return PAUSED
 
 
 @inline
-def run_exactly(system: System, work: Work) -> int:
+def run_exactly(sampler: Sampler) -> int:
     """To the path's end; or, with the status `RUNNING`, until a jump becomes diffusive."""
-    equations = system.equations
+    equations = sampler.model.equations
     if len(equations.moving) or equations.watched or not equations.steady_rates:
-        return _with_flow(system, work)
-    return _gillespie(system, work)
+        return _with_flow(sampler)
+    return _gillespie(sampler)
 
 
-@scalar_entry
-def sample_exact(whole_system: System, whole_work: Work, ends: Ends) -> int:
-    """Fill `ends` and the recorder, and return how many paths were finished."""
-    system, work, done = by_address(whole_system), by_address(whole_work), 0
-    while done < len(ends.status):
-        status = open_path(system, work, done)
-        close_path(system, work, ends, run_exactly(system, work) if status == RUNNING else status)
-        if ends.status[done] > TOO_MANY_JUMPS:
-            break
-        done += 1
-    keep_alive((whole_system, whole_work))
-    return done
+class Exact(Sampler):
+    """A hybrid process with every jump exact: a `System`, a `State` and a `Work`."""
+
+
+@implements(initialise, Exact)
+def _initialise(sampler: Sampler) -> int:
+    system, state, work = sampler.model, sampler.state, sampler.work
+    status = begin(system, state, work, system.initial)
+    return react(system, state, work) if status == RUNNING else status
+
+
+@implements(advance, Exact)
+def _advance(sampler: Sampler) -> int:
+    status = run_exactly(sampler)
+    sampler.state.now.time = sampler.work.flow.values[0]
+    return status
+
+
+@implements(observe, Exact)
+def _observe(sampler: Sampler, time: float, out: Floats) -> None:
+    flow = sampler.work.flow
+    copy(flow.values, flow.trial, len(flow.values))
+    flow.trial[0] = time
+    evaluate_series(sampler.recorder, flow.trial, out)
+
+
+@implements(redraw, Exact)
+def _redraw(sampler: Sampler) -> None:
+    sampler.state.now.level = np.nan
+
+
+@implements(finish, Exact)
+def _finish(sampler: Sampler) -> None:
+    # A state with no way out does no harm, as nothing can come back from it.
+    now = sampler.state.now
+    sampler.state.tallies[BARREN] += (now.barren and now.total > 0) * (now.time - now.since)

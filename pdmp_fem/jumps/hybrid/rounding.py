@@ -6,7 +6,7 @@ Each is moved by a fraction of a jump that changes it, so whatever the jumps con
 import numpy as np
 
 from pdmp_fem.compiled.kernels import inline, kernel
-from pdmp_fem.jumps.hybrid.system import System, Work
+from pdmp_fem.jumps.hybrid.system import State, System, Work
 from pdmp_fem.jumps.streams import uniform
 
 
@@ -32,11 +32,11 @@ def _carrier(system: System, work: Work, slot: int) -> int:
 
 
 @kernel
-def _round_along(system: System, work: Work, channel: int, pivot: int) -> None:
+def _round_along(system: System, state: State, work: Work, channel: int, pivot: int) -> None:
     """Make whole the count in this place of the jump's targets."""
     channels, values = system.channels, work.flow.values
     value = values[channels.targets[channel, pivot]]
-    extent = (np.floor(value + uniform(work.stream)) - value) / channels.amounts[channel, pivot]
+    extent = (np.floor(value + uniform(state.stream)) - value) / channels.amounts[channel, pivot]
     for j in range(channels.targets.shape[1]):
         slot = channels.targets[channel, j]
         value = values[slot] + extent * channels.amounts[channel, j]
@@ -47,7 +47,7 @@ def _round_along(system: System, work: Work, channel: int, pivot: int) -> None:
 
 
 @kernel
-def round_counts(system: System, work: Work) -> None:
+def round_counts(system: System, state: State, work: Work) -> None:
     channels, values, slot, turns = system.channels, work.flow.values, 1, 0
     while slot <= channels.counts:
         if not _is_small(system, work, slot) or values[slot] == np.floor(values[slot]):
@@ -55,7 +55,7 @@ def round_counts(system: System, work: Work) -> None:
             continue
         channel, own, finest, turns = _carrier(system, work, slot), 0, 0, turns + 1
         if channel < 0 or turns > 4 * channels.counts:
-            values[slot] = np.floor(values[slot] + uniform(work.stream))
+            values[slot] = np.floor(values[slot] + uniform(state.stream))
             continue
         least = np.inf
         for j in range(channels.targets.shape[1]):
@@ -64,7 +64,7 @@ def round_counts(system: System, work: Work) -> None:
                 finest, least = j, abs(channels.amounts[channel, j])
         # Where two make one, as in 2 P → D, it is D that says how many jumps there were.
         if least < abs(channels.amounts[channel, own]):
-            _round_along(system, work, channel, finest)
+            _round_along(system, state, work, channel, finest)
         if values[slot] != np.floor(values[slot]):
-            _round_along(system, work, channel, own)
+            _round_along(system, state, work, channel, own)
         slot = 1  # Another may have fallen under the threshold.

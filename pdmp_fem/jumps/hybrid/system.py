@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.rest import Ways, new_ways
 from pdmp_fem.flows.ode.state import Flow, new_flow
-from pdmp_fem.flows.ode.stepping import Recorder
-from pdmp_fem.jumps.outcomes import Request, Timetable
-from pdmp_fem.jumps.streams import Stream
+from pdmp_fem.jumps.sampler import Limits
+from pdmp_fem.jumps.streams import Stream, new_stream
 
 # Why a path failed. The tally names the channel or the condition, and the variable's slot.
 BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP = range(8)
@@ -48,62 +47,48 @@ class System(NamedTuple):
     whole: bool  # Whether counts are whole.
     threshold: float  # Counts under it jump exactly. It is infinite without a diffusion, and −1 with nothing else.
     step: float  # The diffusion's, or 0 to have it chosen.
-    timetable: Timetable
+    limits: Limits
     max_steps: int
 
 
-_TALLY = np.dtype(
-    [
-        *((name, float) for name in ("total", "since", "value")),
-        *((name, np.int64) for name in ("jumps", "steps", "last_forced", "failure", "culprit", "slot")),
-        *((name, np.bool_) for name in ("barren", "silent")),  # Silent: no random jump can ever come.
-    ],
-    align=True,
-)
+class State(NamedTuple):
+    """A path between two steps."""
+
+    now: Any
+    stream: Stream
+    tallies: Floats
+    armed: NDArray[np.bool_]  # Forced jumps whose conditions are false.
+    pending: NDArray[np.bool_]
+    peaks: Floats  # The largest size of each variable so far, in a diffusion.
+    flow: tuple[Any, ...]  # The parts of the workspace's flow that last from one step to the next.
 
 
 class Work(NamedTuple):
+    """Scratch, and the flow with its cache of relaxations."""
+
     flow: Flow
     ways: Ways
-    recorder: Recorder
-    request: Request
-    tally: Any
-    reported: Floats
-    stream: Stream
     rates: Floats
     truths: Floats
-    armed: NDArray[np.bool_]  # Forced jumps whose conditions are false.
-    pending: NDArray[np.bool_]
     amounts: Floats
     before: Floats
     kept: Floats
-    hurried: Floats  # What `event` reads and writes.
+    buffer: Floats  # What `event` reads and writes.
     diffusive: NDArray[np.bool_]
     changes: Floats  # Of each random jump, as `targets`.
-    moments: Floats  # By slot: the drift, the variance, the largest change, and the largest size so far.
+    moments: Floats  # By slot: the drift, the variance and the largest change.
 
 
-def new_work(system: System, fast: Equations, rates: int, recorder: Recorder) -> Work:
-    """`fast` are the equations whose rest points are sought."""
+def allocate(system: System, fast: Equations, rates: int) -> tuple[State, Work]:
+    """A state and a workspace, for this many rates. `fast` are the equations whose rest points are sought."""
     channels, flow = system.channels, new_flow(system.equations, rates)
     forced, size = len(channels.effects) - channels.random, len(flow.values)
-    return Work(
-        flow,
-        new_ways(fast, system.averaged),
-        recorder,
-        Request(0, 0, 0, np.zeros(1, np.int64)),
-        np.zeros(1, _TALLY)[0],
-        np.zeros(len(TALLIES)),
-        np.zeros(4, np.uint64),
-        np.zeros(rates),
-        np.zeros(forced + 1),
-        np.zeros(forced, np.bool_),
-        np.zeros(forced, np.bool_),
-        np.zeros(channels.targets.shape[1]),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(2 * size),
-        np.zeros(channels.random, np.bool_),
-        np.zeros_like(channels.amounts),
-        np.zeros((4, size)),
-    )
+    # `level` is what is left of the next jump's exponential clock, or NaN if none is drawn. In a `silent` path no
+    # random jump can ever come. `patience` and `misses` space out the attempts to skip a relaxation.
+    integers = "jumps steps last_forced failure culprit slot patience misses"
+    now, flags = new_record("time total since value level", integers, "barren silent"), np.zeros((2, forced), np.bool_)
+    lasting = flow.now, flow.values, flow.depth, flow.stages, flow.modes, flow.borders
+    state = State(now, new_stream(), np.zeros(len(TALLIES)), flags[0], flags[1], np.zeros(size), lasting)
+    scratch = (np.zeros(length) for length in (rates, forced + 1, channels.targets.shape[1], size, size, 2 * size))
+    diffusion = np.zeros(channels.random, np.bool_), np.zeros_like(channels.amounts), np.zeros((3, size))
+    return state, Work._make((flow, new_ways(fast, system.averaged), *scratch, *diffusion))

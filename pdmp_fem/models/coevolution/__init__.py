@@ -27,7 +27,7 @@ METHODS = {
 def make_job(points: Sequence[Point]) -> Job:
     from pdmp_fem.models.coevolution.canonical import canonical
     from pdmp_fem.models.coevolution.limits import lotka_volterra
-    from pdmp_fem.models.coevolution.paths import Paths
+    from pdmp_fem.models.coevolution.paths import CoevolutionEnsemble
     from pdmp_fem.models.coevolution.stationary import stationary
     from pdmp_fem.models.plain import PlainJob
     from pdmp_fem.results.piece import Piece
@@ -38,7 +38,12 @@ def make_job(points: Sequence[Point]) -> Job:
     types = " and ".join(f"{len(side.densities)} {side.kind}" for side in point.sides)
     numbers = max(len(settings.times), 1) * (len(point.series) * max(settings.paths, 1) + 3 * len(point.densities))
     return PlainJob(
-        points, f"coevolution, {settings.method}; {types} types at the start", numbers, solve, Paths, shared
+        points,
+        f"coevolution, {settings.method}; {types} types at the start",
+        numbers,
+        solve,
+        CoevolutionEnsemble,
+        shared,
     )
 
 

@@ -12,7 +12,7 @@ from pdmp_fem.jumps.outcomes import STOPPED
 from pdmp_fem.models.coevolution.equilibria import system_of
 from pdmp_fem.models.coevolution.reading import Point
 from pdmp_fem.models.coevolution.records import record_variables
-from pdmp_fem.models.hybrid.paths import Paths, ode
+from pdmp_fem.models.hybrid.paths import HybridEnsemble, ode
 from pdmp_fem.models.hybrid.reading import Channel
 from pdmp_fem.models.plain import solution_piece
 from pdmp_fem.results.piece import Piece
@@ -56,7 +56,7 @@ def solve(
 
     def path(times: Sequence[float]) -> tuple[Floats, int, float, int]:
         stop = total(conditions, "or") if conditions else None
-        return Paths(
+        return HybridEnsemble(
             ode(settings._replace(times=tuple(times)), initial, derivatives, shown, stop, forced), number
         ).only_path()
 

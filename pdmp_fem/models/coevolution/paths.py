@@ -1,27 +1,27 @@
 """`exact` and `substitution`."""
 
-import math
-
 import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
+from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.formulas.expression import names
 from pdmp_fem.formulas.native import compile_functions
-from pdmp_fem.jumps.coevolution.individuals import sample_individuals
-from pdmp_fem.jumps.coevolution.lotka_volterra import new_ecology
-from pdmp_fem.jumps.coevolution.substitution import NO_EQUILIBRIUM, sample_substitutions
-from pdmp_fem.jumps.coevolution.types import KEYS, Model, Types, new_types
-from pdmp_fem.jumps.outcomes import FAILED, HALTED, OUT_OF_ROOM, Ends, Request, new_ends
+from pdmp_fem.jumps.coevolution.individuals import Individuals
+from pdmp_fem.jumps.coevolution.substitution import NO_EQUILIBRIUM, Substitution
+from pdmp_fem.jumps.coevolution.types import KEYS, Model, allocate
+from pdmp_fem.jumps.outcomes import FAILED, Paths, Request
+from pdmp_fem.jumps.sampler import Limits
+from pdmp_fem.jumps.simulator import Snapshot
 from pdmp_fem.jumps.stopping import make_watch
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.coevolution.reading import OTHER, Point
 from pdmp_fem.models.coevolution.records import record_variables
-from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
+from pdmp_fem.models.plain import PlainEnsemble, whole_counts
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 
-# Room at the start. What is not used is never touched, and costs nothing; to run out costs a fresh start.
+# Room at the start. What is not used is never touched, and costs nothing.
 _TYPES, _RECORDED = 509, 2**24
 
 
@@ -32,11 +32,13 @@ def _spread(covariance: Floats) -> Floats:
     return np.asarray(scales[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0)))
 
 
-class Paths:
-    types: Types
+class CoevolutionEnsemble(PlainEnsemble):
+    """The paths of one point of coevolution."""
+
+    _records: Sums
 
     def __init__(self, point: Point, number: int) -> None:
-        self.point, self.number, self.exact = point, number, point.settings.method == "exact"
+        self.point, self.exact = point, point.settings.method == "exact"
         (prey, predators), rates = point.sides, point.rates
         width = max(len(prey.traits), len(predators.traits), 1)
         rows = prey.traits, [trait + OTHER for trait in prey.traits], predators.traits
@@ -67,49 +69,51 @@ class Paths:
             np.repeat([0, 1], [len(side.types) for side in point.sides])[amounts > 0],
             np.vstack(traits)[amounts > 0],
             amounts[amounts > 0],
-            timetable(point.settings),
+            Limits.of(point.settings),
         )
-        self.watch = make_watch(point.stop, list(point.series), [], math.inf)
-        self._make_room(len(amounts) + _TYPES, int(min(_RECORDED, usable_memory() / 256)) // (3 + width))
+        self.JUMPS, self._records = "Births and deaths" if self.exact else "Mutants that took hold", {}
+        self._room, self._rows = len(amounts) + _TYPES, int(min(_RECORDED, usable_memory() / 256)) // (3 + width)
+        kind, stop = Individuals if self.exact else Substitution, make_watch(point.stop, point.series)
+        state, work = allocate(self.model, self._room, self._rows, not self.exact)
+        super().__init__(kind(self.model, state, work, stop, new_recorder(point.settings.times)), number, point.series)
 
-    def _make_room(self, types: int, rows: int) -> None:
-        if 8 * (types**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
+    def take_sums(self) -> Sums:
+        records, self._records = self._records, {}
+        return records
+
+    def snapshot(self) -> Snapshot:
+        whole, types = self.sampler, self.sampler.state
+        self.sampler = whole._replace(state=types._replace(records=types.records[: types.now["rows"]]))
+        snapshot, self.sampler = super().snapshot(), whole
+        return snapshot
+
+    def load(self, snapshot: Snapshot) -> int:
+        self._room, self._rows = max(self._room, len(snapshot["sides"])), max(self._rows, len(snapshot["records"]))
+        state, work = allocate(self.model, self._room, self._rows, not self.exact)
+        self.sampler = self.sampler._replace(state=state, work=work)
+        return super().load(snapshot)
+
+    def _run(self, request: Request, count: int, start: int) -> Paths:
+        paths, types = super()._run(request, count if request.first else 1, start), self.sampler.state
+        if len(paths.status) and not request.first:
+            self._records = {"records": types.records[: types.now["rows"]].copy()}
+        return paths
+
+    def _recover(self, request: Request) -> int:
+        if self.status == FAILED:
+            raise self._failure()
+        now = self.sampler.state.now
+        room, rows = (3 * self._room, self._rows) if now["types"] == self._room else (self._room, 2 * self._rows + 1)
+        if 8 * (room**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
             raise RunError(
-                f"There is no memory for more than {self.types.now['types']:,} living types, at t = "
-                f"{self.types.now['time']:.6g}. Lower the scale or the chance of mutation, or save fewer times."
+                f"There is no memory for more than {now['types']:,} living types, at t = {now['time']:.6g}. Lower the "
+                "scale or the chance of mutation, or save fewer times."
             )
-        self.types, self.ecology = new_types(self.model, types, rows), new_ecology(0 if self.exact else types)
-
-    def _run(self, request: Request, series: Floats, ends: Ends, row: int) -> None:
-        """A path that runs out of room starts again with more, and does the same."""
-        while True:
-            if self.exact:
-                sample_individuals(self.model, self.types, self.watch, request, series, ends, row)
-            else:
-                sample_substitutions(self.model, self.types, self.ecology, self.watch, request, series, ends, row)
-            if ends.status[row] != OUT_OF_ROOM:
-                return
-            now, room = self.types.now, len(self.types.sides)
-            rows = max(len(self.types.records), int(now["rows"]))
-            self._make_room(room * (3 if now["types"] == room else 1), rows)
-
-    def sample(self, request: Request, count: int) -> Piece:
-        series, ends = np.empty((count, len(self.point.settings.times), len(self.point.series))), new_ends(count, 1)
-        records = {}
-        for row in range(count):
-            self._run(request, series, ends, row)
-            if ends.status[row] == FAILED:
-                raise self._failure()
-            if ends.status[row] == HALTED:
-                series = series[:row]
-                break
-            if request.first + row == 0:
-                records["records"] = self.types.records[: self.types.now["rows"]].copy()
-        what = "Births and deaths" if self.exact else "Mutants that took hold"
-        return paths_piece(self.number, request.first, self.point.series, series, ends, what, **records)
+        self._room, self._rows = room, rows
+        return self.load(self.snapshot())
 
     def _failure(self) -> RunError:
-        now, point = self.types.now, self.point
+        now, point = self.sampler.state.now, self.point
         when = f"at t = {now['time']:.6g}"
         if now["fault"] == NO_EQUILIBRIUM:
             return RunError(f"The community has no equilibrium {when}: it grows without bound. Add prey.competition.")
@@ -120,7 +124,7 @@ class Paths:
             )
         formula = point.formulas[key]
         traits = ", ".join(
-            f"{name} = {self.types.values.flat[self.slots[name]]:.6g}" for name in sorted(names(formula))
+            f"{name} = {self.sampler.work.values.flat[self.slots[name]]:.6g}" for name in sorted(names(formula))
         )
         needed = "from 0 to 1" if key.endswith("probability") else "finite, and 0 or more"
         return RunError(

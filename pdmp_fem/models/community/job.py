@@ -17,6 +17,7 @@ from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.field import Call
+from pdmp_fem.jumps.outcomes import Request
 from pdmp_fem.models.community import stationary
 from pdmp_fem.models.community.reading import START
 from pdmp_fem.models.job import Extent, Halt
@@ -188,8 +189,8 @@ class CommunityJob:
                 self._ensembles = dict(list(self._ensembles.items())[-1:]) | {number: ensemble.Ensemble(own, setup)}
             return self._ensembles[number]
 
-    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt) -> Piece:
-        return self._ensemble(setup).sample(seed, paths, halt)
+    def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
+        return self._ensemble(setup).piece(Request(seed, paths.start, halt), len(paths), state)
 
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         return self._ensemble(setup).conclude(sums)

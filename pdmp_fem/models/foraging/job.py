@@ -11,7 +11,7 @@ from pdmp_fem.errors import StudyError
 from pdmp_fem.models.foraging.quadrature import typical_duration
 from pdmp_fem.models.foraging.reading import SERIES, STATES, Point
 from pdmp_fem.models.foraging.responses import Responses
-from pdmp_fem.models.plain import PlainJob, Sampler
+from pdmp_fem.models.plain import PlainEnsemble, PlainJob
 from pdmp_fem.results.piece import Piece, Variable, words
 
 _SAMPLED_POINTS, _LEVELS = 9, 401
@@ -48,10 +48,10 @@ def _solve(ages: Floats, levels: Floats, point: Point, number: int) -> Piece:
     return equilibria.stationary(point, number, levels)
 
 
-def _sampler(ages: Floats, point: Point, number: int) -> Sampler:
-    from pdmp_fem.models.foraging.paths import Paths
+def _sampler(ages: Floats, point: Point, number: int) -> PlainEnsemble:
+    from pdmp_fem.models.foraging.paths import ForagingEnsemble
 
-    return Paths(point, number, ages)
+    return ForagingEnsemble(point, number, ages)
 
 
 def foraging_job(points: Sequence[Point]) -> PlainJob:

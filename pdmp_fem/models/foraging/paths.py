@@ -1,23 +1,24 @@
 """`exact`: the individuals."""
 
-import math
-
 import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
+from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import translate_all
 from pdmp_fem.formulas.native import compile_functions
+from pdmp_fem.jumps.foraging import population as codes
 from pdmp_fem.jumps.foraging.durations import specials
-from pdmp_fem.jumps.foraging.loop import sample
+from pdmp_fem.jumps.foraging.loop import Foraging
 from pdmp_fem.jumps.foraging.population import Model, new_population
-from pdmp_fem.jumps.outcomes import FAILED, OUT_OF_ROOM, Request, new_ends
+from pdmp_fem.jumps.outcomes import FAILED, Request
+from pdmp_fem.jumps.sampler import Limits
+from pdmp_fem.jumps.simulator import Snapshot
 from pdmp_fem.jumps.stopping import make_watch
 from pdmp_fem.machine import usable_memory
-from pdmp_fem.models.foraging import population as codes
 from pdmp_fem.models.foraging.reading import HAZARD, LAWS, LEAST_SHAPE, SERIES, Phase, Point
-from pdmp_fem.models.plain import paths_piece, timetable, whole_counts
+from pdmp_fem.models.plain import PlainEnsemble, whole_counts
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.sums import Sums
 
@@ -32,9 +33,13 @@ def _follows(phase: Phase) -> int:
     return codes.BANDED if phase.law != "fixed" and "prey" in names(_ending(phase)) else codes.UNMOVED
 
 
-class Paths:
+class ForagingEnsemble(PlainEnsemble):
+    """The paths of one point of a foraging model."""
+
+    JUMPS = "Births, deaths, captures and ends of handling"
+
     def __init__(self, point: Point, number: int, ages: Floats) -> None:
-        self.point, self.number, phases = point, number, point.phases
+        self.point, phases = point, point.phases
         counts, self.rounding = whole_counts(np.array([point.prey, point.predators]) * point.scales, 1)
         functions = [*([_ending(phase), phase.shape] for phase in phases), *([p.birth, p.death] for p in phases)]
         self._native = native = compile_functions(functions, {"age": 0, "prey": 1})
@@ -53,36 +58,37 @@ class Paths:
             point.death,
             int(counts[0]),
             int(counts[1]),
-            timetable(point.settings),
+            Limits.of(point.settings),
             np.concatenate([ages[:1], (ages[:-1] + ages[1:]) / 2, ages[-1:]]),
         )
-        self.watch = make_watch(point.stop, list(SERIES), [], math.inf)
-        self.population = new_population(self.model, 4 * self.model.predators + 256)
+        ages = np.zeros((len(point.settings.times), 2, len(ages)))
+        work, self._room = codes.Work(*map(np.zeros, (2, 2, 2, 3)), ages), 4 * self.model.predators + 256  # type: ignore[call-arg]
+        stop, recorder = make_watch(point.stop, SERIES), new_recorder(point.settings.times)
+        super().__init__(Foraging(self.model, new_population(ages, self._room), work, stop, recorder), number, SERIES)
 
-    def sample(self, request: Request, count: int) -> Piece:
-        series, ends = np.empty((count, len(self.point.settings.times), len(SERIES))), new_ends(count)
-        ages, done = np.zeros_like(self.population.ages), 0
-        while (done := sample(self.model, self.population, self.watch, request, series, ends, ages, done)) < count:
-            if ends.status[done] == FAILED:
-                raise self._failure()
-            if ends.status[done] != OUT_OF_ROOM:
-                break
-            self._grow()
-        what = "Births, deaths, captures and ends of handling"
-        return paths_piece(self.number, request.first, SERIES, series[:done], ends, what, ages=ages)
+    def take_sums(self) -> Sums:
+        ages = self.sampler.work.ages.copy()
+        self.sampler.work.ages.fill(0)
+        return {"ages": ages}
 
-    def _grow(self) -> None:
-        """The path starts again, and does the same."""
-        room = len(self.population.predators)
-        if 4 * room * codes.PREDATOR_BYTES > usable_memory() / 4:
+    def load(self, snapshot: Snapshot) -> int:
+        self._room = max(self._room, len(snapshot["listed"]))
+        self.sampler = self.sampler._replace(state=new_population(self.sampler.work.ages, self._room))
+        return super().load(snapshot)
+
+    def _recover(self, request: Request) -> int:
+        if self.status == FAILED:
+            raise self._failure()
+        if 5 * self._room * codes.PREDATOR_BYTES > usable_memory() / 4:
             raise RunError(
-                f"There are {room:,} predators at t = {self.population.now['time']:.6g}, and no memory for more. "
-                "Lower predators.scale, or give a run.stop such as 'predators > 100'."
+                f"There are {self._room:,} predators at t = {self.sampler.state.now['time']:.6g}, and no memory for "
+                "more. Lower predators.scale, or give a run.stop such as 'predators > 100'."
             )
-        self.population = new_population(self.model, 4 * room)
+        self._room *= 3
+        return self.load(self.snapshot())
 
     def _failure(self) -> RunError:
-        now = self.population.now
+        now = self.sampler.state.now
         phase, key = self.point.phases[now["state"]], codes.KEYS[now["fault"]]
         needed = {"shape": f"finite, and above {LEAST_SHAPE.get(phase.law)}", "birth": "finite, and 0 or more"}
         where = (

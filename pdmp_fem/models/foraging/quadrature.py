@@ -19,7 +19,7 @@ from pdmp_fem.formulas.parser import parse
 from pdmp_fem.jumps.outcomes import STOPPED
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.foraging.reading import HAZARD, LEAST_SHAPE, Phase
-from pdmp_fem.models.hybrid.paths import Paths, ode
+from pdmp_fem.models.hybrid.paths import HybridEnsemble, ode
 
 _YOUNGEST, _OLDEST, _TAIL = -345.0, 230.0, 10.0  # Logarithms of ages.
 # Each sum starts from this share of a typical duration, so that no accuracy is spent on the youngest ages.
@@ -94,9 +94,9 @@ class Quadrature:
     def __init__(self, phase: Phase, tolerance: float) -> None:
         self.phase, self.tolerance = phase, min(tolerance / 100, 1e-8)
         self._averages = lru_cache(maxsize=1024)(self._integrate)
-        self._survivals: dict[bytes, Paths] = {}
+        self._survivals: dict[bytes, HybridEnsemble] = {}
 
-    def _solver(self, log_ages: tuple[float, ...]) -> Paths:
+    def _solver(self, log_ages: tuple[float, ...]) -> HybridEnsemble:
         """Its series are the variables, then the three integrands, then the rates."""
         phase, log_age = self.phase, ("+", "t", _YOUNGEST)
         parts: dict[str, Expression] = {"age": ("exp", log_age), "log_age": log_age, "u": ("-", log_age, "log_mean")}
@@ -121,10 +121,10 @@ class Quadrature:
         settings = Settings("", self.tolerance, times[-1], times)
         derivatives = {name: replace(parse(text), parts) for name, text in slopes.items()}
         shown = {name: parts[name] for name in ("I0", "I1", "I2", "birth", "death", HAZARD)}
-        return Paths(ode(settings, initial, derivatives, shown, stop), 0)
+        return HybridEnsemble(ode(settings, initial, derivatives, shown, stop), 0)
 
     @cached_property
-    def _sums(self) -> Paths:
+    def _sums(self) -> HybridEnsemble:
         return self._solver((_OLDEST - _TAIL, _OLDEST))
 
     def parameters(self, prey: float) -> tuple[float, float]:

@@ -26,7 +26,7 @@ METHODS = {
 
 
 def make_job(points: Sequence[Point]) -> Job:
-    from pdmp_fem.models.hybrid.paths import Paths, mean_field
+    from pdmp_fem.models.hybrid.paths import HybridEnsemble, mean_field
     from pdmp_fem.models.plain import PlainJob
 
     point, solve = points[0], mean_field
@@ -36,7 +36,7 @@ def make_job(points: Sequence[Point]) -> Job:
         solve = law.solve
     sizes = f"counts: {len(point.counts)}, continuous variables: {len(point.derivatives)}, jumps: {len(point.jumps)}"
     numbers = len(point.settings.times) * len(point.series) * max(point.settings.paths, 1)
-    return PlainJob(points, f"hybrid, {point.settings.method}; {sizes}", numbers, solve, Paths)
+    return PlainJob(points, f"hybrid, {point.settings.method}; {sizes}", numbers, solve, HybridEnsemble)
 
 
 def draw(result: "xr.Dataset", figure: "Figure") -> None:

@@ -27,12 +27,12 @@ def _state(process: Process, values: Floats, only_counts: bool = False) -> str:
 
 
 def failure(process: Process) -> RunError:
-    tally, values = process.work.tally, process.work.flow.values
-    kind, culprit, value, where = tally["failure"], tally["culprit"], tally["value"], _state(process, values)
+    now, values = process.state.now, process.work.flow.values
+    kind, culprit, value, where = now["failure"], now["culprit"], now["value"], _state(process, values)
     if kind == codes.BAD_RATE:
         return RunError(_bad_rate(process.random[culprit], value, where))
     if kind == codes.BAD_VALUE:
-        return RunError(_bad_value(process, process.jumps[culprit], process.main.names[tally["slot"]], value, where))
+        return RunError(_bad_value(process, process.jumps[culprit], process.main.names[now["slot"]], value, where))
     if kind == codes.BAD_CONDITION:
         whose = f"The condition of {_called(process.jumps[culprit])}" if culprit < len(process.jumps) else "run.stop"
         return RunError(f"{whose} is not defined {where}. Guard it, as in x > 0 and log(x) < 1.")
@@ -45,7 +45,7 @@ def failure(process: Process) -> RunError:
             f"'{process.method}' needs one in every state. Use run.method = 'exact', with a small run.epsilon."
         )
     if kind == codes.BAD_STEP:
-        name = process.main.names[tally["slot"]]
+        name = process.main.names[now["slot"]]
         hint = "Shorten run.step, or check" if process.point.step else "Check"
         return RunError(f"{name} blows up {where}. {hint} its derivative and the jumps that change it.")
     return RunError(_bad_flow(process, where))
@@ -83,12 +83,12 @@ def _endless(jump: Channel, where: str) -> str:
 
 
 def _bad_flow(process: Process, where: str) -> str:
-    flow, tally = process.work.flow, process.work.tally
+    flow, now = process.work.flow, process.state.now
     if flow.now["failure"] == CHATTERS:
         first = process.system.equations.first_switch
         piling = {process.main.names[first + k] for k in (flow.now["flipped"], *flow.borders[:, REVISITS].nonzero()[0])}
         conditions = zip(process.forced, process.main.conditions, strict=False)
-        if fired := [jump for jump, held in conditions if piling & names(held) and tally["last_forced"] >= 0]:
+        if fired := [jump for jump, held in conditions if piling & names(held) and now["last_forced"] >= 0]:
             return _endless(fired[0], where)
         return (
             f"The flow chatters {where}: comparisons in its derivatives flip without end. "

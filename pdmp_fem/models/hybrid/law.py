@@ -27,7 +27,7 @@ class _Generator:
         process, size, jumps = self.process, len(states), len(self.process.random)
         moves, flags = np.zeros((size, jumps + 1, states.shape[1]), np.int64), np.zeros((2, size), np.bool_)
         rows = Rows(np.zeros((size, jumps)), moves, np.zeros((size, len(self.point.series))), *flags)
-        if not fill_rows(process.system, process.work, np.ascontiguousarray(states), float(time), float(later), rows):
+        if not fill_rows(process.sampler, np.ascontiguousarray(states), float(time), float(later), rows):
             raise failure(process)
         rows.rates[~moves[:, :-1].any(axis=2)] = 0
         self.stop_met |= bool(rows.stopped.any())
@@ -42,9 +42,9 @@ class _Generator:
 
     def breaks(self) -> list[float]:
         """Times between which the rates are smooth, and no condition on the time turns."""
-        system, work, found = self.process.system, self.process.work, [0.0]
-        while found[-1] <= self.point.settings.times[-1] and found[-1] < system.timetable.horizon:
-            found.append(next_break(system, work, found[-1]))
+        sampler, found = self.process.sampler, [0.0]
+        while found[-1] <= self.point.settings.times[-1] and found[-1] < sampler.model.limits.horizon:
+            found.append(next_break(sampler, found[-1]))
         if np.isnan(found[-1]):
             raise StudyError("run.method: a rate is not finite at some time, so 'law' cannot run. 'exact' says where.")
         return found

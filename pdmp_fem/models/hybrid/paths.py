@@ -1,17 +1,15 @@
-"""Paths, exact or diffusive; and the mean field, which is a path with no random jumps."""
-
-import numpy as np
+"""HybridEnsemble, exact or diffusive; and the mean field, which is a path with no random jumps."""
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.hybrid.system import TALLIES
-from pdmp_fem.jumps.outcomes import FAILED, TOO_MANY_JUMPS, Ends, Request, new_ends
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.hybrid.reading import Channel, Point
-from pdmp_fem.models.plain import paths_piece, solution_piece
+from pdmp_fem.models.plain import PlainEnsemble, solution_piece
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 
@@ -24,35 +22,26 @@ def not_viable(share: float) -> str:
     )
 
 
-class Paths:
-    def __init__(self, point: Point, number: int) -> None:
-        self.point, self.number, self.process = point, number, Process(point)
+class HybridEnsemble(PlainEnsemble):
+    """The paths of one point of a hybrid process."""
 
-    def run(self, request: Request, count: int) -> tuple[Floats, Ends]:
-        point, work = self.point, self.process.work
-        if point.settings.method in ("diffusion", "switching"):
-            from pdmp_fem.jumps.hybrid.diffusion import sample_diffusion as sample
-        else:
-            from pdmp_fem.jumps.hybrid.exact import sample_exact as sample
-        series, ends = np.empty((count, len(point.settings.times), len(point.series))), new_ends(count, len(TALLIES))
-        work = work._replace(request=request, recorder=work.recorder._replace(series=series))
-        done = sample(self.process.system, work, ends)
-        if done < count and ends.status[done] == FAILED:
-            raise failure(self.process)
-        return series[:done], ends
+    JUMPS = "Random and forced jumps, but not those taken as a diffusion"
+
+    def __init__(self, point: Point, number: int) -> None:
+        self.point, self.process = point, Process(point)
+        super().__init__(self.process.sampler, number, point.series)
+
+    def _recover(self, request: Request) -> int:
+        raise failure(self.process)
 
     def only_path(self) -> tuple[Floats, int, float, int]:
-        """Of a process with no random jumps: its series, its status, its end time and its forced jumps."""
-        series, ends = self.run(Request(0, 0, 0, np.zeros(1, np.int64)), 1)
-        if ends.status[0] == TOO_MANY_JUMPS:
+        """The path of a process with no random jumps: its series, its status, its end time and its forced jumps."""
+        path = next(self.batches(Request(), 1))
+        if path.status[0] == TOO_MANY_JUMPS:
             raise RunError(
-                f"run.stop was not met by t = {ends.end_time[0]:.6g}, where the search ended. Give run.until."
+                f"run.stop was not met by t = {path.end_time[0]:.6g}, where the search ended. Give run.until."
             )
-        return series[0], ends.status[0], ends.end_time[0], ends.jumps[0]
-
-    def sample(self, request: Request, count: int) -> Piece:
-        what = "Random and forced jumps, but not those taken as a diffusion"
-        return paths_piece(self.number, request.first, self.point.series, *self.run(request, count), what)
+        return path.series[0], path.status[0], path.end_time[0], path.jumps[0]
 
     def conclude(self, sums: Sums) -> Piece:
         counted, settings, texts = dict(zip(TALLIES, sums["tallies"], strict=True)), self.point.settings, {}
@@ -84,7 +73,7 @@ class Paths:
 
 
 def mean_field(point: Point, number: int) -> Piece:
-    return solution_piece(number, point.series, *Paths(point, number).only_path())
+    return solution_piece(number, point.series, *HybridEnsemble(point, number).only_path())
 
 
 def ode(

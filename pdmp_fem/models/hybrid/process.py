@@ -7,14 +7,17 @@ import numpy as np
 
 from pdmp_fem.errors import StudyError
 from pdmp_fem.flows.ode.equations import Formulation
-from pdmp_fem.flows.ode.stepping import Recorder
+from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.formulas.algebra import combine, divided_by, magnitude, replace, times, total
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.native import compile_functions
-from pdmp_fem.jumps.hybrid.system import Channels, System, new_work
+from pdmp_fem.jumps.hybrid.diffusion import Diffusion
+from pdmp_fem.jumps.hybrid.exact import Exact
+from pdmp_fem.jumps.hybrid.system import Channels, System, allocate
+from pdmp_fem.jumps.sampler import Limits
+from pdmp_fem.jumps.stopping import make_watch
 from pdmp_fem.models.hybrid import derived
 from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
-from pdmp_fem.models.plain import timetable
 
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
@@ -63,7 +66,7 @@ class Process:
             self.fast = Formulation([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
         # The mean field has no random jumps, but their rates are still checked.
         rates = self.main.rates or [jump.trigger for jump in self.random if self.main.equations.moving.size]
-        table = timetable(settings)
+        limits = Limits.of(settings)
         self.system = System(
             self.main.equations,
             self._channels(rates, len(drawn), stepped),
@@ -72,12 +75,13 @@ class Process:
             self.method in ("exact", "averaged", "law"),
             {"switching": float(point.threshold), "diffusion": -1.0, "mean-field": -1.0}.get(self.method, math.inf),
             point.step,
-            table,
-            2**62 if settings.until < math.inf else max(10**6, table.max_jumps // (1 if stepped else 1000)),
+            limits,
+            2**62 if settings.until < math.inf else max(10**6, limits.max_jumps // (1 if stepped else 1000)),
         )
-        channels = self.system.channels
-        recorder = Recorder(*table[:2], channels.series, channels.constants, np.zeros((0, 0, 0)), np.zeros(2, np.int64))
-        self.work = new_work(self.system, self.fast.equations, len(rates), recorder)
+        recorder = new_recorder(settings.times, self.system.channels.series, self.system.channels.constants)
+        self.state, self.work = allocate(self.system, self.fast.equations, len(rates))
+        # The stop is one of the conditions, as it must be judged among the forced jumps.
+        self.sampler = (Diffusion if stepped else Exact)(self.system, self.state, self.work, make_watch(None), recorder)
 
     def _mean_drift(self) -> dict[str, Expression]:
         terms = {name: [self.slopes.get(name, 0.0)] for name in self.point.initial}

@@ -1,0 +1,44 @@
+"""Moving a density from one reduced basis to another in mid-course, with the errors that it has so far."""
+
+import numpy as np
+
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.compiled.lanes import in_lanes
+from pdmp_fem.flows.handle import begin_flow, handle_of
+from pdmp_fem.flows.reduced import AMPLIFICATION, INHERITED, LEAST_WEIGHT, LOG_SIZE, ReducedFlow
+from pdmp_fem.flows.series import SeriesFlow
+from pdmp_fem.flows.settled import SettledFlow
+
+OnBasis = ReducedFlow | SeriesFlow
+
+
+def _modal(flow: OnBasis) -> ReducedFlow:
+    return flow.modal if isinstance(flow, SeriesFlow) else flow
+
+
+def inherited_error(flow: OnBasis | SettledFlow) -> float:
+    """How many times its own error the flow may still carry from earlier bases: 1 once that has decayed."""
+    return 1.0 if isinstance(flow, SettledFlow) else float(_modal(flow).now[INHERITED])
+
+
+def take_over(flow: OnBasis, other: OnBasis, projection: Floats, counts: Integers, tolerance: float) -> bool:
+    """Go on from the other flow's density, just after a jump to these counts. `projection` maps its coordinates.
+
+    Returns False, and does nothing, if the projection would move the mass or a pressure by more than the tolerance.
+    """
+    new, old, outputs = _modal(flow), _modal(other), slice(2 + len(counts))
+    shape = in_lanes(projection @ old.shape[: projection.shape[1]])
+    before, after = old.loads[outputs] @ old.shape, new.loads[outputs] @ shape
+    if (np.abs(after - before) > tolerance * np.abs([*before[:2], *[before[2:].max()] * len(counts)])).any():
+        return False
+    start = new._replace(initial=shape, initial_log_size=float(old.now[LOG_SIZE]))
+    begin_flow(handle_of(flow._replace(modal=start) if isinstance(flow, SeriesFlow) else start), counts)
+    # A basis that was tested for less amplification has errors larger in proportion.
+    ratio = max(new.amplification / old.amplification, 1.0)
+    grown = np.linalg.norm(other.noise) if isinstance(other, SeriesFlow) else old.weights[0] / old.now[LEAST_WEIGHT]
+    new.now[[AMPLIFICATION, INHERITED]] = ratio * old.now[[AMPLIFICATION, INHERITED]]
+    if isinstance(flow, SeriesFlow):
+        flow.noise[:] = ratio * max(grown, 1.0) * flow.flat
+    else:
+        new.now[LEAST_WEIGHT] /= ratio * max(grown, 1.0)
+    return True

@@ -1,0 +1,203 @@
+"""Every sampler's paths can be paused, stored, loaded and copied."""
+
+import io
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import assert_same_data, assert_same_mean, cli, command, hybrid, line, starter, step, study, two_prey
+
+from pdmp_fem import load
+from pdmp_fem.batch.journal import Journal
+from pdmp_fem.coupled import hierarchy, process
+from pdmp_fem.jumps.outcomes import NEW, REPLAY, Request
+from pdmp_fem.models.endings import state_piece
+from pdmp_fem.results.piece import read_record
+
+RUN = {"until": 2, "save": 0.25}
+QUEUE = [step(30, n=1), step("n", n=-1)]
+ONCE = {"when": "t > 0.1", "change": {"fired": 1}}
+MUTATING = {"scale": 100, "prey__mutation__probability": 0.2, "run__save": 0.25}
+
+
+def flowing(derivative="n - x", **run):
+    jumps = [step("20 + x", n=1), step("2*n", n=-1), ONCE, {"when": "x > 14", "set": {"x": 10}}]
+    return hybrid({"n": 5, "fired": 0}, {"x": (1, derivative)}, jumps, **RUN | run)
+
+
+def chemical(**run):
+    return hybrid({"n": 5}, {"x": (1, "n - x")}, [step("20 + x", n=1), step("2*n", n=-1)], **RUN | run)
+
+
+SAMPLERS = {
+    "gillespie": lambda: hybrid({"n": 5}, jumps=QUEUE, **RUN),
+    "gillespie with a stop": lambda: hybrid({"n": 5}, jumps=QUEUE, stop="n > 32", **RUN),
+    "flow": flowing,
+    "relaxing flow": lambda: chemical(epsilon=1e-6),
+    "averaged hybrid": lambda: chemical(method="averaged"),
+    "diffusion": lambda: flowing(method="diffusion", step=0.01),
+    "switching": lambda: flowing(method="switching", threshold=12, step=0.01),
+    "foraging": lambda: starter("foraging", prey__scale=100, predators__scale=10, run__until=2, run__save=0.25),
+    "individuals": lambda: starter("coevolution", **MUTATING, run__until=2),
+    "substitution": lambda: starter("coevolution", **MUTATING, run__until=2, run__method="substitution"),
+    "modes": lambda: study(**RUN),
+    "series": lambda: study(**RUN),
+    "positive": lambda: study(domain=line(20, 1), flow="positive", **RUN),
+    "averaged community": lambda: study(method="averaged", **RUN),
+}
+
+
+def simulators(made):
+    """Two, with workspaces of their own."""
+    job = made._order().job
+    job.check(), job.adopt(job.share(None))
+    setup = job.solve([0], None)
+    if hasattr(job, "_ensembles"):
+        return [hierarchy.AdaptiveSimulator(job._ensemble(setup).hierarchy) for _ in range(2)]
+    return [job._ensemble(job.points[0], 0) for _ in range(2)]
+
+
+@pytest.fixture(params=SAMPLERS)
+def pair(request, monkeypatch):
+    monkeypatch.setattr(process, "is_cheaper", lambda *_: request.param == "series")
+    return simulators(SAMPLERS[request.param]())
+
+
+def stored(simulator):
+    return read_record(io.BytesIO(b"".join(map(bytes, state_piece(0, 0, simulator).record())))).arrays
+
+
+def in_pieces(pair, number, pauses):
+    """On each simulator in turn, while the other runs something else. Also returns how often it paused."""
+    snapshot = None
+    for k, until in enumerate([*pauses, np.inf]):
+        own = pair[k % 2]
+        own.sample(Request(5, 9, until=0.7), 1)
+        if path := own.sample(Request(1, number, until=until), 1, own.load(snapshot) if snapshot else NEW):
+            return path, k
+        snapshot = stored(own)
+
+
+def test_a_path_in_pieces_is_the_unbroken_path(pair):
+    for number in range(3):
+        whole = pair[0].sample(Request(1, number), 1)
+        path, pauses = in_pieces(pair, number, np.linspace(0, 1.9, 24))
+        assert pauses > 5
+        for ours, theirs in zip(path, whole, strict=True):
+            np.testing.assert_array_equal(ours, theirs)
+
+
+def branched(simulator, snapshot, seed, number, until=np.inf):
+    simulator.load(snapshot)
+    return simulator.sample(Request(seed, number, until=until), 1, simulator.branch())
+
+
+def test_copies_have_the_law_of_whole_paths(pair):
+    own, copies = pair[0], []
+    for number in range(300):
+        ended = own.sample(Request(1, number, until=0.9), 1)
+        copies.append(ended or branched(own, own.snapshot(), 2, number))
+    whole = pair[1].sample(Request(3, 0), 1500)
+    assert_same_mean(np.concatenate([copy.series[:, -1, 0] for copy in copies]), whole.series[:, -1, 0])
+    if whole.jumps.std():
+        assert_same_mean(np.concatenate([copy.jumps for copy in copies]), whole.jumps)
+
+
+def test_copies_share_no_clock(pair):
+    """Each is run to its next jump, or to the end."""
+    own, futures = pair[0], set()
+    own.sample(Request(1, 1, until=0.5), 1)
+    snapshot, jumps, start = own.snapshot(), own.sampler.state.now["jumps"], own.sampler.state.now["time"]
+    for number in range(30):
+        ended = branched(own, snapshot, 2, number, until=np.nextafter(start, 9))
+        while not ended and (now := own.sampler.state.now)["jumps"] == jumps:
+            ended = own.sample(Request(2, number, until=np.nextafter(now["time"], 9)), 1, own.load(own.snapshot()))
+        futures.add(number if ended else own.sampler.state.now["time"] + own.sampler.state.now["jumps"])
+    assert len(futures) > (28 if "step" not in own.sampler.model._fields or not own.sampler.model.step else 10)
+
+
+@pytest.mark.parametrize("method", ["exact", "diffusion"])
+def test_a_copy_fires_no_condition_again(method):
+    own = simulators(flowing(method=method))[0]
+    own.sample(Request(1, 0, until=0.5), 1)
+    snapshot = own.snapshot()
+    assert {branched(own, snapshot, 2, number).series[0, -1, 1] for number in range(5)} == {1}
+
+
+@pytest.mark.parametrize("kind", ["modes", "series", "averaged"])
+def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
+    keys = {"prey": two_prey((1, 1), birth=1.5), "until": 4, "save": 0.5, "floor": 2}
+    keys |= {"method": "averaged" if kind == "averaged" else "exact"}
+    monkeypatch.setattr(process, "is_cheaper", lambda *_: kind == "series")
+    wide = simulators(study(**keys))[0].sample(Request(1, 0), 1)
+    monkeypatch.setattr(process, "PILOT_JUMPS", 1)
+    monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
+    monkeypatch.setattr(hierarchy, "SPACING", 16)
+    pair, starts, recover = simulators(study(**keys)), [], hierarchy.AdaptiveSimulator._recover
+    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", lambda *a: starts.append(recover(*a)) or starts[-1])
+    narrow = pair[0].sample(Request(1, 0), 1)
+    assert pair[0].level[0] > 0 and REPLAY not in starts
+    np.testing.assert_allclose(narrow.series[..., :5], wide.series[..., :5], rtol=1e-5)
+    np.testing.assert_array_equal(in_pieces(pair, 0, np.linspace(0, 3.9, 12))[0].coordinates, narrow.coordinates)
+
+
+def test_a_tail_that_grows_late_sends_a_path_back_only_to_a_restart_point(monkeypatch):
+    keys = {"until": 40, "save": 1, "epsilon": 0.1}
+    plain = simulators(study(**keys))[0]
+    monkeypatch.setattr(hierarchy, "SPACING", 64)
+    own, starts, recover = simulators(study(**keys))[0], [], hierarchy.AdaptiveSimulator._recover
+    own.hierarchy.entry, first = hierarchy.TRUNCATED, own.hierarchy.first
+    own.hierarchy._built[hierarchy.TRUNCATED] = first._replace(basis=first.basis._replace(amplification=2.0))
+    own = hierarchy.AdaptiveSimulator(own.hierarchy)
+    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", lambda *a: starts.append(recover(*a)) or starts[-1])
+    spared = 0
+    for number in range(12):
+        starts.clear()
+        path = own.sample(Request(1, number), 1)
+        spared += own.level == hierarchy.FIRST and REPLAY not in starts
+        np.testing.assert_allclose(
+            path.series[..., :5], plain.sample(Request(1, number), 1).series[..., :5], 1e-4, 1e-5
+        )
+    assert spared
+
+
+LONG = """
+model = "hybrid"
+counts = { n = 1000 }
+jumps = [{ rate = 1000, change = { n = 1 } }, { rate = "n", change = { n = -1 } }]
+run = { until = 1e5, seed = 1 }
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_one_long_path_is_stored_as_it_goes(number):
+    Path("long.toml").write_text(LONG)
+    load("long.toml", {"run.until": 1}).run()  # So that nothing is compiled while the time counts.
+    journal, code = Journal(Path("long.nc.partial")), "from pdmp_fem.batch import workers; workers._OVERRUN = 0.2"
+    words = command("run", "long.toml")
+    words[1:3] = ["-c", f"{code}; from pdmp_fem.cli.main import console; console()"]
+    with subprocess.Popen(words, stderr=subprocess.PIPE) as running:
+        while not any(journal.begun().values()):
+            assert running.poll() is None
+            time.sleep(0.01)
+        running.send_signal(number)
+        assert running.wait(20) == (130 if number == signal.SIGINT else -number)
+    assert "1 more stored in mid-course" in cli("show", "long.nc").stdout
+    share, shown = journal.begun()[0, 0], []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pdmp_fem.batch.progress._Pace.remaining", lambda _, done, total: shown.append(done) or "")
+        resumed = load("long.toml").run("long.nc", resume=True, progress=True)
+    assert min(shown) == share > 0
+    assert_same_data(resumed, load("long.toml").run())
+
+
+def test_a_state_from_other_code_is_passed_over(monkeypatch):
+    own, journal = simulators(flowing())[0], Journal(Path())
+    own.sample(Request(1, 3, until=1), 1)
+    journal.add(state_piece(0, 3, own))
+    assert 0.5 <= journal.begun()[0, 3] < 0.6
+    monkeypatch.setattr("pdmp_fem.batch.journal.source_digest", lambda: "another release")
+    assert not journal.begun() and journal.state(0, 3) is None
