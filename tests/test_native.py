@@ -8,8 +8,8 @@ from support import assert_law, assert_mean
 
 from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.flows.ode.equations import Formulation
-from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise
-from pdmp_fem.flows.ode.state import copy, evaluate, gain_at, new_flow, restart
+from pdmp_fem.flows.ode.schemes import dopri5_step, linearise, rodas4_step
+from pdmp_fem.flows.ode.state import copy, evaluate, increment_at, new_flow, restart
 from pdmp_fem.formulas import expression
 from pdmp_fem.formulas.algebra import derivative, divided_by, without_cancellation
 from pdmp_fem.formulas.native import call, compile_functions
@@ -94,8 +94,8 @@ def one_step(equations, flow, length, stiff):
     copy(flow.values, flow.trial, len(flow.values))
     evaluate(equations, flow, flow.stages[0])
     linearise(equations, flow)
-    estimate = implicit_step(equations, flow) if stiff else explicit_step(equations, flow)
-    return gain_at(flow, 0, 1.0), gain_at(flow, 0, 0.4), estimate
+    estimate = rodas4_step(equations, flow) if stiff else dopri5_step(equations, flow)
+    return increment_at(flow, 0, 1.0), increment_at(flow, 0, 0.4), estimate
 
 
 @pytest.mark.parametrize(("scheme", "orders"), [("unrolled", [6, 5, 5]), ("loop", [6, 5, 5]), ("stiff", [5, 4, 4])])

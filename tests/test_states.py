@@ -20,6 +20,7 @@ from pdmp_fem.results.piece import read_record
 RUN = {"until": 2, "save": 0.25}
 QUEUE = [step(30, n=1), step("n", n=-1)]
 ONCE = {"when": "t > 0.1", "change": {"fired": 1}}
+AGEING = {"handling__law": "gamma", "handling__shape": 3, "run__until": 2, "run__save": 0.25}
 MUTATING = {"scale": 100, "prey__mutation__probability": 0.2, "run__save": 0.25}
 
 
@@ -40,7 +41,7 @@ SAMPLERS = {
     "averaged hybrid": lambda: chemical(method="averaged"),
     "diffusion": lambda: flowing(method="diffusion", step=0.01),
     "switching": lambda: flowing(method="switching", threshold=12, step=0.01),
-    "foraging": lambda: starter("foraging", prey__scale=100, predators__scale=10, run__until=2, run__save=0.25),
+    "foraging": lambda: starter("foraging", prey__scale=100, predators__scale=10, **AGEING),
     "individuals": lambda: starter("coevolution", **MUTATING, run__until=2),
     "substitution": lambda: starter("coevolution", **MUTATING, run__until=2, run__method="substitution"),
     "modes": lambda: study(**RUN),

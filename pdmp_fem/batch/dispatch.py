@@ -18,7 +18,7 @@ _GONE = "gone"
 
 
 def _messages(comm: Any) -> Iterator[Any]:
-    """Not by `improbe`: it waits to see every part of a large message, while a blocking send waits on the first."""
+    """The messages that have arrived. `improbe` would wait for every part of a large one, and could deadlock."""
     if comm is None:
         return
     from mpi4py import MPI
@@ -112,7 +112,7 @@ class Coordinator:
 
 
 def follow(team: Team, workers: Workers, threads: int) -> None:
-    """On every rank but 0: do what is sent, until told to end."""
+    """The main loop of every rank but 0: run the tasks that are sent, until told to end."""
     sending: list[Any] = []
     signals: list[int] = []
     setup, ended = None, False

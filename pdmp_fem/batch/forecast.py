@@ -63,10 +63,8 @@ def _try(job: Job, block: Sequence[int], seed: int) -> tuple[float, float, bool]
     # The first paths fill the caches, so the pace is that of the last range to finish.
     done, pace, deadline = 0, None, time.monotonic() + _TRIAL_SECONDS
     while done < job.paths and (left := deadline - time.monotonic()) > 0:
-        began, piece = (
-            time.monotonic(),
-            _sample_within(job, setup, seed, range(done, min(2 * done + 1, job.paths)), left),
-        )
+        began = time.monotonic()
+        piece = _sample_within(job, setup, seed, range(done, min(2 * done + 1, job.paths)), left)
         if piece.paths:
             done, pace = piece.paths.stop, (time.monotonic() - began) / len(piece.paths)
         elif pace is None and piece.facts["progress"]:

@@ -51,7 +51,7 @@ def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[l
 
 
 def without_repeats(found: list[Saved], paths: int) -> list[Saved]:
-    """In order, and with no point or path twice. Runs that did not know of each other may have done the same work."""
+    """The pieces in order, with no point or path twice, as runs that met in one folder may have left them."""
     groups: dict[tuple[object, ...], list[Saved]] = {}
     for saved in sorted(found, key=lambda saved: (saved.outline.points, saved.outline.paths.start)):
         groups.setdefault((saved.outline.kind, *saved.outline.points), []).append(saved)
@@ -61,7 +61,7 @@ def without_repeats(found: list[Saved], paths: int) -> list[Saved]:
 
 
 def _disjoint(pieces: list[Saved], paths: int) -> list[Saved]:
-    """Those that hold the most paths between them, with none twice: weighted interval scheduling."""
+    """The disjoint pieces that hold the most paths between them, by weighted interval scheduling."""
     pieces = sorted(
         (saved for saved in pieces if saved.outline.paths.stop <= paths), key=lambda s: s.outline.paths.stop
     )

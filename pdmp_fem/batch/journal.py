@@ -192,7 +192,7 @@ class Journal:
 
 
 def _read_state(path: Path, outline: bool) -> Piece | None:
-    """None if it is damaged, or was stored by other code, whose kernels it may not fit. Its path is then run again."""
+    """A path's stored state; or None if it is damaged, or comes from other code, whose kernels it may not fit."""
     with contextlib.suppress(OSError), path.open("rb") as file:
         piece = read_record(file, outline)
         return piece if piece and piece.facts.get("code") == source_digest() else None

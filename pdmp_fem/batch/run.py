@@ -62,7 +62,7 @@ def run(order: Order, options: Options, team: Team) -> "xr.Dataset | None":
 
 
 class _Run:
-    """Only rank 0 has the store, the ledger and what was saved before."""
+    """The stages of one run, on one rank. Only rank 0 has the store, the ledger and what was saved before."""
 
     def __init__(self, order: Order, options: Options, team: Team, stack: contextlib.ExitStack) -> None:
         self.order, self.job, self.options, self.team, self.stack = order, order.job, options, team, stack

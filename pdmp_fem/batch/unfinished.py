@@ -22,17 +22,13 @@ def describe_unfinished(result: Path) -> str | None:
     facts, saved = study.facts, without_repeats(journal.scan(), study.facts["paths"])
     sampled = [piece for piece in saved if piece.outline.kind == "paths"]
     if facts["paths"]:
-        done, total, what = (
-            sum(len(piece.outline.paths) for piece in sampled),
-            facts["points"] * facts["paths"],
-            "paths",
-        )
+        done = sum(len(piece.outline.paths) for piece in sampled)
+        total = facts["points"] * facts["paths"]
+        what = "paths"
     else:
-        done, total, what = (
-            sum(len(p.outline.points) for p in saved if p.outline.kind == "solved"),
-            facts["points"],
-            "points",
-        )
+        done = sum(len(p.outline.points) for p in saved if p.outline.kind == "solved")
+        total = facts["points"]
+        what = "points"
     lines = [
         f"An unfinished run: {facts['model']}, {facts['method']}, seed {facts['seed']}",
         f"{done:,} of {total:,} {what} are saved in {journal.folder}. If it is not running, go on with --resume.",

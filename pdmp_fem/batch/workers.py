@@ -32,7 +32,7 @@ class Report(NamedTuple):
 
 
 @dataclass
-class _Desk:
+class _Shared:
     """What the main thread shares with one worker: its flag, when its task began, and when to pause that."""
 
     halt: Halt = field(default_factory=lambda: np.zeros(1, np.int64))
@@ -55,13 +55,14 @@ class Workers:
     def __init__(self, job: Job, seed: int, count: int, journal: Journal | None, label: Callable[[int], str]) -> None:
         self.job, self.seed, self.journal, self.label = job, seed, journal, label
         self.busy = 0
-        self._desks = [_Desk() for _ in range(count)]
+        self._shared = [_Shared() for _ in range(count)]
         self._tasks: queue.SimpleQueue[tuple[Task, Piece | None, Piece | None] | None] = queue.SimpleQueue()
         self._reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
         self._stopping = False
         # Daemons: a set-up cannot be interrupted, and must not hold a process that is told to end.
         self._threads = [
-            threading.Thread(target=self._serve, args=[desk], name=THREAD_NAME, daemon=True) for desk in self._desks
+            threading.Thread(target=self._serve, args=[shared], name=THREAD_NAME, daemon=True)
+            for shared in self._shared
         ]
         for thread in self._threads:
             thread.start()
@@ -72,10 +73,10 @@ class Workers:
         self._tasks.put((task, setup, state))
 
     def reports(self, wait: float) -> Iterator[Report]:
-        """Those that have come in, after waiting this long for the first. Tasks that overrun are paused."""
-        for desk in self._desks:
-            if time.monotonic() > desk.due or self._stopping:
-                desk.halt[0] = 1
+        """The reports that have come in, after waiting this long for the first. It pauses the tasks that overrun."""
+        for shared in self._shared:
+            if time.monotonic() > shared.due or self._stopping:
+                shared.halt[0] = 1
         with contextlib.suppress(queue.Empty):
             while True:
                 report, wait = self._reports.get(timeout=wait), 0
@@ -85,21 +86,21 @@ class Workers:
     def stop(self) -> Iterator[Report]:
         """End the threads, and give what they had finished."""
         self._stopping, deadline = True, time.monotonic() + _GRACE
-        for _ in self._desks:
+        for _ in self._shared:
             self._tasks.put(None)
         while self.busy and time.monotonic() < deadline:
             yield from self.reports(0.01)
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
 
-    def _serve(self, desk: _Desk) -> None:
+    def _serve(self, shared: _Shared) -> None:
         while order := self._tasks.get():
-            desk.since, desk.due, desk.halt[0] = time.monotonic(), time.monotonic() + _OVERRUN, 0
+            shared.since, shared.due, shared.halt[0] = time.monotonic(), time.monotonic() + _OVERRUN, 0
             try:
-                report = self._perform(*order, desk)
+                report = self._perform(*order, shared)
             except Exception as error:
                 report = Report(None, failure=error)
-            desk.due = np.inf
+            shared.due = np.inf
             self._reports.put(report)
 
     def _culprit(self, setup: Piece, paths: range, halt: Halt) -> range:
@@ -112,29 +113,29 @@ class Workers:
                 paths = half
         return paths
 
-    def _sample(self, task: Task, setup: Piece, state: Piece | None, desk: _Desk) -> Piece:
+    def _sample(self, task: Task, setup: Piece, state: Piece | None, shared: _Shared) -> Piece:
         """Until a path ends, or the run does. At each pause before that, the first path's state is stored."""
-        while (state := self.job.sample(setup, self.seed, task.paths, desk.halt, state)).kind == "state":
+        while (state := self.job.sample(setup, self.seed, task.paths, shared.halt, state)).kind == "state":
             paused = time.monotonic()
             if self.journal:
                 self.journal.add(state)
             self._reports.put(Report(None, replace(state, arrays={}) if self.journal else state))
             if self._stopping:
                 break
-            interval = max(_OVERRUN, min((paused - desk.since) / 10, _LONGEST), 20 * (time.monotonic() - paused))
-            desk.due, desk.halt[0] = time.monotonic() + interval, 0
+            interval = max(_OVERRUN, min((paused - shared.since) / 10, _LONGEST), 20 * (time.monotonic() - paused))
+            shared.due, shared.halt[0] = time.monotonic() + interval, 0
         return state
 
-    def _perform(self, task: Task, setup: Piece | None, state: Piece | None, desk: _Desk) -> Report:
+    def _perform(self, task: Task, setup: Piece | None, state: Piece | None, shared: _Shared) -> Report:
         try:
-            piece = self._sample(task, setup, state, desk) if setup else self.job.solve(task.points, None)
+            piece = self._sample(task, setup, state, shared) if setup else self.job.solve(task.points, None)
         except Exception as error:
             place = self.label(task.points[0])
             place += " or another point of its block" * (len(task.points) > 1)
             raise in_context(
-                error, place, self._culprit(setup, task.paths, desk.halt) if setup else task.paths
+                error, place, self._culprit(setup, task.paths, shared.halt) if setup else task.paths
             ) from error
-        seconds = piece.facts["seconds_paths" if setup else "seconds_solving"] = time.monotonic() - desk.since
+        seconds = piece.facts["seconds_paths" if setup else "seconds_solving"] = time.monotonic() - shared.since
         size = sum(variable.values.nbytes for variable in piece.variables.values())
         receipt = Receipt(task, piece.paths, seconds, size)
         if setup and not piece.paths:

@@ -26,7 +26,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 @cache
 def _folder() -> Path:
-    """One for each state of the kernels' sources, and of the modules from which they take types and constants."""
+    """The cache's folder for this state of the kernels' sources, and of the modules that they import."""
     sources = package_sources()
     kernels = {
         path for path, text in sources.items() if re.search(r"(?m)^(from|import) (numba|\S*compiled\.kernels)", text)
@@ -38,7 +38,7 @@ def _folder() -> Path:
 
 
 class KernelCache(NullCache):
-    """One file for each signature and each kind of processor."""
+    """A kernel's cache, with one file for each signature and each kind of processor."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name, self._folder = f"{function.__module__}.{function.__name__}", _folder()

@@ -80,7 +80,7 @@ def factorise(matrix: Floats, pivots: Integers) -> None:
 
 @kernel
 def solve(factors: Floats, pivots: Integers, vector: Floats) -> None:
-    """In place."""
+    """Solve a linear system in place, from its LU factors and pivots."""
     size = len(pivots)
     for k in range(size):
         vector[k], vector[pivots[k]] = vector[pivots[k]], vector[k]

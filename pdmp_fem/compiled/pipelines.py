@@ -12,7 +12,7 @@ from numba.core.compiler import Compiler
 
 
 class _Deferred(JITCodeLibrary):
-    """For a kernel that only kernels call.
+    """The code of a kernel that only kernels call, left for them to optimise.
 
     numba optimises each function with all that it calls, and makes machine code of it, so the innermost are compiled
     once for every caller above them. Leaving that to the outermost more than halves the time.
@@ -34,7 +34,7 @@ class _Deferred(JITCodeLibrary):
 
 
 class _Scalar(JITCodeLibrary):
-    """For loops of a few turns, which unrolling and vector instructions make slower, to compile and to run."""
+    """Code optimised with no unrolling or vector instructions, which slow short loops, to compile and to run."""
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)

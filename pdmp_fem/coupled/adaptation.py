@@ -11,7 +11,7 @@ from pdmp_fem.coupled import error_estimates
 from pdmp_fem.coupled.discrete import Discrete
 from pdmp_fem.coupled.first_mesh import check_fields, mean_mutation
 from pdmp_fem.coupled.profiles import eigenvalue_scales, mixing, profile_errors
-from pdmp_fem.coupled.system import Point, kin
+from pdmp_fem.coupled.system import Point, affine_groups
 from pdmp_fem.coupled.tails import AIM, tail_error
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, hidden_peaks
 from pdmp_fem.elements.adapt import UNRESOLVED, adapt
@@ -19,10 +19,10 @@ from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.operator import Family, Operator, family
 from pdmp_fem.elements.space import Space
 from pdmp_fem.elements.spectra import leading_modes
-from pdmp_fem.elements.subspace import spread
+from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.flows.basis import BasisBuilder
-from pdmp_fem.flows.course import Course
-from pdmp_fem.flows.trials import FAINT_PRESSURE
+from pdmp_fem.flows.history import History
+from pdmp_fem.flows.training import FAINT_PRESSURE
 from pdmp_fem.results.piece import Note
 
 # The most nodes, by dimension. A method that follows time keeps a basis, and a density at each time, on the mesh.
@@ -32,18 +32,18 @@ _GAP = 1e-4
 _FEEDBACK = 1e3  # The most that is allowed for.
 
 
-class _Demand(NamedTuple):
+class _Requirement(NamedTuple):
     """Operators that the mesh must serve; for the averaged process, with laws that weigh them."""
 
     point: Point
     family: Family
     laws: Floats | None = None
     tails: Floats | None = None  # Typical counts, if the density's tails matter.
-    course: Course | None = None  # The run's own, if it follows a density in time.
+    history: History | None = None  # The run's own, if it follows a density in time.
     feedback: float = 1.0  # How much the prey's response magnifies the mesh's error.
 
 
-_Excesses = Callable[[Discrete, _Demand], Iterator[Estimate]]
+_Excesses = Callable[[Discrete, _Requirement], Iterator[Estimate]]
 
 
 def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, list[Note]]:
@@ -52,31 +52,37 @@ def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, 
     cap = _CAPS["stationary" if method == "stationary" else "timed"][mesh.dimension]
     mutation = mean_mutation(points, Space(mesh, 1))
 
-    def refined(mesh: Mesh, demands: Sequence[_Demand], excesses: _Excesses) -> tuple[Mesh, float]:
+    def refined(mesh: Mesh, requirements: Sequence[_Requirement], excesses: _Excesses) -> tuple[Mesh, float]:
         def excess(space: Space) -> Estimate:
             check_fields(points, space)
             discrete = Discrete(space, first.engine, comm if space.size > SPREAD_NODES else None)
-            unseen = np.zeros(len(space.mesh.cells))
+            subgrid = np.zeros(len(space.mesh.cells))
             for field in {field for point in points for field in point.fields}:
-                unseen[discrete.unseen(field)] = 1
-            if unseen.any():  # Until the mesh sees all that is there, its estimates mean little.
-                return Estimate(UNRESOLVED, unseen)
-            return _worst([estimate for demand in demands for estimate in excesses(discrete, demand)])
+                subgrid[discrete.subgrid(field)] = 1
+            if subgrid.any():  # Until the mesh sees all that is there, its estimates mean little.
+                return Estimate(UNRESOLVED, subgrid)
+            return _worst([estimate for requirement in requirements for estimate in excesses(discrete, requirement)])
 
         return adapt(mesh, degree, mutation, excess, cap)
 
-    groups = kin(points, range(len(points)))
-    demands = [_Demand(points[group[0]], _distinct(family([points[k].operator for k in group]))) for group in groups]
+    groups = affine_groups(points, range(len(points)))
+    requirements = [
+        _Requirement(points[group[0]], _distinct(family([points[k].operator for k in group]))) for group in groups
+    ]
     # A sweep of C leaves L alone.
-    ends = [(demand, points[group[-1]]) for demand, group in zip(demands, groups, strict=True)]
-    demands += [demand._replace(point=last) for demand, last in ends if last.competition != demand.point.competition]
+    ends = [(requirement, points[group[-1]]) for requirement, group in zip(requirements, groups, strict=True)]
+    requirements += [
+        requirement._replace(point=last)
+        for requirement, last in ends
+        if last.competition != requirement.point.competition
+    ]
     if method != "stationary":
         # A rough mesh first, on which to find where the prey go.
-        mesh, _ = refined(mesh, demands, partial(_excesses, slack=max(1, 1e-3 / first.settings.tolerance)))
+        mesh, _ = refined(mesh, requirements, partial(_excesses, slack=max(1, 1e-3 / first.settings.tolerance)))
         discrete = Discrete(Space(mesh, degree), first.engine)
-        demands = [_visited(discrete, point) for point in points]
-    mesh, excess = refined(mesh, demands, _excesses)
-    if excess <= 1 and (followed := [demand for demand in demands if demand.course is not None]):
+        requirements = [_visited(discrete, point) for point in points]
+    mesh, excess = refined(mesh, requirements, _excesses)
+    if excess <= 1 and (followed := [requirement for requirement in requirements if requirement.history is not None]):
         mesh = refined(mesh, followed, _run_excesses)[0]  # Each point's solution says if this fell short.
     if excess <= 1:
         return mesh, []
@@ -91,22 +97,20 @@ def _distinct(members: Family) -> Family:
     return Family(members.parts, np.unique(members.weights, axis=0))
 
 
-def _visited(discrete: Discrete, point: Point) -> _Demand:
+def _visited(discrete: Discrete, point: Point) -> _Requirement:
     from pdmp_fem.coupled import averaged_chain, solutions
     from pdmp_fem.coupled.process import ROUGH, Process
 
     process, method = Process(discrete, point), point.settings.method
-    problem, shares, amplification, course, feedback = discrete.problem(point), None, 1.0, None, 1.0
+    problem, shares, amplification, history, feedback = discrete.problem(point), None, 1.0, None, 1.0
     if method in ("flow", "mean-field"):
         reduced, solution = solutions.follow(process, problem, ROUGH)
-        amplification, states, course = (
-            solution.amplification,
-            solution.visited,
-            solutions.course_of(process, solution),
-        )
+        amplification = solution.amplification
+        states = solution.visited
+        history = solutions.history_of(process, solution)
         responds = method == "mean-field" or point.stop is not None
         if responds and amplification <= reduced.basis.amplification:
-            estimate = error_estimates.run_error(discrete, point, problem, reduced.basis, course)
+            estimate = error_estimates.run_error(discrete, point, problem, reduced.basis, history)
             repeated = solutions.repeated_error(process, estimate, solution, ROUGH)
             feedback = float(np.clip(repeated / max(estimate.error, 1e-6), 1, _FEEDBACK)) if estimate else 1.0
     elif method == "law":
@@ -115,18 +119,18 @@ def _visited(discrete: Discrete, point: Point) -> _Demand:
     else:
         visit = process.prepare(problem, ROUGH)[1]
         states, shares, amplification = visit.states, [visit.shares] if process.averaged else None, visit.amplification
-        course = visit.course
+        history = visit.history
     if shares is None:
-        members = _distinct(problem.family(np.vstack([process.counts, states[spread(states, 3)]])))
+        members = _distinct(problem.family(np.vstack([process.counts, states[farthest_points(states, 3)]])))
         tails = states.mean(axis=0) if amplification > error_estimates.TAILS_MATTER / 10 else None
-        return _Demand(point, members, None, tails, None if point.flow == "positive" else course, feedback)
+        return _Requirement(point, members, None, tails, None if point.flow == "positive" else history, feedback)
     rows, laws = error_estimates.weighty_states(shares, 400)
-    return _Demand(point, problem.family(states[rows]), laws)
+    return _Requirement(point, problem.family(states[rows]), laws)
 
 
-def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator[Estimate]:
+def _excesses(discrete: Discrete, requirement: _Requirement, slack: float = 1) -> Iterator[Estimate]:
     """Errors over what is allowed."""
-    space, point, members = discrete.space, demand.point, demand.family
+    space, point, members = discrete.space, requirement.point, requirement.family
     tolerance, stationary = slack * point.settings.tolerance, point.settings.method == "stationary"
     modes = leading_modes(discrete.assembly, members, min(tolerance, 1e-5))
     errors, gaps = ModeErrors(space, members, modes, discrete.assembly.comm), modes.values[:, 0] - modes.values[:, 1]
@@ -134,17 +138,17 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
     # The second mode must be good enough to give the gap, and to be sure that it is the second.
     allowed = np.column_stack([allowed, np.maximum(allowed, max(_GAP, tolerance) * gaps) if stationary else allowed])
     found = np.column_stack([errors.eigenvalue(0), errors.eigenvalue(1)])
-    if demand.laws is None:
+    if requirement.laws is None:
         allowed[:, 1] = allowed[:, 1] if stationary else np.maximum(10 * allowed[:, 0], tolerance * gaps)
         excess = float((found / allowed).max())
         cells = errors.cells((found > allowed * min(1, excess) * 0.999) / allowed)
     else:
         allowed[:, 1] = np.maximum(allowed[:, 1], 0.1 * gaps)
-        mixed, weights = mixing(errors), demand.laws.max(axis=0)
+        mixed, weights = mixing(errors), requirement.laws.max(axis=0)
         # No mesh can settle a state whose gap is within the eigenvalue's tolerance. Those are warned about instead.
         mixed *= gaps > allowed[:, 0] / 100
         pressures = mixed / (error_estimates.PRESSURES * tolerance)
-        excess = float(max((demand.laws @ (found / allowed)).max(), (demand.laws @ pressures).max()))
+        excess = float(max((requirement.laws @ (found / allowed)).max(), (requirement.laws @ pressures).max()))
         cells = errors.cells(
             weights[:, None] * (1 / allowed + (pressures / np.maximum(found.sum(axis=1), 1e-300))[:, None])
         )
@@ -154,8 +158,8 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
         for (error, cells), height in profile_errors(discrete, point, members, modes):
             if height > FAINT_PRESSURE:
                 yield Estimate(error / error_estimates.allowed_error(tolerance, 1 / height), cells)
-    if demand.tails is not None:
-        error, cells = tail_error(space, point, demand.tails)
+    if requirement.tails is not None:
+        error, cells = tail_error(space, point, requirement.tails)
         # Tails that would take the whole mesh are left to the positive flow, which has its own.
         nodes = space.size * np.mean(np.maximum(cells / AIM, 1) ** (space.dimension / (2 * space.degree)))
         if nodes < _CAPS["timed"][space.dimension] / 4:
@@ -165,18 +169,18 @@ def _excesses(discrete: Discrete, demand: _Demand, slack: float = 1) -> Iterator
         yield Estimate(start.error / (10 * tolerance), start.cells)
 
 
-def _run_excesses(discrete: Discrete, demand: _Demand) -> Iterator[Estimate]:
-    """The errors on the run's own course, over what is allowed. There are none if the positive flow will carry it."""
+def _run_excesses(discrete: Discrete, requirement: _Requirement) -> Iterator[Estimate]:
+    """The errors on the run's own history, over what is allowed. There are none if the positive flow will carry it."""
     from pdmp_fem.coupled.process import most_amplification
 
-    point, course, problem = demand.point, demand.course, discrete.problem(demand.point)
-    tolerance = point.settings.tolerance / demand.feedback
-    assert course is not None
+    point, history, problem = requirement.point, requirement.history, discrete.problem(requirement.point)
+    tolerance = point.settings.tolerance / requirement.feedback
+    assert history is not None
     yield Estimate(0.0, np.zeros(len(discrete.space.mesh.cells)))
-    basis = BasisBuilder(problem, course.counts[0, 0]).along(course, tolerance)
+    basis = BasisBuilder(problem, history.counts[0, 0]).along(history, tolerance)
     if not basis.amplification <= most_amplification(point.settings.tolerance):
         return
-    if (estimate := error_estimates.run_error(discrete, point, problem, basis, course, tolerance)) is None:
+    if (estimate := error_estimates.run_error(discrete, point, problem, basis, history, tolerance)) is None:
         return
     yield from (_slopes(discrete.space, *growing) for growing in estimate.final_growth())
     excess = estimate.error / error_estimates.allowed_error(tolerance, estimate.magnification)
@@ -193,12 +197,12 @@ def _slopes(space: Space, operator: Operator, growth: float) -> Estimate:
 
 def _peaks(space: Space, members: Family, eigenvalues: Floats) -> Estimate:
     steepness = np.max(
-        [hidden_peaks(space, members.member(k), eigenvalues[k]) for k in spread(members.weights, 5)], axis=0
+        [hidden_peaks(space, members.member(k), eigenvalues[k]) for k in farthest_points(members.weights, 5)], axis=0
     )
     return Estimate(UNRESOLVED * (steepness.max() > 2), (steepness > 2).astype(float))
 
 
 def _worst(estimates: Sequence[Estimate]) -> Estimate:
-    """Each one that is over 1 marks cells, in proportion."""
+    """The largest of these errors over what is allowed. Each that is over 1 marks cells, in proportion."""
     cells = [e.cells * e.error / max(e.cells.sum(), 1e-300) for e in estimates if e.error > 1]
     return Estimate(max(e.error for e in estimates), np.max(cells or [estimates[0].cells], axis=0))

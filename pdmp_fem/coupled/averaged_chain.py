@@ -13,11 +13,11 @@ from pdmp_fem.jumps import laws
 from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.long_run import LongRun, long_run
 from pdmp_fem.jumps.master import Law, transient_law
-from pdmp_fem.jumps.stopping import holds, make_watch
+from pdmp_fem.jumps.stopping import holds, stop_condition
 
 
-def room(point: Point) -> float:
-    return laws.room(len(point.settings.times) + 4 * len(point.prey))
+def capacity(point: Point) -> float:
+    return laws.capacity(len(point.settings.times) + 4 * len(point.prey))
 
 
 class _Chain:
@@ -30,11 +30,11 @@ class _Chain:
         self.basis = EigenBasis(
             self.problem.assembly, self.problem.family(box_sample(box, 256)), point.settings.tolerance / 10
         )
-        self.watch = make_watch(process.series.stop, process.series.counts, process.series.observables, math.inf)
+        self.watch = stop_condition(process.series.stop, process.series.counts, process.series.observables, math.inf)
         self.stop_met = process.series.stop is None
         self.series: list[Floats] = []
         self.moves = np.vstack([np.eye(len(counts), dtype=np.int64), -np.eye(len(counts), dtype=np.int64)])
-        self.truncation = Truncation(counts.astype(np.int64)[None], self._rows, room(point))
+        self.truncation = Truncation(counts.astype(np.int64)[None], self._rows, capacity(point))
 
     def _rows(self, states: Integers) -> tuple[Floats, Integers]:
         process, types = self.process, states.shape[1]
@@ -49,12 +49,12 @@ class _Chain:
 
 
 def find_laws(process: Process, tolerance: float) -> tuple[_Chain, Law, LongRun, list[Floats]]:
-    """Also, as laws on the states: where the time is spent up to the last saved time, and in the long run."""
+    """The chain, its law at each time, its long-run laws, and the shares of the time spent in each state."""
     chain = _Chain(process)
     try:
         law = transient_law(chain.truncation, process.point.settings.times, tolerance)
     except TooManyStates as error:
-        raise laws.too_large(error.args[0], room(process.point), "averaged") from None
+        raise laws.too_large(error.args[0], capacity(process.point), "averaged") from None
     prey = process.point.prey
     can_be_lost = any(not each.immigration for each in prey) and (len(prey) > 1 or process.point.floor == 0)
     late = long_run(chain.truncation, tolerance, can_be_lost or process.point.stop is not None, lambda: chain.stop_met)

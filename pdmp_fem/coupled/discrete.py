@@ -11,7 +11,7 @@ from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.assembly import NEXT_DEGREE, Assembly
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space
-from pdmp_fem.elements.unseen import unseen_features
+from pdmp_fem.elements.subgrid import subgrid_features
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.formulas.expression import Expression, evaluate, substitute
 from pdmp_fem.formulas.field import Field
@@ -29,7 +29,7 @@ class Discrete:
         # Moments are taken about the middle, so that a variance is no difference of large numbers.
         self.middle = [float(y) for y in (space.nodes.min(axis=1) + space.nodes.max(axis=1)) / 2]
         self._smooth_loads = lru_cache(maxsize=4)(lambda fields: space.loads(fields, comm))
-        self.unseen = lru_cache(maxsize=256)(lambda field: unseen_features(space, field))
+        self.subgrid = lru_cache(maxsize=256)(lambda field: subgrid_features(space, field))
         self.rough_load = lru_cache(maxsize=32)(lambda field, tolerance: rough_load(space, field, tolerance))
 
     def enriched(self) -> "Discrete":
@@ -39,7 +39,7 @@ class Discrete:
         return finer
 
     def loads(self, point: Point) -> Floats:
-        """Of C, 1, each B_i, each trait, its square, and each integral."""
+        """Load vectors ∫ f φ_j, one row for each f: C, 1, each B_i, each trait, its square, each user integral."""
         traits = point.domain.traits
         offsets = [("-", y, middle) for y, middle in zip(traits, self.middle, strict=True)]
         moments = [Field(source, traits) for source in (*offsets, *(("*", y, y) for y in offsets))]
@@ -67,7 +67,7 @@ class Discrete:
             if (error := self.rough_load(field, point.settings.tolerance)[1]) > COARSE
         }
         for field in point.fields:
-            if len(cells := self.unseen(field)):
+            if len(cells := self.subgrid(field)):
                 place = field.place(self.space.mesh.points[self.space.mesh.cells[cells[0]]].mean(axis=0))
                 texts[field.key] = (
                     f"has a feature near {place} that is too narrow for the mesh, and may have been missed. "
@@ -130,6 +130,6 @@ class Series:
 
 
 def observables(loads: Floats, shapes: Floats, factors: Floats) -> Floats:
-    """As a flow gives them, for the densities factor × shape, in the coordinates of these loads."""
+    """The mass and the averages of the densities factor × shape, given in the coordinates of these loads."""
     moments = shapes @ loads[1:].T
     return np.concatenate([(factors * moments[..., 0])[..., None], moments[..., 1:] / moments[..., :1]], axis=-1)

@@ -1,4 +1,4 @@
-"""What carries a path: the arrays from which a thread makes its flow, as a checkpoint keeps them."""
+"""Discretised flows: the arrays from which a thread makes its flow, as a checkpoint keeps them."""
 
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ class Reduced(NamedTuple):
 
 
 class Positive(NamedTuple):
-    """With the estimated error of its tails, and the share of diffusion added to keep it positive."""
+    """The positive flow's problem, the estimated error of its tails, and the share of diffusion added to it."""
 
     problem: Lumped
     envelope: Envelope
@@ -62,13 +62,13 @@ class Positive(NamedTuple):
         return positive_flow(self.problem, self.envelope, epsilon)
 
 
-Carrier = Reduced | Positive
+DiscretisedFlow = Reduced | Positive
 _INNER: dict[str, Any] = {"basis": Basis, "envelope": Envelope, "problem": Lumped, "mixing": Sparse, "transfer": Sparse}
 
 
-def to_arrays(carrier: Any, prefix: str = "") -> dict[str, Any]:
+def to_arrays(discretised: Any, prefix: str = "") -> dict[str, Any]:
     arrays: dict[str, Any] = {}
-    for name, part in carrier._asdict().items():
+    for name, part in discretised._asdict().items():
         if name in _INNER:
             arrays |= to_arrays(part, f"{prefix}{name}.")
         else:
@@ -76,7 +76,7 @@ def to_arrays(carrier: Any, prefix: str = "") -> dict[str, Any]:
     return arrays
 
 
-def from_arrays(arrays: dict[str, Any]) -> Carrier:
+def from_arrays(arrays: dict[str, Any]) -> DiscretisedFlow:
     def build(kind: Any, prefix: str) -> Any:
         return kind._make(build(_INNER[n], f"{prefix}{n}.") if n in _INNER else plain(prefix + n) for n in kind._fields)
 
@@ -84,5 +84,5 @@ def from_arrays(arrays: dict[str, Any]) -> Carrier:
         values = arrays[name]
         return values if values.ndim else values.item().decode() if values.dtype.kind == "S" else values.item()
 
-    carrier: Carrier = build(Reduced if "kind" in arrays else Positive, "")
-    return carrier
+    discretised: DiscretisedFlow = build(Reduced if "kind" in arrays else Positive, "")
+    return discretised

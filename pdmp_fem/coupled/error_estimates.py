@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discrete import COARSE, Discrete
-from pdmp_fem.coupled.discretised_flows import Carrier, Positive
+from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Positive
 from pdmp_fem.coupled.profiles import (
     eigenvalue_scales,
     mesh_notes,
@@ -20,12 +20,12 @@ from pdmp_fem.coupled.tails import AIM, NODES, tail_error
 from pdmp_fem.elements.accuracy import Estimate, ModeErrors, source_error
 from pdmp_fem.elements.enriched import can_enrich
 from pdmp_fem.elements.spectra import leading_modes
-from pdmp_fem.elements.subspace import spread
+from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.flows.basis import Basis
-from pdmp_fem.flows.course import Course
+from pdmp_fem.flows.history import History
 from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
-from pdmp_fem.flows.trials import FAINT_PRESSURE
+from pdmp_fem.flows.training import FAINT_PRESSURE
 from pdmp_fem.results.piece import Note, Piece
 
 FAINT_TAIL = {
@@ -44,24 +44,20 @@ TAILS_MATTER = 1e3
 PRESSURES = 10
 
 
-def not_viable(share: float) -> str:
-    return (
-        f"The chain spends {100 * share:.2g}% of its time in states where the predators are not viable. It is then "
-        "not the limit of the exact process, whose predators are slow to come back. Compare with method = 'exact'."
-    )
-
-
-def judge_carrier(piece: Piece, carrier: Carrier, point: Point) -> None:
+def report_flow_error(piece: Piece, discretised: DiscretisedFlow, point: Point) -> None:
     number, tolerance = piece.points[0], point.settings.tolerance
-    if isinstance(carrier, Positive):
-        piece.facts |= {"error_positive": carrier.error + carrier.added, "positive_nodes": len(carrier.problem.initial)}
-        piece.notes += positive_notes(number, point, carrier.error, carrier.added)
+    if isinstance(discretised, Positive):
+        piece.facts |= {
+            "error_positive": discretised.error + discretised.added,
+            "positive_nodes": len(discretised.problem.initial),
+        }
+        piece.notes += positive_notes(number, point, discretised.error, discretised.added)
         return
-    piece.facts |= {"error_flow": float(carrier.basis.error), "basis_size": carrier.width}
-    if not carrier.basis.error <= tolerance:
+    piece.facts |= {"error_flow": float(discretised.basis.error), "basis_size": discretised.width}
+    if not discretised.basis.error <= tolerance:
         text = (
-            f"The reduced basis did not meet run.tolerance = {tolerance:g}: with {carrier.width} vectors its "
-            f"estimated error is {carrier.basis.error:.1g}."
+            f"The reduced basis did not meet run.tolerance = {tolerance:g}: with {discretised.width} vectors its "
+            f"estimated error is {discretised.basis.error:.1g}."
         )
         piece.notes.append(Note(number, "basis", text))
 
@@ -81,8 +77,8 @@ def positive_notes(number: int, point: Point, error: float, added: float) -> lis
     return [Note(number, topic, text) for topic, text in texts.items()]
 
 
-def judge_positive(piece: Piece, discrete: Discrete, point: Point, error: float, faint: bool) -> None:
-    """`error` is that of the positive flow's outputs, if it is known. Unless they are `faint`, it is a slight delay."""
+def report_positive_error(piece: Piece, discrete: Discrete, point: Point, error: float, faint: bool) -> None:
+    """Report the `error` of the positive flow's outputs, if known. Unless they are `faint`, it is a slight delay."""
     piece.notes += discrete.quadrature_notes(piece.points[0], point)
     if 0 < error < np.inf:
         piece.facts["error_mesh"] = error
@@ -95,8 +91,8 @@ def judge_positive(piece: Piece, discrete: Discrete, point: Point, error: float,
         piece.notes.append(Note(piece.points[0], "faint", text))
 
 
-def judge_tails(piece: Piece, discrete: Discrete, point: Point, counts: Floats, amplification: float) -> None:
-    """For the reduced flow, whose tails are those of the study's mesh."""
+def report_tail_error(piece: Piece, discrete: Discrete, point: Point, counts: Floats, amplification: float) -> None:
+    """Report the error in the reduced flow's tails, which are those of the study's mesh, if they matter."""
     if amplification > TAILS_MATTER:
         error = piece.facts["error_tails"] = tail_error(discrete.space, point, counts).error
         if error > COARSE:
@@ -115,9 +111,9 @@ def start_error(discrete: Discrete, point: Point, problem: Problem) -> Estimate:
     return source_error(discrete.assembly, point.parts[0], pace, point.initial, problem.initial_load)
 
 
-def judge_mesh(piece: Piece, discrete: Discrete, point: Point, problem: Problem, states: Floats) -> None:
-    """On the first of the states, and two far from it."""
-    family = problem.family(states[sorted({0, *spread(states, 3)[1:]})])
+def report_mesh_error(piece: Piece, discrete: Discrete, point: Point, problem: Problem, states: Floats) -> None:
+    """Report the mesh's error in the start, and in the eigenvalue at the first state and two far from it."""
+    family = problem.family(states[sorted({0, *farthest_points(states, 3)[1:]})])
     errors = ModeErrors(discrete.space, family, leading_modes(discrete.assembly, family, 1e-4))
     eigenvalue = float((errors.eigenvalue() / eigenvalue_scales(discrete.space, errors, 0.1)).max())
     start, number, adapted = start_error(discrete, point, problem).error, piece.points[0], point.domain.refine is None
@@ -128,21 +124,21 @@ def judge_mesh(piece: Piece, discrete: Discrete, point: Point, problem: Problem,
 
 
 def run_error(
-    discrete: Discrete, point: Point, problem: Problem, basis: Basis, course: Course, accuracy: float = 0.0
+    discrete: Discrete, point: Point, problem: Problem, basis: Basis, history: History, accuracy: float = 0.0
 ) -> MeshError | None:
-    """None if there are no predators, or if the mesh is too large to be solved again in the next degree."""
+    """The mesh's error on this history; or None, with no predators or a mesh too large for the next degree."""
     if not problem.initial_load.any() or not can_enrich(discrete.space):
         return None
-    return MeshError(problem, discrete.enriched().problem(point), basis, course, accuracy or point.settings.tolerance)
+    return MeshError(problem, discrete.enriched().problem(point), basis, history, accuracy or point.settings.tolerance)
 
 
 def allowed_error(tolerance: float, magnification: float) -> float:
-    """In the mass and the pressures, on an adapted mesh. It is more where a far tail decides them."""
+    """The relative error allowed in the mass and the pressures on an adapted mesh: more if a tail decides them."""
     return max(PRESSURES * tolerance, min(PRESSURES * tolerance * magnification / TAILS_MATTER, AIM))
 
 
-def judge_run(piece: Piece, point: Point, estimate: MeshError | None, repeated: float = 0.0) -> None:
-    """After `judge_mesh`. `repeated` is the error found by solving again, where that is done."""
+def report_output_error(piece: Piece, point: Point, estimate: MeshError | None, repeated: float = 0.0) -> None:
+    """Report the mesh's error in the series, after `report_mesh_error`. `repeated` is that found by solving again."""
     if estimate is None:
         return
     error, number = estimate.quadrature + repeated if repeated else estimate.error, piece.points[0]
@@ -164,7 +160,9 @@ def judge_run(piece: Piece, point: Point, estimate: MeshError | None, repeated: 
         piece.notes.append(Note(number, "mesh, the run", text))
 
 
-def judge_pressures(piece: Piece, discrete: Discrete, point: Point, states: Floats, laws: Sequence[Floats]) -> None:
+def report_pressure_error(
+    piece: Piece, discrete: Discrete, point: Point, states: Floats, laws: Sequence[Floats]
+) -> None:
     """The profiles' errors, weighted by the time in each state under each of these laws."""
     rows, weights = weighty_states(laws)
     family = discrete.problem(point).family(states[rows])

@@ -93,7 +93,7 @@ def all_points(space: Space) -> Iterator[Floats]:
 
 
 def check_fields(points: Iterable[Point], space: Space) -> None:
-    """Each distinct field is evaluated once, however many points of a sweep share it."""
+    """Refuse coefficients that are not finite, or of the wrong sign. Each distinct one is evaluated once."""
     fields: dict[object, Field] = {}
     mutations: dict[object, Point] = {}
     for point in points:
@@ -109,7 +109,7 @@ def check_fields(points: Iterable[Point], space: Space) -> None:
 
 
 def _check_mutation(point: Point, at: Floats, on_nodes: bool) -> None:
-    """On a node, which may lie on the boundary, m can vanish."""
+    """Refuse an m that is not positive definite. On a node, which may lie on the boundary, it can vanish."""
     matrices = np.zeros((at.shape[1], len(at), len(at)))
     for entry, field in point.mutation.items():
         rows, columns = np.diag_indices(len(at)) if entry == ISOTROPIC else ([entry[0]], [entry[1]])

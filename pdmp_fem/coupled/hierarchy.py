@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.coupled.discretised_flows import Carrier, Reduced, from_arrays
+from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Reduced, from_arrays
 from pdmp_fem.coupled.process import FlowSimulator, Process, box_sample, most_amplification
-from pdmp_fem.coupled.truncation import head
-from pdmp_fem.flows.basis import Cover
+from pdmp_fem.coupled.truncation import truncated
+from pdmp_fem.flows.basis import TrainingDomain
 from pdmp_fem.flows.change_of_basis import inherited_error, take_over
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.jumps.outcomes import BRANCH, NEW, REPLAY, RESTART_POINT, RESUME, Paths, Request
@@ -35,7 +35,7 @@ class Hierarchy:
         self.process, self.typical, self.first, self.entry = process, setup["typical"], from_arrays(setup), FIRST
         self._built, self._lock = {FIRST: self.first}, threading.Lock()
         if "core" in setup and isinstance(self.first, Reduced):
-            self.entry, self._built[TRUNCATED] = TRUNCATED, head(self.first, setup["core"])
+            self.entry, self._built[TRUNCATED] = TRUNCATED, truncated(self.first, setup["core"])
         self._ceiling = most_amplification(process.point.settings.tolerance)
 
     def __getitem__(self, level: Level) -> Any:
@@ -45,7 +45,7 @@ class Hierarchy:
                     self._built[level] = self._build(level)
         return self._built[level]
 
-    def _build(self, level: Level) -> Carrier:
+    def _build(self, level: Level) -> DiscretisedFlow:
         process, (wider, deeper) = self.process, level
         if level == POSITIVE:
             return process.positive(self.typical)[0]
@@ -53,8 +53,8 @@ class Hierarchy:
         margin = (2**wider - 1) * np.maximum(high - low, np.maximum(high / 2, 4))
         box = np.array([np.maximum(low - margin, 0), high + margin])
         typical = np.vstack([process.counts, self.typical, box_sample(box, len(self.typical))])
-        cover = Cover(box, typical, min(basis.amplification * 1e3**deeper, self._ceiling))
-        return process.builder(process.discrete.problem(process.point))(cover, process.point.settings.tolerance)
+        training = TrainingDomain(box, typical, min(basis.amplification * 1e3**deeper, self._ceiling))
+        return process.builder(process.discrete.problem(process.point))(training, process.point.settings.tolerance)
 
     def above(self, level: Level, tallies: Floats, inherited: float) -> Level:
         """The level for a path that has these tallies, and errors `inherited` times this level's own."""
@@ -103,7 +103,7 @@ class AdaptiveSimulator(FlowSimulator):
         self.flow, self.width = other.flow, other.width
 
     def _fingerprint(self) -> int:
-        """Of the flow's basis, which another machine may have built with other signs."""
+        """A checksum of the flow's basis, which another machine may have built with other signs."""
         flow = self.hierarchy[self.level]
         return zlib.crc32((flow.basis.loads if isinstance(flow, Reduced) else flow.problem.rates).tobytes())
 

@@ -2,8 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +18,10 @@ from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.lsoda import using_lsoda
 from pdmp_fem.flows.lumped import Cursor
 from pdmp_fem.flows.positive import drive, new_state
-from pdmp_fem.flows.tabulated import parabolic_flow, tabulated_flow
-from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, STOPPED
-from pdmp_fem.jumps.stopping import make_watch, search
+from pdmp_fem.flows.tabulated import parabolic_flow
+from pdmp_fem.jumps.deterministic import LATEST, Integration
+from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, RUNNING, STOPPED
+from pdmp_fem.jumps.stopping import StopCondition, search, stop_condition
 
 # With until = inf, the steps after the last saved time in which `stop` may yet be met.
 _PATIENCE = 200_000
@@ -51,30 +50,30 @@ class _MeanField:
     def __init__(self, process: Process, basis: Basis) -> None:
         self.chain, self.basis, self.speed = process.chain, basis, 1 / process.point.epsilon
         self.amplification = self._least = 1.0
-        self.types, self.logged = len(process.counts), process.counts > 0
+        self.types, self.log_scale = len(process.counts), process.counts > 0
         self.present = float(np.isfinite(basis.log_size))
         self.loads = basis.loads / np.linalg.norm(basis.loads[1])  # So that the unknown shape is of order 1.
         mass = self.loads[1] @ basis.initial
         log_mass = (basis.log_size if self.present else 0) + np.log(mass)
-        self.start = np.concatenate([np.log(process.counts + ~self.logged), [log_mass], basis.initial / mass])
+        self.start = np.concatenate([np.log(process.counts + ~self.log_scale), [log_mass], basis.initial / mass])
 
     def split(self, y: Floats) -> tuple[Floats, Floats, Floats]:
         """The counts; and a factor and a shape, whose product is the density."""
         counts, log_mass = y[..., : self.types], y[..., self.types]
-        counts = np.where(self.logged, np.exp(np.minimum(counts, 700)), np.maximum(counts, 0))
+        counts = np.where(self.log_scale, np.exp(np.minimum(counts, 700)), np.maximum(counts, 0))
         return counts, self.present * np.exp(np.minimum(log_mass, 700)), y[..., self.types + 1 :]
 
     def operator(self, counts: Floats) -> Floats:
         return np.asarray(self.basis.parts[0] + np.tensordot(counts, self.basis.parts[1:], 1))
 
-    def slope(self, _: float, y: Floats) -> Floats:
+    def rhs(self, _: float, y: Floats) -> Floats:
         counts, factor, shape = self.split(y)
         images, moments, chain = self.basis.parts @ shape, factor * (self.basis.loads @ shape), self.chain
         image = images[0] + counts @ images[1:]
         growth = self.loads[1] @ image / (self.loads[1] @ shape)
         net = chain.birth - chain.death - chain.competition @ counts - moments[2 : 2 + self.types]
         prey = np.where(
-            self.logged, net + chain.immigration / np.maximum(counts, 1e-300), net * counts + chain.immigration
+            self.log_scale, net + chain.immigration / np.maximum(counts, 1e-300), net * counts + chain.immigration
         )
         return np.concatenate([prey, [self.speed * (growth - moments[0])], self.speed * (image - growth * shape)])
 
@@ -84,9 +83,9 @@ class _MeanField:
         mass, moments = self.loads[1] / (self.loads[1] @ shape), loads @ shape
         growth, by_counts = mass @ operator @ shape, images @ mass
         by_shape = mass @ operator - growth * mass
-        stretch, weight = np.where(self.logged, counts, 1), np.where(self.logged, 1, counts)[:, None]
+        stretch, weight = np.where(self.log_scale, counts, 1), np.where(self.log_scale, 1, counts)[:, None]
         net = chain.birth - chain.death - chain.competition @ counts - moments[2 : 2 + types]
-        own = np.diag(np.where(self.logged, -chain.immigration / np.maximum(counts, 1e-300), net))
+        own = np.diag(np.where(self.log_scale, -chain.immigration / np.maximum(counts, 1e-300), net))
         prey = [
             own - weight * chain.competition * stretch,
             -weight * moments[2 : 2 + types, None],
@@ -102,7 +101,7 @@ class _MeanField:
         return np.concatenate([counts, observables(self.basis.loads, shapes, factors)], axis=-1)
 
     def watch(self, y: Floats) -> None:
-        """As the reduced flow does: how far the leading mode's weight has risen from its least."""
+        """Update the amplification: how far the leading mode's weight has risen from its least."""
         counts, _, shape = self.split(y)
         leading = eigh(self.operator(counts), subset_by_index=[len(shape) - 1] * 2)[1][:, 0]
         weight = leading @ shape * np.sign(leading @ self.loads[1]) / np.linalg.norm(shape)
@@ -110,51 +109,32 @@ class _MeanField:
         self.amplification = max(self.amplification, abs(weight) / self._least)
 
 
-def _constant(state: Floats, times: Floats) -> Floats:
-    return np.tile(state[:, None], len(times))
+def _stop(process: Process) -> StopCondition:
+    """The stop, for counts that flow as the observables do."""
+    return stop_condition(process.series.stop, [], [*process.series.counts, *process.series.observables])
 
 
 @using_lsoda()
 def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -> Solution:
-    """It ends early, with a solution of no use, once the amplification is seen to pass `give_up`."""
+    """The mean field on a reduced basis, by LSODA. It is abandoned once the amplification passes `give_up`."""
     system, settings = _MeanField(process, basis), process.point.settings
     accuracy = max(tolerance / max(1e3, basis.amplification / 100), 1e-12)
     # A count that starts from 0 is judged against its first arrivals, however few: they may grow to decide everything.
     floors, arrivals = np.full(len(system.start), accuracy), process.chain.immigration * min(settings.until, 1) / 1e3
-    floors[: system.types] *= np.where(system.logged | (arrivals == 0), 1, np.minimum(arrivals, 1))
+    floors[: system.types] *= np.where(system.log_scale | (arrivals == 0), 1, np.minimum(arrivals, 1))
     solver = LSODA(
-        system.slope, 0, system.start, min(settings.until, 1e30), rtol=accuracy, atol=floors, jac=system.jacobian
+        system.rhs, 0, system.start, min(settings.until, LATEST), rtol=accuracy, atol=floors, jac=system.jacobian
     )
-    watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
-    times, steps, step_ends, end_time = np.array(settings.times), [system.start], [0.0], 0.0
-    saved: list[Floats] = []
-    status, patience = -1, _PATIENCE
-    system.watch(system.start)
-    dense: Callable[[Floats], Floats] = partial(_constant, system.start)
-    while status < 0:
-        start = end_time
-        if start < settings.until:
-            failure = solver.step()
-            if failure or not (solver.y[: system.types + 1][[*system.logged, True]] < 600).all():
-                raise RunError(
-                    f"The mean field cannot be followed past t = {start:.6g}: {failure or 'it grows without bound.'}"
-                )
-            dense, end_time = solver.dense_output(), solver.t
-        patience -= end_time > times[-1]
-        if len(steps) % _WATCH == 0:
+    run = Integration(solver, settings, _stop(process), system.series)
+    steps, step_ends, saved, patience = [system.start], [0.0], list[Floats](), _PATIENCE
+    logarithms = np.flatnonzero([*system.log_scale, True])
+    while run.status == RUNNING:
+        if len(steps) % _WATCH == 1:
             system.watch(steps[-1])
-        if system.amplification > give_up:
-            status = FINISHED
-        if end_time >= min(settings.until, 1e30) or (patience < 0 and math.isinf(settings.until)):
-            status = FINISHED if settings.until < math.inf else ABSORBED
-        if process.series.stop is not None:
-            flow = tabulated_flow(lambda at: system.series(dense(at).T), start, end_time)  # noqa: B023
-            if (wait := search(flow, watch._replace(pace=flow.length / 2), start, end_time - start)) < math.inf:
-                status, end_time = STOPPED, start + wait
-        due = times[len(saved) :] if status >= 0 else times[len(saved) : np.searchsorted(times, end_time)]
-        saved += list(dense(np.minimum(due, end_time)).T) if len(due) else []
-        steps.append(dense(np.array([end_time]))[:, 0])
-        step_ends.append(end_time)
+        patience -= math.isinf(settings.until) and not len(run.waiting)
+        saved += list(run.step(logarithms, system.amplification > give_up or patience < 0))
+        steps.append(run.unknowns)
+        step_ends.append(run.time)
     counts = system.split(np.array(steps))[0]
     sampled = np.unique(
         [*np.linspace(0, len(steps) - 1, 96).astype(int), *counts.argmin(axis=0), *counts.argmax(axis=0)]
@@ -162,7 +142,7 @@ def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -
     _, factors, shapes = system.split(np.array(saved))
     system.watch(steps[-1])
     visits = system.amplification, counts[sampled], np.array(step_ends)[sampled]
-    return Solution(system.series(np.array(saved)), factors[:, None] * shapes, status, end_time, *visits)
+    return Solution(system.series(np.array(saved)), factors[:, None] * shapes, run.status, run.time, *visits)
 
 
 class _Splitting:
@@ -171,22 +151,18 @@ class _Splitting:
     The predators' part is the positive flow itself, so tails keep their accuracy. Steps are judged by halving them.
     """
 
-    def __init__(self, process: Process, carrier: Positive) -> None:
-        self.chain, self.types, self.flow = process.chain, len(process.counts), carrier.flow(process.point.epsilon)
-        self.state, self.series = (
-            new_state(self.flow),
-            np.concatenate([process.counts, np.zeros(len(process.series.observables))]),
-        )
-        self.density = np.zeros(carrier.width)
+    def __init__(self, process: Process, discretised: Positive) -> None:
+        self.chain, self.types, self.flow = process.chain, len(process.counts), discretised.flow(process.point.epsilon)
+        self.state = new_state(self.flow)
+        self.series = np.concatenate([process.counts, np.zeros(len(process.series.observables))])
+        self.density = np.zeros(discretised.width)
         self.trusted = drive(self.flow, self.state, process.counts, 0.0, self.series[self.types :], self.density)
 
     def _prey(self, series: Floats, wait: float) -> Floats:
         """N′ = net × N + immigration, with the net rate taken at the middle."""
         chain, counts = self.chain, series[: self.types]
-        steady, moved = (
-            chain.birth - chain.death - series[self.types] * series[self.types + 1 : 2 * self.types + 1],
-            counts,
-        )
+        steady = chain.birth - chain.death - series[self.types] * series[self.types + 1 : 2 * self.types + 1]
+        moved = counts
         for span in (wait / 2, wait):
             exponents = (steady - chain.competition @ moved) * span
             moved = counts * np.exp(exponents) + chain.immigration * span * exprel(exponents)
@@ -194,18 +170,16 @@ class _Splitting:
 
     def stepped(self, wait: float) -> "_Splitting":
         after = copy.copy(self)
-        after.state, after.series, after.density = (
-            Cursor(*map(np.copy, self.state)),
-            self.series.copy(),
-            self.density.copy(),
-        )
+        after.state = Cursor(*map(np.copy, self.state))
+        after.series = self.series.copy()
+        after.density = self.density.copy()
         after.series[: self.types] = counts = self._prey(self.series, wait / 2)
         after.trusted = drive(self.flow, after.state, counts, wait, after.series[self.types :], after.density)
         after.series[: self.types] = self._prey(after.series, wait / 2)
         return after
 
     def distance(self, other: "_Splitting") -> float:
-        """In the counts and the mass, each relatively; and in the pressures, relative to the largest."""
+        """The relative difference in the counts and the mass; and in the pressures, relative to the largest."""
         ours, theirs = (each.series[: 2 * self.types + 1] for each in (self, other))
         scales = np.concatenate([ours[: self.types + 1], np.full(self.types, ours[self.types + 1 :].max())])
         return float((np.abs(ours - theirs) / np.maximum(scales, 1e-290)).max())
@@ -218,14 +192,14 @@ def _bend(first: Floats, middle: Floats, last: Floats, types: int) -> float:
     return float((np.abs(first - 2 * middle + last) / scales).max())
 
 
-def on_positive(process: Process, carrier: Positive) -> Solution:
-    settings, now = process.point.settings, _Splitting(process, carrier)
-    accuracy, step = max(settings.tolerance, _SPLITTING), 0.1 * process.point.epsilon / carrier.pace
-    watch = make_watch(process.series.stop, [], [*process.series.counts, *process.series.observables], math.inf)
-    time, end, status, patience = 0.0, min(settings.until, 1e30), -1, _PATIENCE // 10
+def on_positive(process: Process, discretised: Positive) -> Solution:
+    settings, now = process.point.settings, _Splitting(process, discretised)
+    accuracy, step = max(settings.tolerance, _SPLITTING), 0.1 * process.point.epsilon / discretised.pace
+    watch = _stop(process)
+    time, end, status, patience = 0.0, min(settings.until, LATEST), RUNNING, _PATIENCE // 10
     saved: list[_Splitting] = []
     visited, visit_times = [process.counts], [0.0]
-    while status < 0:
+    while status == RUNNING:
         wait = min(step, end - time)
         middle = now.stepped(wait / 2)
         after = middle.stepped(wait / 2)
@@ -247,7 +221,7 @@ def on_positive(process: Process, carrier: Positive) -> Solution:
             saved.append(now.stepped(early / 2).stepped(early / 2))
         now, time = after, end if wait == end - time else time + wait
         patience -= len(saved) == len(settings.times) and math.isinf(settings.until)
-        if status < 0 and (time >= end or patience < 0):
+        if status == RUNNING and (time >= end or patience < 0):
             status = FINISHED if settings.until < math.inf else ABSORBED
     saved += [now] * (len(settings.times) - len(saved))
     series, densities = np.array([each.series for each in saved]), np.array([each.density for each in saved])

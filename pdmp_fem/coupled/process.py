@@ -9,33 +9,33 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discrete import Discrete, Series
-from pdmp_fem.coupled.discretised_flows import Carrier, Positive, Reduced
+from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Positive, Reduced
 from pdmp_fem.coupled.first_mesh import sample_points
 from pdmp_fem.coupled.system import Point
 from pdmp_fem.coupled.tails import AIM, positive_problem
 from pdmp_fem.elements.spectra import EigenBasis
-from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
-from pdmp_fem.flows.course import Course, Outputs
+from pdmp_fem.flows.basis import Basis, BasisBuilder, TrainingDomain
 from pdmp_fem.flows.envelope import Envelope, make_envelope
+from pdmp_fem.flows.history import History, Outputs
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.flows.series import is_cheaper
-from pdmp_fem.flows.trials import FAINT_PRESSURE
+from pdmp_fem.flows.training import FAINT_PRESSURE
 from pdmp_fem.jumps.birth_death import BirthDeath
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.jumps.sampler import Limits, Sampler
 from pdmp_fem.jumps.simulator import Simulator
-from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.jumps.thinning import Model, Thinning, allocate
 
 ROUGH = 1e-3
-# What the positive flow may spend on one course to make its outputs accurate, in nodes times terms of its series.
+# What the positive flow may spend on one history to make its outputs accurate, in nodes times terms of its series.
 # A mean field goes over it many times, and an ensemble once for each path.
 _WORK = {"flow": 1e10, "mean-field": 2e9, "exact": 3e8}
 # Pilots have their own seed, so that the set-up depends on neither `seed` nor `paths`.
 _PILOT_SEED = 20151130
-PILOTS, PILOT_JUMPS, _LONG_PILOT_JUMPS, _PILOT_LOOKS = 32, 3000, 100_000, 64
+PILOTS, PILOT_JUMPS, _LONG_PILOT_JUMPS, _PILOT_SNAPSHOTS = 32, 3000, 100_000, 64
 
 
 def most_amplification(tolerance: float) -> float:
@@ -59,7 +59,7 @@ def envelope_of(discrete: Discrete, point: Point) -> Envelope:
     )
 
 
-class Visit(NamedTuple):
+class PilotSummary(NamedTuple):
     """Where some paths went: their states with the share of time in each, and the extremes that they reached."""
 
     states: Floats
@@ -67,7 +67,7 @@ class Visit(NamedTuple):
     box: Floats
     amplification: float
     span: float  # How long the first pilots lasted.
-    course: Course  # Of two that lasted longest.
+    history: History  # Of two that lasted longest.
     faintness: float  # Of their pressures.
 
 
@@ -93,108 +93,108 @@ class Process:
 
     def __init__(self, discrete: Discrete, point: Point) -> None:
         self.discrete, self.point = discrete, point
-        self.chain, self.series, self.counts = (
-            birth_death(point),
-            Series(point, discrete.middle),
-            np.array(point.counts, float),
-        )
+        self.chain = birth_death(point)
+        self.series = Series(point, discrete.middle)
+        self.counts = np.array(point.counts, float)
         self.averaged = point.averaged
         self._piloted: tuple[Any, Any] = None, None
 
-    def simulator(self, carrier: Carrier, flow: Any = None, coordinates: bool = True, **settings: Any) -> FlowSimulator:
+    def simulator(
+        self, discretised: DiscretisedFlow, flow: Any = None, coordinates: bool = True, **settings: Any
+    ) -> FlowSimulator:
         """Paths on this discretised flow, which may save their `coordinates`, with these changes to the settings."""
         point, series, run = self.point, self.series, self.point.settings._replace(**settings)
-        stop = make_watch(series.stop, series.counts, series.observables, self.pace(carrier))
-        model, flow = (
-            Model(self.chain, self.counts.astype(np.int64), Limits.of(run)),
-            flow or carrier.flow(point.epsilon),
-        )
+        stop = stop_condition(series.stop, series.counts, series.observables, self.pace(discretised))
+        model = Model(self.chain, self.counts.astype(np.int64), Limits.of(run))
+        flow = flow or discretised.flow(point.epsilon)
         sampler = Thinning(model, *allocate(flow, len(self.counts)), stop, new_recorder(run.times))
-        return FlowSimulator(sampler, flow, carrier.width * coordinates)
+        return FlowSimulator(sampler, flow, discretised.width * coordinates)
 
-    def pace(self, carrier: Carrier) -> float:
+    def pace(self, discretised: DiscretisedFlow) -> float:
         """A time in which the flow changes little, just after a jump."""
-        return math.inf if self.averaged else 0.1 * self.point.epsilon / carrier.pace
+        return math.inf if self.averaged else 0.1 * self.point.epsilon / discretised.pace
 
-    def builder(self, problem: Problem) -> Callable[[Cover, float], Reduced]:
+    def builder(self, problem: Problem) -> Callable[[TrainingDomain, float], Reduced]:
         envelope = envelope_of(self.discrete, self.point)
         if self.averaged:
             return partial(_settled_carrier, problem, envelope)
         bases = BasisBuilder(problem, self.counts)
 
-        def build(cover: Cover, tolerance: float) -> Reduced:
-            basis, typical = bases.build(cover, tolerance), np.median(cover.typical, axis=0)
+        def build(training: TrainingDomain, tolerance: float) -> Reduced:
+            basis, typical = bases.build(training, tolerance), np.median(training.typical, axis=0)
             rate = sum(map(np.sum, self.chain.rates(typical, 0 * typical)))
             series = is_cheaper(basis, typical, 1 / max(rate, 1e-300) / self.point.epsilon)
             return Reduced(basis, envelope, "series" if series else "modes")
 
         return build
 
-    def prepare(self, problem: Problem, tolerance: float) -> tuple[Reduced, Visit]:
-        """A carrier for where the pilots go, with a wide margin. They find their way on a rough one first."""
+    def prepare(self, problem: Problem, tolerance: float) -> tuple[Reduced, PilotSummary]:
+        """A flow for where the pilots go, with a wide margin. They find their way on a rough one first."""
         build, reach = self.builder(problem), 3 * np.sqrt(self.counts) + 3
-        cover = Cover(np.array([np.maximum(self.counts - reach, 0), self.counts + reach]), self.counts[None], 1e3)
+        training = TrainingDomain(
+            np.array([np.maximum(self.counts - reach, 0), self.counts + reach]), self.counts[None], 1e3
+        )
         accuracy, ceiling = max(tolerance, ROUGH), most_amplification(tolerance)
         for attempt in range(6):
-            carrier = build(cover, accuracy)
-            visit = self.pilot(carrier)
-            inside = (cover.box[0] <= visit.box[0]).all() and (visit.box[1] <= cover.box[1]).all()
-            if attempt and inside and min(10 * visit.amplification, ceiling) <= cover.amplification:
+            discretised = build(training, accuracy)
+            visit = self.pilot(discretised)
+            inside = (training.box[0] <= visit.box[0]).all() and (visit.box[1] <= training.box[1]).all()
+            if attempt and inside and min(10 * visit.amplification, ceiling) <= training.amplification:
                 break
-            if attempt and self.wants_positive(carrier.basis, visit.amplification):
+            if attempt and self.wants_positive(discretised.basis, visit.amplification):
                 break
             margin = np.ceil((visit.box[1] - visit.box[0]) * (0.4 if inside or not attempt else 1))
             box = np.array([np.maximum(visit.box[0] - margin, 0), visit.box[1] + margin])
-            typical = np.repeat(visit.states, np.rint(visit.shares * PILOTS * _PILOT_LOOKS).astype(int), axis=0)
-            amplification = min(max(100 * visit.amplification, cover.amplification), ceiling)
-            cover, accuracy = Cover(box, np.vstack([self.counts, typical]), amplification), tolerance
-        return carrier, visit
+            typical = np.repeat(visit.states, np.rint(visit.shares * PILOTS * _PILOT_SNAPSHOTS).astype(int), axis=0)
+            amplification = min(max(100 * visit.amplification, training.amplification), ceiling)
+            training, accuracy = TrainingDomain(box, np.vstack([self.counts, typical]), amplification), tolerance
+        return discretised, visit
 
-    def course(self, times: Floats, counts: Floats) -> Course:
-        """From the counts (path, time, type) at these times of the model."""
-        return Course(times / self.point.epsilon, counts, np.array(self.point.settings.times) / self.point.epsilon)
+    def history(self, times: Floats, counts: Floats) -> History:
+        """The history of the counts (path, time, type) at these times of the model."""
+        return History(times / self.point.epsilon, counts, np.array(self.point.settings.times) / self.point.epsilon)
 
     def faintness(self, series: Floats) -> float:
-        """Of the pressures in some rows of counts and observables."""
+        """The faintness of the pressures in some rows of counts and observables: see `Outputs.faintness`."""
         return Outputs.of(self.discrete.problem(self.point)).faintness(series[:, len(self.counts) :])
 
     def wants_positive(self, basis: Basis, amplification: float, faintness: float = 1.0) -> bool:
-        """Given a reduced basis, and the amplification and the faintness of the pressures that were met on it."""
+        """Whether to use the positive flow, given a reduced basis and the amplification and faintness met on it."""
         if self.point.flow != "auto" or self.averaged:
             return self.point.flow == "positive"
         tolerance = self.point.settings.tolerance
         serves = amplification <= most_amplification(tolerance) and basis.error <= max(tolerance, AIM)
         return not serves or faintness < FAINT_PRESSURE
 
-    def positive(self, visited: Floats, course: Course | None = None, faint: bool = False) -> tuple[Positive, float]:
-        """For the initial counts, and for nearly the highest of those visited, which make the steepest tails.
+    def positive(self, visited: Floats, history: History | None = None, faint: bool = False) -> tuple[Positive, float]:
+        """The positive flow, on a mesh for the tails at the initial counts and at nearly the highest visited.
 
-        With a `course`, its mesh's error in the outputs comes too. `faint` pressures are worth more work than others.
+        With a `history`, its mesh's error in the outputs comes too. `faint` pressures are worth more work than others.
         """
         point, states = self.point, np.unique([self.counts, np.quantile(visited, 0.9, axis=0)], axis=0)
         worth = 1.0 if faint else 0.2 * (point.settings.method == "flow")
         work = worth * _WORK[point.settings.method] * (point.domain.refine is None)
-        return positive_problem(self.discrete, point, envelope_of(self.discrete, point), states, course, work)
+        return positive_problem(self.discrete, point, envelope_of(self.discrete, point), states, history, work)
 
     def run_pilots(
-        self, carrier: Reduced, flow: Any, count: int, jumps: int, times: Floats, whole: bool = False
+        self, discretised: Reduced, flow: Any, count: int, jumps: int, times: Floats, whole: bool = False
     ) -> Paths:
         """This many paths, cut off after so many jumps. Those that are `whole` save their coordinates too."""
-        simulator = self.simulator(carrier, flow, whole, times=times, max_jumps=jumps)
+        simulator = self.simulator(discretised, flow, whole, times=times, max_jumps=jumps)
         return next(simulator.batches(Request(_PILOT_SEED), count))
 
-    def pilots_flow(self, carrier: Reduced) -> Any:
+    def pilots_flow(self, discretised: Reduced) -> Any:
         """The last one is kept, as pilots that run on it again find their states diagonalised."""
-        if self._piloted[0] is not carrier:
-            self._piloted = carrier, carrier.flow(self.point.epsilon)
+        if self._piloted[0] is not discretised:
+            self._piloted = discretised, discretised.flow(self.point.epsilon)
         return self._piloted[1]
 
-    def pilot(self, carrier: Reduced) -> Visit:
-        flow, until = self.pilots_flow(carrier), self.point.settings.until
+    def pilot(self, discretised: Reduced) -> PilotSummary:
+        flow, until = self.pilots_flow(discretised), self.point.settings.until
 
         def run(count: int, jumps: int, span: float) -> tuple[Floats, Paths]:
-            times = (np.arange(_PILOT_LOOKS) + 0.5) * span / _PILOT_LOOKS
-            return times, self.run_pilots(carrier, flow, count, jumps, times)
+            times = (np.arange(_PILOT_SNAPSHOTS) + 0.5) * span / _PILOT_SNAPSHOTS
+            return times, self.run_pilots(discretised, flow, count, jumps, times)
 
         def survey(count: int, jumps: int) -> tuple[Floats, Floats, Paths]:
             times, paths = run(count, jumps, until if until < math.inf else 0.0)
@@ -212,12 +212,12 @@ class Process:
         # A pilot that was cut off stays where it was last seen.
         seen = np.concatenate([np.tile(self.counts, (2, 1, 1)), paths.series[longest, :, :types]], axis=1)
         last = np.minimum(np.arange(seen.shape[1] + 1), np.isfinite(seen[..., 0]).sum(axis=1)[:, None] - 1)
-        course = self.course(np.array([0, *times, paths.end_time.max()]), seen[[[0], [1]], last])
+        history = self.history(np.array([0, *times, paths.end_time.max()]), seen[[[0], [1]], last])
         faintness = self.faintness(series) if len(series) else 1.0
         least, greatest = np.split(tallies[:, TALLIES:], 2, axis=1)
         box = np.array([least.min(axis=0), greatest.max(axis=0)])
-        return Visit(
-            states, visits / visits.sum(), box, float(tallies[:, AMPLIFICATION].max()), span, course, faintness
+        return PilotSummary(
+            states, visits / visits.sum(), box, float(tallies[:, AMPLIFICATION].max()), span, history, faintness
         )
 
 
@@ -227,8 +227,8 @@ def box_sample(box: Floats, count: int) -> Floats:
     return np.rint(box[0] + fractions * (box[1] - box[0]))
 
 
-def _settled_carrier(problem: Problem, envelope: Envelope, cover: Cover, tolerance: float) -> Reduced:
-    states = np.unique(np.vstack([cover.typical, box_sample(cover.box, 256)]), axis=0)
+def _settled_carrier(problem: Problem, envelope: Envelope, training: TrainingDomain, tolerance: float) -> Reduced:
+    states = np.unique(np.vstack([training.typical, box_sample(training.box, 256)]), axis=0)
     family = problem.family(states)
     eigenbasis = EigenBasis(problem.assembly, family, tolerance)
     modes = eigenbasis.modes(family.weights)
@@ -240,7 +240,7 @@ def _settled_carrier(problem: Problem, envelope: Envelope, cover: Cover, toleran
         problem.loads @ vectors.T,
         np.zeros(len(vectors)),
         0.0,
-        cover.box,
+        training.box,
         math.inf,
         float(resolved.max(initial=0)),
         eigenbasis.scale,

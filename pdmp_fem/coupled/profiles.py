@@ -14,7 +14,7 @@ from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family
 from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.elements.spectra import ROUNDING, Modes
-from pdmp_fem.elements.subspace import spread
+from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.results.piece import Note
 
 
@@ -60,9 +60,9 @@ def profile_errors(discrete: Discrete, point: Point, family: Family, modes: Mode
     They come from a C that varies, or from prey in a far tail. With each comes the profile's height where it arises.
     """
     loads, types = discrete.loads(point), len(point.prey)
-    weights: list[Weight] = [point.competition, lambda at: sum(prey.predation(at) for prey in point.prey)]
+    weights: list[Weight] = [point.competition, lambda at: np.sum([prey.predation(at) for prey in point.prey], 0)]
     assembly = discrete.assembly if discrete.assembly.comm is None else Assembly(discrete.space, point.engine)
-    for k in spread(family.weights, 3):
+    for k in farthest_points(family.weights, 3):
         (first, second), mode = modes.values[k], modes.basis @ modes.coordinates[k, 0]
         if first <= 0 or first - second < 1e-6 * first:  # There is no profile, or the gap has its own warning.
             continue

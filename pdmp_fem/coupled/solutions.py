@@ -5,26 +5,26 @@ import math
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.coupled.discretised_flows import Carrier, Positive, Reduced
+from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Positive, Reduced
 from pdmp_fem.coupled.mean_field import Solution, on_basis
 from pdmp_fem.coupled.process import ROUGH, Process, most_amplification
-from pdmp_fem.flows.basis import Basis, BasisBuilder, Cover
-from pdmp_fem.flows.course import Course
+from pdmp_fem.flows.basis import Basis, BasisBuilder, TrainingDomain
 from pdmp_fem.flows.envelope import Envelope
+from pdmp_fem.flows.history import History
 from pdmp_fem.flows.interface import AMPLIFICATION
 from pdmp_fem.flows.mesh_error import MeshError
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.jumps.birth_death import BirthDeath
 from pdmp_fem.jumps.outcomes import STOPPED, Request
-from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.jumps.stopping import stop_condition
 
 
 def wants_positive(process: Process, basis: Basis, solution: Solution) -> bool:
     return process.wants_positive(basis, solution.amplification, process.faintness(solution.series))
 
 
-def course_of(process: Process, solution: Solution) -> Course:
-    return process.course(solution.visit_times, solution.visited[None])
+def history_of(process: Process, solution: Solution) -> History:
+    return process.history(solution.visit_times, solution.visited[None])
 
 
 def repeated_error(process: Process, estimate: MeshError | None, solution: Solution, tolerance: float) -> float:
@@ -52,43 +52,47 @@ def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduce
     """Solve, and widen the basis, until it covers its own solution or is seen not to serve."""
     frozen, counts = process.point.settings.method == "flow", process.counts
     builder, ceiling = BasisBuilder(problem, counts), most_amplification(tolerance)
-    cover = Cover(np.array([counts, counts] if frozen else [counts / 2, 2 * counts + 1]), counts[None], 1e3)
+    training = TrainingDomain(np.array([counts, counts] if frozen else [counts / 2, 2 * counts + 1]), counts[None], 1e3)
     accuracy, until = tolerance if frozen else max(tolerance, ROUGH), process.point.settings.until
-    course = process.course(np.array([until]), counts[None, None]) if frozen else None
+    history = process.history(np.array([until]), counts[None, None]) if frozen else None
     for _ in range(8):
         give_up = math.inf if process.point.flow == "reduced" and accuracy == tolerance else ceiling
-        basis = builder.build(cover, accuracy, compress=False, course=course)
+        basis = builder.build(training, accuracy, compress=False, history=history)
         solution = _on(process, basis, accuracy, give_up)
         low, high = solution.visited.min(axis=0), solution.visited.max(axis=0)
-        inside = (cover.box[0] <= low).all() and (high <= cover.box[1]).all()
-        if accuracy == tolerance and inside and min(solution.amplification, ceiling) <= cover.amplification:
+        inside = (training.box[0] <= low).all() and (high <= training.box[1]).all()
+        if accuracy == tolerance and inside and min(solution.amplification, ceiling) <= training.amplification:
             break
         if accuracy == tolerance and (
-            process.point.flow == "positive" or cover.amplification == ceiling < solution.amplification
+            process.point.flow == "positive" or training.amplification == ceiling < solution.amplification
         ):
             break
         margin = (high - low) / 4 + high / 100 * (not frozen)
-        amplification = min(max(30 * solution.amplification, cover.amplification), ceiling)
-        cover = Cover(np.array([np.maximum(low - margin, 0), high + margin]), solution.visited, amplification)
-        accuracy, course = tolerance, course_of(process, solution)
+        amplification = min(max(30 * solution.amplification, training.amplification), ceiling)
+        training = TrainingDomain(
+            np.array([np.maximum(low - margin, 0), high + margin]), solution.visited, amplification
+        )
+        accuracy, history = tolerance, history_of(process, solution)
     return _without_jumps(basis), solution
 
 
-def with_fixed_prey(process: Process, carrier: Carrier) -> Solution:
+def with_fixed_prey(process: Process, discretised: DiscretisedFlow) -> Solution:
     """A path with no jumps. Its counts need not be whole, so they go into the constant part of L."""
     counts, types = process.counts, len(process.counts)
 
     def folded(parts: Floats) -> Floats:
         return np.concatenate([[parts[0] + np.tensordot(counts, parts[1:], 1)], parts[1:]])
 
-    if isinstance(carrier, Positive):
-        carrier = carrier._replace(problem=carrier.problem._replace(rates=folded(carrier.problem.rates)))
+    if isinstance(discretised, Positive):
+        discretised = discretised._replace(
+            problem=discretised.problem._replace(rates=folded(discretised.problem.rates))
+        )
     else:
-        carrier = carrier._replace(basis=carrier.basis._replace(parts=folded(carrier.basis.parts)))
+        discretised = discretised._replace(basis=discretised.basis._replace(parts=folded(discretised.basis.parts)))
     still = BirthDeath(0 * counts, 0 * counts, 0 * counts, np.zeros((types, types)), math.inf)
-    simulator, series = process.simulator(carrier), process.series
+    simulator, series = process.simulator(discretised), process.series
     model = simulator.sampler.model._replace(chain=still, initial=np.zeros(types, np.int64))
-    stop = make_watch(series.stop_given(counts), series.counts, series.observables, process.pace(carrier))
+    stop = stop_condition(series.stop_given(counts), series.counts, series.observables, process.pace(discretised))
     simulator.sampler = simulator.sampler._replace(model=model, stop=stop)
     path = next(simulator.batches(Request(), 1))
     path.series[0, :, :types] = counts

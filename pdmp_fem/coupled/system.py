@@ -83,7 +83,7 @@ class Point:
         return combination(zip([1.0, *self.counts], self.parts, strict=True))
 
 
-def kin(points: Sequence[Point], numbers: Sequence[int]) -> list[list[int]]:
+def affine_groups(points: Sequence[Point], numbers: Sequence[int]) -> list[list[int]]:
     """The points grouped by their operators' terms: within a group, the sweep enters linearly."""
     groups: dict[object, list[int]] = {}
     for number in numbers:

@@ -23,8 +23,8 @@ from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.refine import refine_all
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space, Weight
-from pdmp_fem.flows.course import Course, Outputs, Replay, replay
 from pdmp_fem.flows.envelope import Envelope
+from pdmp_fem.flows.history import History, Outputs, Replay, replay
 from pdmp_fem.flows.lumped import SCALE, Lumped, Sparse, positive_flow
 from pdmp_fem.flows.positive import drive, new_state
 
@@ -34,7 +34,7 @@ _DISPERSION = {1: 1 / 24, 2: 1 / 1440, 3: 1 / 201_600}
 
 
 def tail_error(space: Space, point: Point, counts: Floats) -> Estimate:
-    """In each cell, for the steepest tail that these counts could make there."""
+    """The relative error of the decay rate κ in each cell, for the steepest tail that these counts could make."""
     corners, at = space.mesh.points[space.mesh.cells], space.mesh.locate(space.rule.points)
     rates = sum(weight * part.growth(at) for weight, part in zip([1, *counts], point.parts, strict=True))
     inverses = np.linalg.inv(point.parts[0].mutation(corners.mean(axis=1).T))
@@ -44,7 +44,7 @@ def tail_error(space: Space, point: Point, counts: Floats) -> Estimate:
     return Estimate(float(errors.max()), errors)
 
 
-class _Attempt:
+class _LumpedProblem:
     def __init__(self, study: Discrete, point: Point, mesh: Mesh) -> None:
         self.mutation = Operator(tuple(pair for pair in point.parts[0].terms if pair[0].entry is not None))
         self.space = space = Space(delaunay(mesh, self.mutation), 1)
@@ -95,20 +95,25 @@ class _Attempt:
         return np.array([worst[links].max(initial=0) for links in along.T])
 
     def observed(self, route: Replay, envelope: Envelope) -> tuple[Floats, float]:
-        """The observables at the looks that are reported; and the work that they took, in nodes times terms."""
-        flow, journeys, rows, work = positive_flow(self.problem, envelope, 1.0), route.journeys, list[Floats](), 0.0
+        """The observables at the snapshots that are reported; and the work that they took, in nodes times terms."""
+        flow, trajectories, rows, work = (
+            positive_flow(self.problem, envelope, 1.0),
+            route.trajectories,
+            list[Floats](),
+            0.0,
+        )
         state = new_state(flow)
         for counts, times, reported in zip(
-            journeys.states[journeys.legs[0]], journeys.times[0], route.reported, strict=True
+            trajectories.states[trajectories.segments[0]], trajectories.times[0], route.reported, strict=True
         ):
-            looks = times[reported | (times == times[-1])]
-            for wait, kept in zip(np.diff(looks, prepend=0), reported[reported | (times == times[-1])], strict=True):
+            wanted = times[reported | (times == times[-1])]
+            for wait, kept in zip(np.diff(wanted, prepend=0), reported[reported | (times == times[-1])], strict=True):
                 drive(flow, state, counts, wait, row := np.zeros(len(self.problem.loads) - 1), np.zeros(0))
                 rows, work = rows + [row] * bool(kept), work + self.space.size * flow.now[SCALE] * wait
         return np.array(rows), work
 
     def start_error(self, exact: Floats) -> float:
-        """In the first mass and pressures. It shows what lumping, and straightening curved cells, have done."""
+        """The relative error in the first mass and pressures, from lumping and from straightening curved cells."""
         mass, *pressures = np.abs(self.problem.loads[1 : 1 + len(exact)] @ self.problem.initial - exact)
         return (
             float(max(mass / exact[0], max(pressures) / max(exact[1:].max(), 1e-3 * exact[0] * self.peak)))
@@ -118,11 +123,11 @@ class _Attempt:
 
 
 def positive_problem(
-    study: Discrete, point: Point, envelope: Envelope, states: Floats, course: Course | None = None, work: float = 0.0
+    study: Discrete, point: Point, envelope: Envelope, states: Floats, history: History | None = None, work: float = 0.0
 ) -> tuple[Positive, float]:
     """A mesh of linear elements that the user fixed is kept if it will do. Any other is made finer, up to a cap.
 
-    Given a `course`, it also returns the mesh's error in the outputs, and spends up to `work` on bringing it to `AIM`.
+    Given a `history`, it also returns the mesh's error in the outputs, and spends up to `work` on bringing it to `AIM`.
     """
     keys, mesh, cap = point.domain, study.space.mesh, NODES[study.space.dimension]
     fixed = keys.degree == 1 and keys.refine is not None
@@ -131,7 +136,7 @@ def positive_problem(
             keys.refine or 0
         )
         mesh = _box(point, cells)
-    attempt = _Attempt(study, point, mesh)
+    attempt = _LumpedProblem(study, point, mesh)
     assert point.initial is not None
     initial, tolerance = point.initial, point.settings.tolerance
     weights: list[Weight] = [initial, *(partial(_product, initial, prey.predation) for prey in point.prey)]
@@ -150,21 +155,21 @@ def positive_problem(
             if attempt.space.size * 2**mesh.dimension > cap or (errors.max() <= AIM and mesh.dimension == 3):
                 break
             mesh, predicted = refine_all(mesh).mesh, tails / 4
-        added, attempt = attempt.links.added, _Attempt(study, point, mesh)
+        added, attempt = attempt.links.added, _LumpedProblem(study, point, mesh)
         tails = attempt.errors(states, envelope) if measure else predicted
         errors = np.maximum(tails, attempt.start_error(exact))
         if errors.max() <= AIM and attempt.links.added > 0.7 * added:
             break
     in_outputs = 0.0
-    if course is not None:
-        attempt, in_outputs = _checked(study, point, envelope, attempt, cells if keys.box else None, course, work)
+    if history is not None:
+        attempt, in_outputs = _checked(study, point, envelope, attempt, cells if keys.box else None, history, work)
     transfer = interpolation(attempt.space.mesh, attempt.space.cell_nodes, study.space.nodes)
     problem, pace = attempt.problem._replace(transfer=Sparse.of(transfer)), study.problem(point).pace(states[-1])
     return Positive(problem, envelope, pace, float(errors.max()), attempt.links.added), in_outputs
 
 
 def _box(point: Point, cells: Any) -> Mesh:
-    """With grid lines on the steps in mutation, unless the user's cells must be kept, or a cell would be very thin."""
+    """A box's mesh, with grid lines on the steps in mutation, unless the cells are the user's or would be thin."""
     keys = point.domain
     assert keys.box is not None
     lines = grid_lines(keys, point.mutation.values() if keys.cells is None else ())
@@ -179,16 +184,23 @@ def _box(point: Point, cells: Any) -> Mesh:
 
 
 def _checked(
-    study: Discrete, point: Point, envelope: Envelope, attempt: _Attempt, cells: Any, course: Course, budget: float
-) -> tuple[_Attempt, float]:
-    """By Richardson's rule, against a mesh twice as coarse; or twice as fine, where the domain is no box."""
+    study: Discrete,
+    point: Point,
+    envelope: Envelope,
+    attempt: _LumpedProblem,
+    cells: Any,
+    history: History,
+    budget: float,
+) -> tuple[_LumpedProblem, float]:
+    """A mesh fine enough for the outputs, and their error by Richardson's rule, from a coarser or a finer one."""
     problem, dimension = study.problem(point), study.space.dimension
-    route, outputs = replay(course, problem.pace(course.counts[0, 0])), Outputs.of(problem)._replace(floor=0.0)
+    route, outputs = replay(history, problem.pace(history.counts[0, 0])), Outputs.of(problem)._replace(floor=0.0)
     rows, work = attempt.observed(route, envelope)
     error = math.inf
     if cells is not None:
         error = (
-            outputs.error(_Attempt(study, point, _box(point, -(-cells // 2))).observed(route, envelope)[0], rows) / 3
+            outputs.error(_LumpedProblem(study, point, _box(point, -(-cells // 2))).observed(route, envelope)[0], rows)
+            / 3
         )
     while error > AIM:
         # The work goes as the nodes, times the square of the cells along a side.
@@ -199,7 +211,9 @@ def _checked(
         if not 2 <= factor <= room:
             break
         cells = None if cells is None else cells * factor
-        attempt = _Attempt(study, point, refine_all(attempt.space.mesh).mesh if cells is None else _box(point, cells))
+        attempt = _LumpedProblem(
+            study, point, refine_all(attempt.space.mesh).mesh if cells is None else _box(point, cells)
+        )
         before, (rows, work) = rows, attempt.observed(route, envelope)
         error = outputs.error(before, rows) / (factor**2 - 1)
     return attempt, error
@@ -209,7 +223,7 @@ def _product(first: Weight, second: Weight, points: Floats) -> Floats:
     return first(points) * second(points)
 
 
-def _finer(cells: Any, wanted: Floats, attempt: _Attempt, cap: int) -> Any:
+def _finer(cells: Any, wanted: Floats, attempt: _LumpedProblem, cap: int) -> Any:
     """Whole factors for a box's cells, so that the study's vertices stay nodes."""
     if attempt.links.added > AIM:  # Correlated mutation needs cells that are square in its own metric.
         nodes = attempt.space.nodes

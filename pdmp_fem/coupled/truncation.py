@@ -1,7 +1,7 @@
-"""The head of a reduced basis that is enough for ordinary paths.
+"""A truncated POD basis (Sirovich's method of snapshots), which is enough for ordinary paths.
 
-A basis is tested on journeys far harsher than most paths, and a jump costs the square of its size. So its vectors are
-put in the order of their use by the pilots, and most paths run on the first few. The rest start again on them all.
+A basis is tested on trajectories far harsher than most paths, and a jump costs the square of its size. So its vectors
+are put in the order of their use by the pilots, and most paths run on the first few. The rest move on to them all.
 """
 
 from typing import Any
@@ -14,13 +14,13 @@ from pdmp_fem.coupled.discretised_flows import Reduced
 from pdmp_fem.coupled.process import PILOT_JUMPS, PILOTS, Process
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
-from pdmp_fem.flows.trials import OTHER_SERIES, average_scales
+from pdmp_fem.flows.training import OTHER_SERIES, average_scales
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths
 
 # The pilots' mass and pressures must be this much within the tolerance, as other paths go a little further.
 _SAFETY = 8
 _FIRST_PILOTS = 4
-_FAR = 30  # A core that errs this many times too much needs more than one more step.
+_FAR = 30  # A truncation that errs this many times too much needs more than one more step.
 _AMPLIFICATION, _MARGIN = 3, 0.15
 
 
@@ -33,65 +33,69 @@ def rotated(basis: Basis, directions: Floats) -> Basis:
     )
 
 
-def head(carrier: Reduced, core: Floats) -> Reduced:
-    """`core` holds the size, the amplification, the error and the fastest decay that is kept; then the box."""
-    basis, (size, amplification, error, fastest) = carrier.basis, core[:4]
+def truncated(discretised: Reduced, truncation: Floats) -> Reduced:
+    """`truncation` holds the size, the amplification, the error and the fastest decay that is kept; then the box."""
+    basis, (size, amplification, error, fastest) = discretised.basis, truncation[:4]
     first = slice(int(size))
-    parts, loads, box = basis.parts[:, first, first].copy(), basis.loads[:, first], core[4:].reshape(2, -1)
+    parts, loads, box = basis.parts[:, first, first].copy(), basis.loads[:, first], truncation[4:].reshape(2, -1)
     if fastest < np.inf:  # A series is as long as the root of the fastest decay, which hardly shows in the solution.
         rates, modes = np.linalg.eigh(parts[0])
         parts[0] += modes * np.maximum(-fastest - rates, 0) @ modes.T
     vectors, initial = basis.vectors[first], basis.initial[first]
-    return carrier._replace(
+    return discretised._replace(
         basis=Basis(vectors, parts, loads, initial, basis.log_size, box, amplification, error, basis.pace)
     )
 
 
-def find_core(process: Process, carrier: Reduced, span: float) -> tuple[Reduced, Floats | None]:
-    """The carrier, reordered; and its core, if it has one. The pilots last for about `span`."""
-    if carrier.width <= 2 * WIDTH or not span > 0:
-        return carrier, None
-    early = min(1e-3 * process.point.epsilon / carrier.pace, span / 1e3)
+def truncate(process: Process, discretised: Reduced, span: float) -> tuple[Reduced, Floats | None]:
+    """The flow, reordered; and its truncation, if it has one. The pilots last for about `span`."""
+    if discretised.width <= 2 * WIDTH or not span > 0:
+        return discretised, None
+    early = min(1e-3 * process.point.epsilon / discretised.pace, span / 1e3)
     times = np.unique([*np.geomspace(early, span, 32), *np.linspace(0, span, 64)])
-    whole = process.run_pilots(carrier, process.pilots_flow(carrier), PILOTS, PILOT_JUMPS, times, True)
+    whole = process.run_pilots(discretised, process.pilots_flow(discretised), PILOTS, PILOT_JUMPS, times, True)
     alive = times < whole.end_time[:, None]
     # Pilots that were cut short say nothing of how far the paths go.
     cut = (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4
-    if cut or alive[::2].sum() < carrier.width:
-        return carrier, None
+    if cut or alive[::2].sum() < discretised.width:
+        return discretised, None
     # Half of the pilots choose the order, so that the others test it. The initial density stays first.
     shapes = _shapes(whole.coordinates[::2][alive[::2]])
-    directions = np.eye(carrier.width)
+    directions = np.eye(discretised.width)
     directions[1:, 1:] = np.linalg.svd(np.linalg.qr(shapes[:, 1:], mode="r"))[2]
-    carrier = carrier._replace(basis=rotated(carrier.basis, directions))
+    discretised = discretised._replace(basis=rotated(discretised.basis, directions))
     whole = whole._replace(coordinates=whole.coordinates @ directions.T)
 
     least, greatest = np.split(whole.tallies[:, TALLIES:], 2, axis=1)
-    margin, covered = np.ceil(_MARGIN * (greatest.max(axis=0) - least.min(axis=0))), carrier.basis.covered
+    margin, covered = np.ceil(_MARGIN * (greatest.max(axis=0) - least.min(axis=0))), discretised.basis.covered
     box = np.clip([least.min(axis=0) - margin, greatest.max(axis=0) + margin], covered[0], covered[1])
-    amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), carrier.basis.amplification)
+    amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), discretised.basis.amplification)
     shapes, tolerance = _shapes(whole.coordinates[alive]), process.point.settings.tolerance
 
     def tried(size: int, fastest: float) -> Floats:
-        core = np.array([size, amplification, 0, fastest, *box.ravel()])
-        small = head(carrier, core)
+        truncation = np.array([size, amplification, 0, fastest, *box.ravel()])
+        small = truncated(discretised, truncation)
         flow = small.flow(process.point.epsilon)
         for count in (_FIRST_PILOTS, PILOTS):  # Most that fail do so at once.
             trial = process.run_pilots(small, flow, count, PILOT_JUMPS, times, True)
-            core[2] = _error(trial, whole, alive, carrier.basis)
-            if not core[2] <= tolerance:
+            truncation[2] = _error(trial, whole, alive, discretised.basis)
+            if not truncation[2] <= tolerance:
                 break
-        return core
+        return truncation
 
     size = WIDTH
-    while size <= carrier.width:
-        core = tried(size, np.inf) if np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance else None
-        if core is not None and core[2] <= tolerance:
-            norm = np.linalg.norm(carrier.basis.parts[0, :size, :size], 2)
-            gentler = (tried(size, norm / factor) for factor in (16, 8, 4, 2) if carrier.kind == "series")
-            return carrier, next((found for found in gentler if found[2] <= tolerance), core)
-        size += WIDTH * (2 if core is not None and core[2] > _FAR * tolerance and size + WIDTH < carrier.width else 1)
-    return carrier, None
+    while size <= discretised.width:
+        truncation = (
+            tried(size, np.inf) if np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance else None
+        )
+        if truncation is not None and truncation[2] <= tolerance:
+            norm = np.linalg.norm(discretised.basis.parts[0, :size, :size], 2)
+            gentler = (tried(size, norm / factor) for factor in (16, 8, 4, 2) if discretised.kind == "series")
+            return discretised, next((found for found in gentler if found[2] <= tolerance), truncation)
+        size += WIDTH * (
+            2 if truncation is not None and truncation[2] > _FAR * tolerance and size + WIDTH < discretised.width else 1
+        )
+    return discretised, None
 
 
 def _shapes(states: Floats) -> Floats:

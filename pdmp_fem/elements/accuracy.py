@@ -12,7 +12,7 @@ from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.solvers import approximate_inverse, solve
 from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.elements.spectra import Modes
-from pdmp_fem.elements.subspace import spread
+from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.elements.surplus import Surplus
 
 # The next degree finds 0.7 to 1 times the true error, in the tests against closed forms.
@@ -37,7 +37,7 @@ class ModeErrors:
         size = max(1, 2**18 // self._surplus.size, min(32, 2**23 // self._surplus.size))
         self._batches = [slice(start, start + size) for start in range(0, len(family.weights), size)]
         ratios = [1e-3]
-        for k in spread(family.weights, 3):
+        for k in farthest_points(family.weights, 3):
             residual, energies = self._at(slice(k, k + 1), 0)
             whole = self._surplus.energy(family.member(k), modes.values[k, 0], residual[:, 0])
             ratios.append(whole / max((residual**2 / energies).sum(), 1e-300))
@@ -62,7 +62,7 @@ class ModeErrors:
     def _diagonal_totals(self, mode: int) -> Floats:
         weights, values = self.family.weights, self.modes.values[:, mode]
         if len(weights) > 10 * self.modes.basis.shape[1]:
-            extremes = spread(weights, 12)
+            extremes = farthest_points(weights, 12)
             energies = self._residuals.energies(weights[extremes], values[extremes])
             if (energies.max(axis=1) < 1.2 * energies.min(axis=1)).all():
                 return self._residuals.totals(weights, values, self.modes.coordinates[:, mode], energies.min(axis=1))

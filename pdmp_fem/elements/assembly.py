@@ -21,7 +21,7 @@ _ENGINE_LOCK = threading.RLock()
 
 
 class Assembly:
-    """With a communicator, mesh and eigenproblem are spread over its ranks, and only `eigenpairs` may be used."""
+    """The matrices and eigenpairs on a space. With a communicator they are spread, and only `eigenpairs` serves."""
 
     def __init__(self, space: Space, engine: str, comm: Any = None) -> None:
         self.space, self.engine_name, self.comm = space, engine, comm
@@ -54,7 +54,7 @@ class Assembly:
             return -self._engine.matrix(term.shape, Operator(((term, 1.0),)).mutations()[term.shape])
 
     def ceiling(self, operator: Operator) -> float:
-        """Just above max R, and so above every eigenvalue."""
+        """A number just above max R, and so above every eigenvalue."""
         rates = [operator.growth(batch.points) for batch in self.space.batches()]
         highest, lowest = max(map(np.max, rates)), min(map(np.min, rates))
         margin = 0.1 * operator.slowest_mixing(self.space.nodes) + 1e-7 * (highest - lowest) + 1e-9 * abs(highest)

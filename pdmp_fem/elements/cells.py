@@ -21,7 +21,7 @@ class Shape(NamedTuple):
         return int(self.nodes.shape[1])
 
     def enriched(self, *middles: str) -> "Shape":
-        """With one more node in the middle of each group of corners."""
+        """The same shape, with one more node in the middle of each group of corners."""
         added = [self.nodes[[int(corner) for corner in group]].mean(axis=0) for group in " ".join(middles).split()]
         return self._replace(nodes=np.vstack([self.nodes, added]))
 
@@ -68,8 +68,8 @@ def is_straight(shape: Shape, nodes: Floats) -> bool:
     powers = shape.nodes.astype(int)  # The first order has one monomial for each corner.
     corners, inverse = nodes[:, : shape.corners], np.linalg.inv(np.prod(shape.nodes[:, None] ** powers, axis=2))
     # Nodes are evenly spaced, or at the Gauss–Lobatto points.
-    lobatto = [(1 + root) / 2 for order in range(3, 7) for root in np.polynomial.Legendre.basis(order).deriv().roots()]
-    fractions = np.unique([*lobatto, *(k / order for order in range(1, 7) for k in range(order + 1))])
+    roots = np.concatenate([np.polynomial.Legendre.basis(order).deriv().roots() for order in range(3, 7)]).astype(float)
+    fractions = np.unique([*(1 + roots) / 2, *(k / order for order in range(1, 7) for k in range(order + 1))])
     at = np.array(list(product(fractions, repeat=shape.dimension)))
     weights, scale = np.prod(at[:, None] ** powers, axis=2) @ inverse, np.ptp(nodes[0], axis=0) + 1e-300
     nearest = np.abs(((weights @ corners[0])[:, None] - nodes[0]) / scale).sum(axis=2).argmin(axis=0)

@@ -126,7 +126,7 @@ class _Eigensolver:
         return vectors
 
     def _shift_and_invert(self, shifted: Any, mass: Any, starts: list[Any]) -> list[Any]:
-        """One pair at a time, each from its own start: a single Lanczos run can miss a near-double eigenvalue."""
+        """Eigenpairs by shift-and-invert Lanczos, one at a time, as a single run can miss a near-double eigenvalue."""
         problem = self._problem(shifted, mass)
         problem.setTarget(0)
         problem.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
@@ -186,7 +186,7 @@ class _Eigensolver:
         return nearer, vectors
 
     def _davidson(self, shifted: Any, mass: Any, lift: Any = None, linear: Any = None) -> Any:
-        """With algebraic multigrid; or, given `lift`, with that on linear elements under one level of smoothing."""
+        """Eigenpairs by Davidson's method with multigrid: given `lift`, on linear elements under a smoother."""
         problem = self._problem(shifted, mass)
         problem.setType(SLEPc.EPS.Type.GD)
         problem.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)

@@ -28,7 +28,7 @@ from mpi4py import MPI
 
 
 def quadrature_element(dimension: int, degree: int) -> Any:
-    """Its degrees of freedom are the values at the points of the assembly's rule."""
+    """The element whose degrees of freedom are the values at the points of the assembly's rule."""
     rule, cell = assembly_rule(dimension, degree), lagrange(dimension, 1).cell_type
     return basix.ufl.quadrature_element(cell, points=np.ascontiguousarray(rule.points[:, 1:]), weights=rule.weights)
 

@@ -28,7 +28,7 @@ def lagrange(dimension: int, degree: int, shape: tuple[int, ...] | None = None) 
 
 
 def to_dolfinx(mesh: Mesh, comm: Any = None) -> Any:
-    """Each rank hands in a share of the cells and points, and DOLFINx partitions them."""
+    """The mesh as DOLFINx's. Each rank hands in a share of the cells and points, and DOLFINx partitions them."""
     comm = comm or MPI.COMM_SELF
     points, cells, degree = mesh.points, mesh.cells, 1 if mesh.curved is None else 2
     if mesh.curved is not None:

@@ -10,7 +10,7 @@ from pdmp_fem.machine import launched
 
 
 def start_fenicsx(comm: Any = None) -> None:
-    """On these ranks; by default, on all. It does nothing if PETSc has been started."""
+    """Start PETSc on these ranks; by default, on all. It does nothing if PETSc has been started."""
     if not launched():
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # A lone process needs no fabric, and probing one can fail.
     with contextlib.suppress(ImportError):

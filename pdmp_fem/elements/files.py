@@ -54,7 +54,7 @@ def _from_dolfinx(domain: Any) -> RawMesh:
 
 
 def _by_kind(points: Floats, blocks: list[Block]) -> tuple[Floats, dict[str, Integers]]:
-    """As kinds in `SHAPES`. A polygon is cut about its middle; a cell of higher order must be straight."""
+    """The cells by their kind in `SHAPES`. A polygon is cut about its middle; higher orders must be straight."""
     kinds: dict[str, list[Integers]] = {}
     for family, cells in blocks:
         width, corners = cells.shape[1], FAMILIES[family][1]

@@ -25,7 +25,7 @@ _NEGATIVE = 0.1  # The share under 0, past which it is no longer a density with 
 
 
 class Interpolant:
-    """It takes an array for each trait, by name, and is never negative."""
+    """A density as a function, which takes an array for each trait, by name, and is never negative."""
 
     __name__ = "density"
 
@@ -36,7 +36,7 @@ class Interpolant:
         return f"<a density over {', '.join(self.nodal.traits)}, on {len(self.values):,} nodes>"
 
     def arrays(self) -> dict[str, Any]:
-        """For `from_arrays`."""
+        """The density as named arrays, for `from_arrays`."""
         traits = np.frombuffer(" ".join(self.nodal.traits).encode(), np.uint8)
         return {"traits": traits, "nodes": self.nodal.nodes, "cell_nodes": self.nodal.cell_nodes, "values": self.values}
 
@@ -91,7 +91,7 @@ _LOST = (
 
 
 def _triangulated(nodes: Floats) -> Integers:
-    """Without the flat cells that a regular grid leaves."""
+    """The Delaunay cells of these nodes, without the flat ones that a regular grid leaves."""
     from scipy.spatial import Delaunay
 
     cells = Delaunay(scaled := (nodes - nodes.mean(axis=0)) / np.ptp(nodes, axis=0)).simplices

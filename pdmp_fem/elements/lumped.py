@@ -22,7 +22,7 @@ class Links(NamedTuple):
 
 
 def links(assembly: Assembly, mutation: Operator) -> Links:
-    """On a space of degree 1."""
+    """The rates of mutation between neighbouring nodes, on a space of degree 1."""
     entries = assembly.matrix(mutation).tocoo()
     rows, columns, weights = entries.row, entries.col, entries.data
     real = (rows != columns) & (np.abs(weights) > 1e-9 * np.abs(entries.diagonal())[rows])
@@ -75,7 +75,7 @@ def _convex(points: Floats, cells: Integers, pairs: Integers) -> Any:
 
 
 def interpolation(mesh: Mesh, cell_nodes: Integers, at: Floats) -> Any:
-    """From a linear function's nodal values to its values at points (trait, point), with no negative weight."""
+    """The matrix from a linear function's nodal values to its values at points, with no negative weight."""
     owners, best = Locator(mesh)(at)
     best = np.where(best > 1e-9, best, 0)
     rows = np.repeat(np.arange(len(best)), mesh.dimension + 1)

@@ -15,7 +15,7 @@ _NEAREST = 1e-9  # Grid lines nearer than this, relative to the side, count as o
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Each cell lists its vertices in rising order, so that neighbours agree on their shared edges and faces.
+    """Simplices, each with its vertices in rising order, so that neighbours agree on their shared edges and faces.
 
     `curved`, if there is one, holds each cell's six (or three, or ten) points of degree 2, in lattice order.
     """
@@ -93,7 +93,7 @@ def _axis(low: float, high: float, cells: int, breaks: Floats) -> Floats:
 
 
 def box_mesh(box: Sequence[tuple[float, float]], cells: Sequence[int], breaks: Sequence[Floats] = ()) -> Mesh:
-    """Each small box is cut into simplices along a diagonal, mirrored about the middle of each side.
+    """A box's mesh. Each small box is cut into simplices along a diagonal, mirrored about the middle of each side.
 
     With even counts the mesh then has the box's symmetries, which matters when the spectral gap is small.
     `breaks` lists, for each axis and in rising order, coordinates that must be grid lines.

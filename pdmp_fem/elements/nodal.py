@@ -20,7 +20,7 @@ class NodalMesh:
 
     @classmethod
     def of(cls, result: Any) -> "NodalMesh":
-        """From one point of a result, which may be padded to the size of another."""
+        """The mesh of one point of a result, which may be padded to the size of another."""
         traits = result.attrs["traits"].split()
         nodes, cell_nodes = np.column_stack([result[y].values for y in traits]), result["cell_nodes"].values
         nodes, cell_nodes = nodes[np.isfinite(nodes[:, 0])], cell_nodes[cell_nodes[:, 0] >= 0][:, cell_nodes[0] >= 0]

@@ -15,7 +15,7 @@ _CONTRAST = 1e3  # The most by which m counts as rising or falling within a cell
 
 
 class QuadratureErrors:
-    """For the members L of a family, and functions given in the columns of a `basis`."""
+    """Quadrature's errors in ∫ u L v, for the members L of a family and functions in the columns of a `basis`."""
 
     def __init__(self, space: Space, family: Family, basis: Floats, comm: Any = None) -> None:
         self._growth = _growth_defects(space, family, comm)

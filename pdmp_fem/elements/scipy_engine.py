@@ -104,7 +104,7 @@ def _failure(reason: object) -> RunError:
 
 
 def _shift_and_invert(shifted: Any, mass: Any, starts: Floats) -> Floats:
-    """One pair at a time, each from its own start: a single Lanczos run can miss a near-double eigenvalue."""
+    """Eigenpairs by shift-and-invert Lanczos, one at a time, as a single run can miss a near-double eigenvalue."""
     solve, found = factorised(shifted), np.empty((len(starts), 0))
 
     def deflate(vector: Floats) -> Floats:

@@ -47,7 +47,7 @@ class Space:
 
     @cached_property
     def prolongation(self) -> Any:
-        """From values at the mesh's vertices to the linear function's values at the nodes."""
+        """The matrix from values at the mesh's vertices to the linear function's values at the nodes."""
         vertices = np.empty((self.size, self.degree), np.int64)
         vertices[self.cell_nodes] = self.mesh.cells[:, lattice(self.dimension, self.degree)]
         rows = np.repeat(np.arange(self.size, dtype=np.int32), self.degree)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family
-from pdmp_fem.elements.subspace import Snapshots, Subspace, spread
+from pdmp_fem.elements.subspace import Snapshots, Subspace, farthest_points
 
 FEW = 4
 _LARGEST = 400
@@ -32,7 +32,7 @@ class Modes(NamedTuple):
 
 
 def solved_modes(assembly: Assembly, family: Family, tolerance: float) -> Modes:
-    """By one full solve for each member."""
+    """The two leading modes, by one full solve for each member."""
     count = len(family.weights)
     pairs = [assembly.eigenpairs(family.member(k), tolerance) for k in range(count)]
     basis, values = np.hstack([pair.vectors for pair in pairs]), np.array([pair.values for pair in pairs])
@@ -54,7 +54,7 @@ class EigenBasis:
 
     def __init__(self, assembly: Assembly, family: Family, tolerance: float) -> None:
         self.tolerance = tolerance
-        training = spread(family.weights, _TRAINING)
+        training = farthest_points(family.weights, _TRAINING)
         central = family.member(training[0])
         pairs, ceiling = assembly.eigenpairs(central, tolerance), assembly.ceiling(central)
         nodes = assembly.space.nodes
@@ -70,7 +70,7 @@ class EigenBasis:
         self.space.add(np.column_stack([pairs.vectors, np.ones(len(pairs.vectors))]))
         self._train(family.weights[training])
         if len(family.weights) > 8 * _TRAINING:
-            self._compress(family.weights[spread(family.weights, 2 * _TRAINING)])
+            self._compress(family.weights[farthest_points(family.weights, 2 * _TRAINING)])
 
     def _compress(self, weights: Floats) -> None:
         """Drop the vectors that only led the way: each member costs the cube of their number."""
@@ -83,7 +83,7 @@ class EigenBasis:
         self.space.keep(directions[sizes > 0.2])
 
     def copy(self) -> "EigenBasis":
-        """One that can grow without changing this one."""
+        """A copy that can grow without changing this basis."""
         twin = copy.copy(self)
         twin.space = self.space.copy()
         return twin
@@ -94,7 +94,7 @@ class EigenBasis:
             solved = [self._solve(weights[start : start + 256]) for start in range(0, len(weights), 256)]
             values, coordinates, errors, excess = (np.concatenate([part[k] for part in solved]) for k in range(4))
             failing = np.flatnonzero(excess.max(axis=1) > 1)
-            if not len(failing) or not self._train(weights[failing[spread(weights[failing], _TRAINING)]]):
+            if not len(failing) or not self._train(weights[failing[farthest_points(weights[failing], _TRAINING)]]):
                 return Modes(self.space.vectors.T, values, coordinates, errors)
 
     def _train(self, weights: Floats) -> bool:

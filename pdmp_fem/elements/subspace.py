@@ -15,7 +15,7 @@ SKETCH = 24
 
 
 class Snapshots(NamedTuple):
-    """One a row: the small solutions of L u = M w, with L = Σ weights × parts. For an eigenpair, w = λ u."""
+    """Reduced solutions of L u = M w, one a row, with L = Σ weights × parts. For an eigenpair, w = λ u."""
 
     weights: Floats
     u: Floats
@@ -50,7 +50,7 @@ class Subspace:
 
     @property
     def vectors(self) -> Floats:
-        """One a row."""
+        """The orthonormal vectors, one a row."""
         return self._store[: self.size]
 
     def copy(self) -> "Subspace":
@@ -107,7 +107,7 @@ class Subspace:
         return self._inverses[corrector](np.asarray(residuals))
 
 
-def spread(points: Floats, count: int) -> list[int]:
+def farthest_points(points: Floats, count: int) -> list[int]:
     """Rows far from each other: the most central first, then each as far as can be from those before."""
     scaled = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
     chosen = [int(np.square(scaled - scaled.mean(axis=0)).sum(axis=1).argmin())]

@@ -1,6 +1,6 @@
-"""Building the reduced basis of the flow, and holding it to a tolerance.
+"""The reduced basis of the flow, by a POD-greedy method (Haasdonk and Ohlberger), held to a tolerance.
 
-A space grows by the flow's residuals, until a round of new vectors changes nothing on journeys that it has not seen.
+A space grows by the flow's residuals, until a round of new vectors changes nothing on trajectories it has not seen.
 Its snapshots are then compressed by a singular value decomposition, to the fewest vectors that pass on others again.
 """
 
@@ -12,19 +12,19 @@ from numpy.typing import NDArray
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
 from pdmp_fem.elements.subspace import SKETCH, Subspace
-from pdmp_fem.flows.course import Course, Outputs, replay
+from pdmp_fem.flows.history import History, Outputs, replay
 from pdmp_fem.flows.problem import Problem
-from pdmp_fem.flows.trials import (
+from pdmp_fem.flows.training import (
     FAINT_PRESSURE,
     FAR_TAIL,
-    Journeys,
-    SmallModel,
+    ReducedModel,
+    Trajectories,
     Trial,
     discrepancy,
     importance,
-    plan_journeys,
+    sample_trajectories,
     snapshots,
-    travel,
+    solve_along,
 )
 
 _LARGEST = 480
@@ -44,12 +44,12 @@ class Basis(NamedTuple):
     pace: float
 
     @property
-    def model(self) -> SmallModel:
-        return SmallModel(self.parts, self.loads, self.initial, self.log_size)
+    def model(self) -> ReducedModel:
+        return ReducedModel(self.parts, self.loads, self.initial, self.log_size)
 
 
-class Cover(NamedTuple):
-    """What a basis must serve: a box of counts, typical states with the initial one first, and an amplification."""
+class TrainingDomain(NamedTuple):
+    """The training domain of a basis: a box of counts, typical states with the initial first, and an amplification."""
 
     box: Floats
     typical: Floats
@@ -57,7 +57,7 @@ class Cover(NamedTuple):
 
 
 class BasisBuilder:
-    """Each call starts from the space that the last one left."""
+    """Builds reduced bases of one problem. Each call starts from the space that the last one left."""
 
     def __init__(self, problem: Problem, counts: Floats, pace: float | None = None) -> None:
         self.problem, self.rng = problem, np.random.default_rng(2)
@@ -76,47 +76,49 @@ class BasisBuilder:
         self.space.add(self.initial[:, None])
         self.space.add(np.ones((assembly.space.size, 1)))
 
-    def build(self, cover: Cover, tolerance: float, compress: bool = True, course: Course | None = None) -> Basis:
+    def build(
+        self, training: TrainingDomain, tolerance: float, compress: bool = True, history: History | None = None
+    ) -> Basis:
         """Compression pays where there are many paths to run. One solution is better off with the whole space.
 
-        That is also grown along its own `course`, if it is known.
+        That is also grown along its own `history`, if it is known.
         """
-        uncertainty = self._grow(cover, tolerance / (3 if compress else 30))
-        if course is not None:
-            own = self.along(course, tolerance / 3).error
-            # Rounding can stall the harsher journeys, where the solution itself is right.
+        uncertainty = self._grow(training, tolerance / (3 if compress else 30))
+        if history is not None:
+            own = self.along(history, tolerance / 3).error
+            # Rounding can stall the harsher trajectories, where the solution itself is right.
             uncertainty = own if tolerance < uncertainty < _STALL else uncertainty
         whole = self._model()
-        vectors, error = self._compress(whole, cover, tolerance * 2 / 3) if compress else (np.eye(self.space.size), 0)
+        vectors, error = (
+            self._compress(whole, training, tolerance * 2 / 3) if compress else (np.eye(self.space.size), 0)
+        )
         model = whole.within(vectors)
         return Basis(
-            vectors @ self.space.vectors, *model, cover.box, cover.amplification, error + uncertainty, self.pace
+            vectors @ self.space.vectors, *model, training.box, training.amplification, error + uncertainty, self.pace
         )
 
-    def along(self, course: Course, accuracy: float, rough: Floats | None = None) -> Basis:
-        """The whole space, grown until more vectors do not change what is reported on this course.
+    def along(self, history: History, accuracy: float, rough: Floats | None = None) -> Basis:
+        """The whole space, grown until more vectors do not change what is reported on this history.
 
         If it is only to measure the error of some `rough` observables, a fifth of that error is accurate enough.
         """
-        route, errors = replay(course, self.pace), [np.inf] * 6
-        journeys, rows = route.journeys, None
-        elapsed = np.cumsum(journeys.times[..., -1:], axis=1) - journeys.times[..., -1:] + journeys.times
+        route, errors = replay(history, self.pace), [np.inf] * 6
+        trajectories, rows = route.trajectories, None
+        elapsed = np.cumsum(trajectories.times[..., -1:], axis=1) - trajectories.times[..., -1:] + trajectories.times
         while True:
             model = self._model()
-            trial, outputs = (
-                travel(model, journeys),
-                Outputs.of(self.problem),
-            )
+            trial = solve_along(model, trajectories)
+            outputs = Outputs.of(self.problem)
             before, rows = rows, route.observables(trial)
             errors += [] if before is None else [outputs.error(before, rows)]
             target = accuracy * max(1, FAR_TAIL / max(outputs.faintness(rows), FAINT_PRESSURE))
             if self._done(errors, target if rough is None else max(target, outputs.error(rough, rows) / 5)):
                 break
             early = elapsed * self.pace < 1 / _EARLY
-            if not self._enrich(trial, journeys, np.ones(early.shape), early):
+            if not self._enrich(trial, trajectories, np.ones(early.shape), early):
                 errors.append(0.0)
                 break
-        box = np.array([journeys.states.min(axis=0), journeys.states.max(axis=0)])
+        box = np.array([trajectories.states.min(axis=0), trajectories.states.max(axis=0)])
         return Basis(self.space.vectors.copy(), *model, box, float(trial.amplification.max()), errors[-1], self.pace)
 
     def _done(self, errors: list[float], target: float) -> bool:
@@ -124,40 +126,49 @@ class BasisBuilder:
         stalled = max(errors[-3:]) < _STALL and min(errors[-3:]) > min(errors[:-3])
         return errors[-1] <= target or stalled or self.space.size >= _LARGEST
 
-    def _model(self) -> SmallModel:
+    def _model(self) -> ReducedModel:
         space = self.space
-        return SmallModel(
+        return ReducedModel(
             space.parts, self.problem.loads @ space.vectors.T, space.coordinates(self.initial), self.log_size
         )
 
-    def _trial(self, model: SmallModel, cover: Cover) -> tuple[Journeys, Trial]:
-        journeys = plan_journeys(cover.box, cover.typical, self.pace, self.problem.horizon, self.rng)
-        return journeys, travel(model, journeys)
+    def _trial(self, model: ReducedModel, training: TrainingDomain) -> tuple[Trajectories, Trial]:
+        trajectories = sample_trajectories(training.box, training.typical, self.pace, self.problem.horizon, self.rng)
+        return trajectories, solve_along(model, trajectories)
 
-    def _error(self, whole: SmallModel, vectors: Floats, cover: Cover, journeys: Journeys, reference: Trial) -> float:
-        trial = travel(whole.within(vectors), journeys)
-        emphasis = importance(trial, journeys, cover.amplification)
+    def _error(
+        self,
+        whole: ReducedModel,
+        vectors: Floats,
+        training: TrainingDomain,
+        trajectories: Trajectories,
+        reference: Trial,
+    ) -> float:
+        trial = solve_along(whole.within(vectors), trajectories)
+        emphasis = importance(trial, trajectories, training.amplification)
         return discrepancy(trial, trial.shapes @ vectors, reference, emphasis, whole)
 
-    def _grow(self, cover: Cover, target: float) -> float:
+    def _grow(self, training: TrainingDomain, target: float) -> float:
         space, smaller, errors = self.space, 0, [np.inf] * 6
         while True:
             whole = self._model()
-            journeys, trial = self._trial(whole, cover)
+            trajectories, trial = self._trial(whole, training)
             if smaller:
-                errors.append(self._error(whole, np.eye(smaller, space.size), cover, journeys, trial))
+                errors.append(self._error(whole, np.eye(smaller, space.size), training, trajectories, trial))
             if self._done(errors, target):
                 return float(errors[-1])
-            emphasis = importance(trial, journeys, cover.amplification)
-            early = (np.arange(journeys.legs.shape[1]) == 0)[:, None] & (journeys.times * self.pace < 1 / _EARLY)
+            emphasis = importance(trial, trajectories, training.amplification)
+            early = (np.arange(trajectories.segments.shape[1]) == 0)[:, None] & (
+                trajectories.times * self.pace < 1 / _EARLY
+            )
             smaller = space.size
-            if not self._enrich(trial, journeys, emphasis, early):
+            if not self._enrich(trial, trajectories, emphasis, early):
                 return 0.0  # The residuals lie in the space, so they are 0.
 
-    def _enrich(self, trial: Trial, journeys: Journeys, emphasis: Floats, early: NDArray[np.bool_]) -> int:
+    def _enrich(self, trial: Trial, trajectories: Trajectories, emphasis: Floats, early: NDArray[np.bool_]) -> int:
         """Share a round's new vectors between the correctors, by the errors that each explains."""
         parts = [emphasis] if self._flat_start else [emphasis * ~early, emphasis * early]
-        groups = [snapshots(trial, journeys, part) for part in parts]
+        groups = [snapshots(trial, trajectories, part) for part in parts]
         count = max(min(20, max(6, self.space.size // 4)), min(2 * SKETCH, (self.space.size - 120) // 4))
         columns = np.hstack([self.space.corrections(group, count, k) for k, group in enumerate(groups)])
         sizes = np.einsum("ij,ij->j", columns, self.space.mass @ columns)
@@ -165,23 +176,23 @@ class BasisBuilder:
         chosen = chosen[sizes[chosen] > 1e-30]
         return self.space.add(columns[:, chosen]) if len(chosen) else 0
 
-    def _compress(self, whole: SmallModel, cover: Cover, target: float) -> tuple[Floats, float]:
+    def _compress(self, whole: ReducedModel, training: TrainingDomain, target: float) -> tuple[Floats, float]:
         """Rows in the space's coordinates, the initial density first; and their error."""
         shapes = []
-        for journeys, trial in (self._trial(whole, cover) for _ in range(4)):
-            emphasis = np.sqrt(importance(trial, journeys, cover.amplification))
-            shapes.append(snapshots(trial, journeys, emphasis).u[:, 1:])
+        for trajectories, trial in (self._trial(whole, training) for _ in range(4)):
+            emphasis = np.sqrt(importance(trial, trajectories, training.amplification))
+            shapes.append(snapshots(trial, trajectories, emphasis).u[:, 1:])
         size = len(whole.initial)
         directions = np.eye(size)
         if size > WIDTH:
             directions[1:, 1:] = np.linalg.svd(np.linalg.qr(np.vstack(shapes), mode="r"))[2]
-        tests = [self._trial(whole, cover) for _ in range(3)]
+        tests = [self._trial(whole, training) for _ in range(3)]
 
         def error(count: int) -> float:
             worst = 0.0
             for test in tests:
                 if worst <= target:
-                    worst = max(worst, self._error(whole, directions[:count], cover, *test))
+                    worst = max(worst, self._error(whole, directions[:count], training, *test))
             return worst
 
         counts, best = list(range(WIDTH, size, WIDTH)), (directions, 0.0)

@@ -28,7 +28,7 @@ class Envelope(NamedTuple):
 
 
 def make_envelope(predation: Floats, conversion: float, death: Floats, competition: Floats) -> Envelope:
-    """From values at points. The group whose values spread most is cut in two, again and again."""
+    """The envelope of these values at points. The group whose values spread most is cut in two, again and again."""
     values = np.vstack([predation, conversion * predation / competition, -death / competition])
     types = len(predation)
     units = np.repeat([np.abs(values[:types]).max(), values[types:].max()], [types, types + 1])

@@ -6,18 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.lanes import (
-    WIDTH,
-    aligned,
-    in_lanes,
-    padded,
-)
+from pdmp_fem.compiled.lanes import WIDTH, aligned, in_lanes, padded
 from pdmp_fem.flows.envelope import Envelope
 
 _DIAGONALS = 16
 # The entries of `now`, and of a cursor's `marks`.
 SHIFT, SCALE, STRIDE, TOP, PEAK, CAPACITY, MASS, SPREAD = range(8)
-WAIT, LOG_SIZE, LOG_DOUBT, SETTLED, GROWTH = range(5)
+WAIT, LOG_SIZE, LOG_FLOOR_ERROR, SETTLED, GROWTH = range(5)
 
 
 class Sparse(NamedTuple):
@@ -79,7 +74,7 @@ class PositiveFlow(NamedTuple):
 
 
 def _rounded(values: Floats) -> Floats:
-    """To twelve digits, so that on a regular mesh most blocks are equal, and stay in the nearest cache."""
+    """The values to twelve digits, so that on a regular mesh most blocks are equal, and stay in the nearest cache."""
     fractions, exponents = np.frexp(values)
     return np.ldexp(np.rint(fractions * 2.0**40), exponents - 40)
 

@@ -1,4 +1,4 @@
-"""The mesh's error in a run's own outputs: the run's course is repeated with elements of the next degree."""
+"""The mesh's error in a run's own outputs: the run's history is repeated with elements of the next degree."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -11,9 +11,9 @@ from pdmp_fem.elements.enriched import lifted, surplus_energies
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.quadrature import QuadratureErrors
 from pdmp_fem.flows.basis import Basis, BasisBuilder
-from pdmp_fem.flows.course import Course, Outputs, replay
+from pdmp_fem.flows.history import History, Outputs, replay
 from pdmp_fem.flows.problem import Problem
-from pdmp_fem.flows.trials import FAINT_PRESSURE, travel
+from pdmp_fem.flows.training import FAINT_PRESSURE, solve_along
 
 
 class MeshError:
@@ -23,20 +23,18 @@ class MeshError:
     that grows, or as the only part that meets the prey.
     """
 
-    def __init__(self, problem: Problem, enriched: Problem, basis: Basis, course: Course, accuracy: float) -> None:
+    def __init__(self, problem: Problem, enriched: Problem, basis: Basis, history: History, accuracy: float) -> None:
         self._problem, self._enriched, self._basis = problem, enriched, basis
-        space, self._replay = problem.assembly.space, replay(course, basis.pace)
-        self._trial = trial = travel(basis.model, self._replay.journeys)
-        self.outputs, rows = (
-            Outputs.of(problem),
-            self._replay.observables(trial),
-        )
+        space, self._replay = problem.assembly.space, replay(history, basis.pace)
+        self._trial = trial = solve_along(basis.model, self._replay.trajectories)
+        self.outputs = Outputs.of(problem)
+        rows = self._replay.observables(trial)
         self.faintness = self.outputs.faintness(rows)
         self.magnification = max(float(trial.amplification.max()), 1 / max(self.faintness, FAINT_PRESSURE))
-        self._builder = BasisBuilder(enriched, course.counts[0, 0], basis.pace)
+        self._builder = BasisBuilder(enriched, history.counts[0, 0], basis.pace)
         self._builder.space.add(lifted(basis.vectors.T, space, enriched.assembly.space))
-        self.finer = self._builder.along(course, accuracy, rows)
-        self._finer_trial = travel(self.finer.model, self._replay.journeys)
+        self.finer = self._builder.along(history, accuracy, rows)
+        self._finer_trial = solve_along(self.finer.model, self._replay.trajectories)
         self.quadrature = float(self._quadrature.sum())
         self.error = self.between(rows, self._replay.observables(self._finer_trial)) + self.quadrature
 
@@ -45,24 +43,27 @@ class MeshError:
         return self.outputs.error(ours, finer) / SATURATION
 
     def final_growth(self) -> Iterator[tuple[Operator, float]]:
-        """For each path of the course: L at its end, and the rate at which the density then grows under it."""
-        journeys = self._replay.journeys
-        family = self._problem.family(journeys.states[journeys.legs[:, -1]])
+        """For each path of the history: L at its end, and the rate at which the density then grows under it."""
+        trajectories = self._replay.trajectories
+        family = self._problem.family(trajectories.states[trajectories.segments[:, -1]])
         rates = (self._trial.shapes[:, -1, -1] * self._trial.slopes[:, -1, -1]).sum(axis=1)
         return ((family.member(k), float(rate)) for k, rate in enumerate(rates))
 
     @cached_property
     def _spans(self) -> Floats:
-        """(journey, leg): the time for which each leg's last density counts. Later it is forgotten."""
-        return np.minimum(self._replay.journeys.times[..., -1], 1 / self._basis.pace)
+        """(trajectory, segment): the time for which each segment's last density counts. Later it is forgotten."""
+        return np.minimum(self._replay.trajectories.times[..., -1], 1 / self._basis.pace)
 
     @cached_property
     def _quadrature(self) -> Floats:
-        """By cell: what a step in a coefficient may hide from the quadrature of both degrees."""
-        space, journeys = self._problem.assembly.space, self._replay.journeys
+        """The error, by cell, that a step in a coefficient may hide from the quadrature of both degrees."""
+        space, trajectories = self._problem.assembly.space, self._replay.trajectories
         if all(part.smooth for part in self._problem.parts):
             return np.zeros(len(space.mesh.cells))
-        family, shapes = self._problem.family(journeys.states[journeys.legs.ravel()]), self._trial.shapes[:, :, -1]
+        family, shapes = (
+            self._problem.family(trajectories.states[trajectories.segments.ravel()]),
+            self._trial.shapes[:, :, -1],
+        )
         shapes = shapes.reshape(len(family.weights), -1)
         errors = QuadratureErrors(space, family, self._basis.vectors.T).between(family.weights, shapes, shapes)
         errors *= self._spans.ravel()

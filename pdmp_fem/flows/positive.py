@@ -8,7 +8,18 @@ from pdmp_fem.compiled.kernels import entry, implements, kernel
 from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows import interface
 from pdmp_fem.flows.envelope import ceilings
-from pdmp_fem.flows.lumped import CAPACITY, GROWTH, LOG_DOUBT, LOG_SIZE, MASS, PEAK, SETTLED, WAIT, Cursor, PositiveFlow
+from pdmp_fem.flows.lumped import (
+    CAPACITY,
+    GROWTH,
+    LOG_FLOOR_ERROR,
+    LOG_SIZE,
+    MASS,
+    PEAK,
+    SETTLED,
+    WAIT,
+    Cursor,
+    PositiveFlow,
+)
 from pdmp_fem.flows.reduced import describe
 from pdmp_fem.flows.uniformisation import copy_cursor, look, move, rewind, set_prey
 
@@ -20,7 +31,7 @@ def restart(flow: PositiveFlow) -> None:
         peak = max(peak, value)
     for k in range(len(flow.initial)):
         flow.origin.vector[k] = flow.initial[k] / peak if peak > 0 else 1.0
-    flow.origin.marks[LOG_SIZE], flow.origin.marks[LOG_DOUBT] = np.log(peak), -np.inf
+    flow.origin.marks[LOG_SIZE], flow.origin.marks[LOG_FLOOR_ERROR] = np.log(peak), -np.inf
     flow.now[MASS] = dot(flow.loads, len(flow.initial), flow.initial)
 
 
@@ -74,7 +85,7 @@ def _observe(flow: PositiveFlow, wait: float, out: Floats, state: Floats) -> Non
 
 @implements(interface.trusted, PositiveFlow)
 def _trusted(flow: PositiveFlow) -> bool:
-    return flow.origin.marks[LOG_DOUBT] < 0
+    return flow.origin.marks[LOG_FLOOR_ERROR] < 0
 
 
 @implements(interface.tally, PositiveFlow)
@@ -97,7 +108,7 @@ def _drive(flow: PositiveFlow, state: Cursor, counts: Floats, wait: float, out: 
 
 @entry
 def drive(flow: PositiveFlow, state: Cursor, counts: Floats, wait: float, out: Floats, density: Floats) -> bool:
-    """For callers that move the prey themselves: advance `state` in place at these counts, and look at it.
+    """Advance `state` in place at these counts, and observe it: for callers that move the prey themselves.
 
     A state whose marks are NaN is first set to the initial density. Returns whether it can be trusted.
     """

@@ -25,7 +25,7 @@ class Recorder(NamedTuple):
 
 
 def new_recorder(times: Sequence[float], function: int = 0, constants: Floats | None = None) -> Recorder:
-    """With no room for series yet."""
+    """A recorder of these times, with no room for series yet."""
     saved, constants = np.array(times, float), np.zeros(0) if constants is None else constants
     due = np.append(saved * LATE, np.inf)
     return Recorder(saved, due, np.zeros((0, 0, 0)), np.zeros(2, np.int64), function, constants)

@@ -174,7 +174,7 @@ def _carry_noise(flow: SeriesFlow, s: float, growth: float) -> None:
 
 
 @inline
-def _silence(flow: SeriesFlow) -> None:
+def _reset_noise(flow: SeriesFlow) -> None:
     _scale(flow.noise, 0.0, flow.flat)
     flow.now[_NOISE_WAIT], flow.now[_NOISE_GROWTH] = 0.0, 1.0
 
@@ -185,7 +185,7 @@ def _begin(flow: SeriesFlow, counts: Integers) -> None:
     _scale(flow.operator, 1.0, flow.parts[0])
     for i in range(len(counts)):
         flow.counts[i] = 0
-    _silence(flow)
+    _reset_noise(flow)
     interface.enter(flow, counts)
 
 
@@ -204,18 +204,18 @@ def _enter(flow: SeriesFlow, counts: Integers) -> None:
 
 
 @kernel
-def _leap(flow: SeriesFlow, wait: float) -> None:
+def _advance_by_modes(flow: SeriesFlow, wait: float) -> None:
     _diagonalise(flow)
     interface.advance(flow.modal, wait)
     reduced.update_shape(flow.modal)
-    _silence(flow)
+    _reset_noise(flow)
 
 
 @implements(interface.advance, SeriesFlow)
 def _advance(flow: SeriesFlow, wait: float) -> None:
     modal, s = flow.modal, wait * flow.modal.speed
     if _too_long(flow, wait):
-        _leap(flow, wait)
+        _advance_by_modes(flow, wait)
     else:
         log_factor = _evolve(flow, wait)
         norm = np.sqrt(dot(flow.evolved, 0, flow.evolved))

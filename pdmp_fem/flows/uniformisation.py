@@ -1,4 +1,4 @@
-"""The exponential that is accurate entry by entry.
+"""Jensen's uniformisation: an exponential that is accurate entry by entry.
 
 L has no negative entry off its diagonal, so with a large enough shift P = (L + shift) / scale has none at all, and
 
@@ -15,19 +15,10 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.dense import dot
 from pdmp_fem.compiled.kernels import inline, kernel
-from pdmp_fem.compiled.lanes import (
-    WIDTH,
-    fma,
-    largest,
-    load,
-    splat,
-    store,
-    total,
-    where_less,
-)
+from pdmp_fem.compiled.lanes import WIDTH, fma, largest, load, splat, store, total, where_less
 from pdmp_fem.flows.lumped import (
     GROWTH,
-    LOG_DOUBT,
+    LOG_FLOOR_ERROR,
     LOG_SIZE,
     SCALE,
     SETTLED,
@@ -93,13 +84,11 @@ def _next_power(flow: PositiveFlow, source: int, target: int, weight: float, sum
         for k in range(np.uint64(mixing.starts[row]), np.uint64(mixing.starts[row + 1])):
             gain += mixing.values[k] * powers.flat[source + mixing.columns[k]]
         powers.flat[target + row] = gain
-    crowding, shrink, diagonal, patterns, offsets = (
-        splat(0.0),
-        splat(1 / flow.now[SCALE]),
-        flow.diagonal,
-        flow.patterns,
-        flow.offsets,
-    )
+    crowding = splat(0.0)
+    shrink = splat(1 / flow.now[SCALE])
+    diagonal = flow.diagonal
+    patterns = flow.patterns
+    offsets = flow.offsets
     blocks = flow.blocks
     left, right = (source + offsets[0], source + offsets[1]) if count == 2 else (0, 0)
     for k in range(0, len(sums), WIDTH):
@@ -165,19 +154,19 @@ def _stride(flow: PositiveFlow, cursor: Cursor, s: float) -> None:
     log_size, log_growth = marks[LOG_SIZE] + (scale - shift) * s, (scale - shift) * s + np.log(peak)
     marks[LOG_SIZE] = log_size + np.log(peak) - np.logaddexp(0.0, log_size + np.log(integral))
     marks[SETTLED], marks[GROWTH] = highest < lowest * (1 + _ACCURACY) and scale * s > 1, log_growth / s
-    _doubt(marks, flow.now[TOP] * s - log_growth, np.log(least / peak))
+    _bound_floor_error(marks, flow.now[TOP] * s - log_growth, np.log(least / peak))
 
 
 @inline
-def _doubt(marks: Floats, lead: float, log_least: float) -> None:
+def _bound_floor_error(marks: Floats, lead: float, log_least: float) -> None:
     """Bound the floor's error over the peak. It grows at max R at most, and is harmless once under every entry."""
-    if marks[LOG_DOUBT] < 0:
-        doubt = max(marks[LOG_DOUBT] + lead, _LOG_FLOOR)
-        marks[LOG_DOUBT] = -np.inf if doubt < log_least - 20 else doubt if doubt < -20 else 0.0
+    if marks[LOG_FLOOR_ERROR] < 0:
+        doubt = max(marks[LOG_FLOOR_ERROR] + lead, _LOG_FLOOR)
+        marks[LOG_FLOOR_ERROR] = -np.inf if doubt < log_least - 20 else doubt if doubt < -20 else 0.0
 
 
 @inline
-def _coast(flow: PositiveFlow, cursor: Cursor, s: float) -> None:
+def _advance_settled(flow: PositiveFlow, cursor: Cursor, s: float) -> None:
     """Once every entry grows at one rate, only the size changes, logistically."""
     growth, log_size = cursor.marks[GROWTH], cursor.marks[LOG_SIZE]
     span = -np.expm1(-abs(growth) * s) / abs(growth) if growth != 0 else s
@@ -195,7 +184,7 @@ def move(flow: PositiveFlow, cursor: Cursor, wait: float, whole_strides: bool) -
         marks[WAIT] += stride
     if not whole_strides and marks[WAIT] < wait:
         if marks[SETTLED]:
-            _coast(flow, cursor, (wait - marks[WAIT]) * flow.speed)
+            _advance_settled(flow, cursor, (wait - marks[WAIT]) * flow.speed)
         else:
             _stride(flow, cursor, (wait - marks[WAIT]) * flow.speed)
             marks[SETTLED] = 0.0

@@ -31,7 +31,7 @@ def times(*factors: Expression) -> Expression:
 
 
 def total(terms: Sequence[Expression], operation: str = "+") -> Expression:
-    """In a balanced tree, so that a thousand terms do not nest a thousand deep."""
+    """The sum of the terms, as a balanced tree, so that a thousand terms do not nest a thousand deep."""
     if len(terms) < 2:
         return terms[0] if terms else 0.0
     half = len(terms) // 2
@@ -158,7 +158,7 @@ def without_cancellation(expression: Expression) -> Expression:
 
 
 def magnitude(expression: Expression) -> Expression:
-    """Its size if no terms cancelled. Rounding errs by a few parts in 1e16 of that."""
+    """The expression's size if no terms cancelled. Rounding errs by a few parts in 1e16 of that."""
     if not isinstance(expression, tuple) or expression[0] not in ("+", "-", "negative", "*", "/", "where", BLEND):
         return combine("abs", expression)
     operation, *arguments = expression

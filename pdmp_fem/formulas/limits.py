@@ -29,7 +29,7 @@ def _parts(expression: Expression) -> Iterator[tuple]:
 
 
 def _factors(part: Expression) -> tuple[list[Expression], list[Expression]]:
-    """Those above the line, and those below it."""
+    """The factors of a product's numerator, and those of its denominator."""
     if isinstance(part, tuple) and part[0] in ("*", "/"):
         (above, below), right = _factors(part[1]), _factors(part[2])[:: 1 if part[0] == "*" else -1]
         return above + right[0], below + right[1]
@@ -53,7 +53,7 @@ def _along(expression: Expression, direction: Mapping[str, float]) -> Expression
 
 
 def _directions(used: Sequence[str]) -> list[dict[str, float]]:
-    """With several names, there is a limit only if it is the same along two directions."""
+    """Directions along which to take a limit. With several names there is one only if it is the same along two."""
     return [{used[0]: 1.0}] if len(used) == 1 else [_generic(used, 1), _generic(used, 2)]
 
 
@@ -92,7 +92,7 @@ def _quotient(top: Expression, bottom: Expression, orders: int = _ORDERS) -> Exp
 
 
 def _is_smooth(expression: Expression) -> bool:
-    """At a kink, as that of abs(x)/x, the two sides may have different limits."""
+    """Whether it has no kink. At one, as that of abs(x)/x, the two sides may have different limits."""
     return not any(part[0] in _KINKS for part in _parts(expression))
 
 
@@ -146,7 +146,7 @@ def _is_tiny(bottom: Expression, values: Mapping[str, float]) -> bool:
 
 
 def _limit_at(top: Expression, bottom: Expression, values: Mapping[str, float], orders: int) -> Expression | None:
-    """Of top / bottom, as the names of the bottom go to their values; or None if it has none."""
+    """The limit of top / bottom, as the names of the bottom go to their values; or None if it has none."""
     if substitute(bottom, values) != 0:
         return substitute(("/", top, bottom), values)
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))

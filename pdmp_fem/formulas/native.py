@@ -40,7 +40,7 @@ class Native(NamedTuple):
 
 
 def compile_functions(functions: Sequence[Outputs], slots: Mapping[str, int], relaxed: bool = False) -> Native:
-    """Each function reads the names from their `slots` in one array, and writes to another.
+    """Compile functions, each of which reads the names from their `slots` in one array, and writes to another.
 
     If `relaxed`, products may be reordered and fused with sums. That is quicker, and changes the last bits.
     """

@@ -35,7 +35,7 @@ _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5,
 _NOT, _SIGN = 3, 7
 # Functions that stand for other formulas, each with its number of arguments.
 _ABBREVIATIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
-    "mod": (2, lambda a, b: ("-", a, ("*", b, ("floor", ("/", a, b))))),
+    "mod": (2, lambda a, b: ("-", a, ("*", b, ("floor", ("/", a, b)))))
 }
 _HINTS = {
     "=": "Write == to compare.",
@@ -61,7 +61,7 @@ class _Token(NamedTuple):
 
 
 def as_typed(text: str) -> str:
-    """With the signs of a printed page put as on a keyboard."""
+    """The text, with the signs of a printed page put as on a keyboard."""
     return re.sub(f"[{_RAISED}]+", lambda power: f"^({power[0].translate(_LOWERED)})", text.translate(_PASTED))
 
 

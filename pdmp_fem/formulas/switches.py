@@ -113,7 +113,7 @@ class Switches:
         return softened(held)
 
     def _hold_quotient(self, quotient: Expression, guard: Expression) -> Expression:
-        """With no gauge on the denominator: its zero is no pole, and steps would shrink to nothing beside it."""
+        """`hold`, for a quotient with a limit. Its denominator gets no gauge, as steps would vanish beside its zero."""
         if isinstance(quotient, tuple) and quotient[0] == "/":
             return ("/", self.hold(quotient[1], guard), self.hold(quotient[2], guard))
         return self.hold(quotient, guard)

@@ -12,7 +12,7 @@ _HUGE = 2**62
 
 
 class TooManyStates(Exception):
-    """Its argument is their number."""
+    """A truncation has outgrown its capacity. The argument is the number of states."""
 
 
 def find(states: Integers, wanted: Integers) -> Integers:
@@ -35,8 +35,8 @@ class Truncation:
     It is asked once for each state. States keep their order.
     """
 
-    def __init__(self, states: Integers, rows: Callable[[Integers], tuple[Floats, Integers]], room: float) -> None:
-        self.states, self._rows, self.room = states, rows, room
+    def __init__(self, states: Integers, rows: Callable[[Integers], tuple[Floats, Integers]], capacity: float) -> None:
+        self.states, self._rows, self.capacity = states, rows, capacity
         self.rates, self._moves = rows(states)
         self._known = {state.tobytes() for state in states}
         self._link()
@@ -49,10 +49,8 @@ class Truncation:
     def _link(self) -> None:
         """Set `inner`, the rates between states; and `leaks`, the rate at which each leaves them all."""
         sources, moves = np.nonzero(self.rates)
-        targets, rates = (
-            find(self.states, self.states[sources] + self.moves[sources, moves]),
-            self.rates[sources, moves],
-        )
+        targets = find(self.states, self.states[sources] + self.moves[sources, moves])
+        rates = self.rates[sources, moves]
         inside, size = targets >= 0, len(self.states)
         self.inner: Any = sparse.csr_array((rates[inside], (sources[inside], targets[inside])), shape=(size, size))
         self.leaks = np.bincount(sources[~inside], rates[~inside], size).astype(float)
@@ -65,7 +63,7 @@ class Truncation:
             sources, jumps = np.nonzero(rates)
             reached = np.unique(states[sources] + (moves[sources, jumps] if moves.ndim == 3 else moves[jumps]), axis=0)
             states = reached[[state.tobytes() not in self._known for state in reached]]
-            if not len(states) or len(self._known) + len(states) > self.room:
+            if not len(states) or len(self._known) + len(states) > self.capacity:
                 break
             self._known.update(state.tobytes() for state in states)
             rates, moves = self._rows(states)

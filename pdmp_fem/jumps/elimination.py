@@ -24,7 +24,7 @@ class TooWide(Exception):
 
 
 class Sojourns:
-    """For jump `rates` between states, and the rate at which each `leaks` out of them all."""
+    """Expected times in each state, given the `rates` between states and the rate at which each `leaks` out."""
 
     def __init__(self, rates: Any, leaks: Floats) -> None:
         size, rates = len(leaks), sparse.csr_array(rates)
@@ -72,7 +72,7 @@ def _eliminate(band: Floats, leaks: Floats) -> None:
 
 @entry
 def _nonzeros(band: Floats, first: int, last: int) -> _Rows:
-    """Of these columns of the band."""
+    """The entries that are not 0 in these columns of the band, as compressed rows."""
     count, width = 0, band.shape[1] // 2
     for k in range(len(band)):
         for j in range(first, last):

@@ -1,6 +1,6 @@
 """The result of `law`, for any model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.states import LISTED, MOST_STATES, in_box
 
 
-def room(numbers_a_state: int) -> float:
+def capacity(numbers_a_state: int) -> float:
     """The most states that there is memory for."""
     return min(MOST_STATES, usable_memory() / 8 / (8 * (numbers_a_state + 20)))
 
@@ -35,7 +35,7 @@ def check_stop(stop: Expression | None, sampler: str) -> None:
 
 
 def states_of_use(law: Law, late: LongRun) -> int:
-    """If the search for a long-run law failed, the states that it added are of no use."""
+    """How many of the chain's states to report: not those added by a search for the long-run law that failed."""
     return len(law.occupation) if np.isnan(late.limit).all() else len(late.limit)
 
 
@@ -70,7 +70,7 @@ def law_piece(
     }
     variables |= {name: Variable((LISTED,), states[:, k], role="coordinate") for k, name in enumerate(counts)}
     piece = Piece("solved", [number], variables)
-    if np.prod(np.ptp(states, axis=0) + 1, dtype=float) <= room(len(law.probability) + len(series)):
+    if np.prod(np.ptp(states, axis=0) + 1, dtype=float) <= capacity(len(law.probability) + len(series)):
         piece = in_box(piece)
     piece.facts |= {"error_probability": law.lost, "states": size}
     if late.doubt:
@@ -84,10 +84,20 @@ def time_shares(law: Law, late: LongRun, size: int) -> list[Floats]:
     return [np.nan_to_num(np.pad(share, (0, size))[:size]) for share in (early, late.limit, late.lifetime)]
 
 
+def not_viable(share: float, who: str) -> str:
+    """The warning for an averaged chain that spends this share of its time where its flow is not viable."""
+    return (
+        f"The chain spends {100 * share:.2g}% of its time in states where {who} not viable: the flow rests at an "
+        "invariant 0. The exact process is slow to come back, however small epsilon is, so this is not its limit. "
+        "Compare with method = 'exact'."
+    )
+
+
 def viability_notes(
-    number: int, shares: Sequence[Floats], barren: Any, tolerance: float, wording: Callable[[float], str]
+    number: int, shares: Sequence[Floats], extinct: Any, rates: Floats, tolerance: float, who: str
 ) -> list[Note]:
+    """That warning, for a law. A state with no way out does no harm, as nothing can come back from it."""
     for share, when in zip(shares, ("", "In the long run: ", "Before it settles or ends: "), strict=True):
-        if share @ barren > tolerance:
-            return [Note(number, "viable", when + wording(share @ barren))]
+        if (time := share @ (extinct & rates.any(axis=1))) > tolerance:
+            return [Note(number, "viable", when + not_viable(time, who))]
     return []

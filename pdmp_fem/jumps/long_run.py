@@ -16,7 +16,7 @@ _GROWTH, _STATES = 30, 20_000
 
 
 class LongRun(NamedTuple):
-    """Over the chain's states. What is undefined is NaN. `doubt` is a warning for the user."""
+    """The long-run laws, over the chain's states. What is undefined is NaN. `doubt` is a warning for the user."""
 
     limit: Floats
     quasi_stationary: Floats
@@ -74,7 +74,7 @@ def _unknown(chain: Truncation, cause: str) -> LongRun:
 
 
 def _sojourns(chain: Truncation, members: Integers) -> tuple[Sojourns, Any]:
-    """For the chain while it stays among these states; and their rates to all states."""
+    """The sojourn times of the chain while it stays among these states; and their rates to all states."""
     rows, outside = chain.inner[members], np.ones(len(chain.states))
     outside[members] = 0
     return Sojourns(rows[:, members], rows @ outside), rows
@@ -124,7 +124,7 @@ def _stationary(chain: Truncation, members: Integers, home: int) -> Floats:
 
 
 def _quasi_stationary(sojourns: Sojourns, law: Floats, tolerance: float) -> tuple[Floats, float]:
-    """By inverse iteration, which from this start gives the limit of the law given survival."""
+    """The quasi-stationary law and its decay rate, by inverse iteration from this law."""
     for _ in range(_ITERATIONS):
         times, previous = sojourns(law), law
         law = times / times.sum()

@@ -23,7 +23,7 @@ class Law(NamedTuple):
 
 
 def transient_law(chain: Truncation, times: Sequence[float], tolerance: float) -> Law:
-    """From the chain's first state."""
+    """The law at each time, from the chain's first state, by the finite state projection."""
     depth = 4
     while True:
         law = _evolve(chain, times, tolerance)

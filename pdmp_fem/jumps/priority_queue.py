@@ -1,4 +1,4 @@
-"""Who is next: a heap of times, four to a node, in which anyone's time can be changed."""
+"""An indexed priority queue (Gibson and Bruck): a heap of times, four to a node, any of which can be changed."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import inline, kernel
 
 
-class Agenda(NamedTuple):
+class PriorityQueue(NamedTuple):
     """`owners[0]` is next. Past the first `size[0]` owners come the numbers that are free."""
 
     times: Floats
@@ -17,28 +17,28 @@ class Agenda(NamedTuple):
     size: Integers
 
 
-def new_agenda(room: int) -> Agenda:
-    return Agenda(np.zeros(room), np.arange(room), np.arange(room), np.zeros(1, np.int64))
+def new_queue(capacity: int) -> PriorityQueue:
+    return PriorityQueue(np.zeros(capacity), np.arange(capacity), np.arange(capacity), np.zeros(1, np.int64))
 
 
 @inline
-def _put(agenda: Agenda, place: int, owner: int, time: float) -> None:
-    agenda.times[place], agenda.owners[place], agenda.places[owner] = time, owner, place
+def _put(queue: PriorityQueue, place: int, owner: int, time: float) -> None:
+    queue.times[place], queue.owners[place], queue.places[owner] = time, owner, place
 
 
 @kernel
-def clear(agenda: Agenda) -> None:
-    agenda.size[0] = 0
-    for place in range(len(agenda.times)):
-        _put(agenda, place, place, np.inf)
+def clear(queue: PriorityQueue) -> None:
+    queue.size[0] = 0
+    for place in range(len(queue.times)):
+        _put(queue, place, place, np.inf)
 
 
 @kernel
-def reschedule(agenda: Agenda, owner: int, time: float) -> None:
-    times, place, size = agenda.times, agenda.places[owner], agenda.size[0]
+def reschedule(queue: PriorityQueue, owner: int, time: float) -> None:
+    times, place, size = queue.times, queue.places[owner], queue.size[0]
     while place > 0 and time < times[(place - 1) >> 2]:
         parent = (place - 1) >> 2
-        _put(agenda, place, agenda.owners[parent], times[parent])
+        _put(queue, place, queue.owners[parent], times[parent])
         place = parent
     while 4 * place + 1 < size:
         child = 4 * place + 1
@@ -46,25 +46,25 @@ def reschedule(agenda: Agenda, owner: int, time: float) -> None:
             child = other if times[other] < times[child] else child
         if not times[child] < time:
             break
-        _put(agenda, place, agenda.owners[child], times[child])
+        _put(queue, place, queue.owners[child], times[child])
         place = child
-    _put(agenda, place, owner, time)
+    _put(queue, place, owner, time)
 
 
 @inline
-def enrol(agenda: Agenda) -> int:
+def insert(queue: PriorityQueue) -> int:
     """A free number, with no time yet. There must be room."""
-    agenda.times[agenda.size[0]] = np.inf
-    agenda.size[0] += 1
-    return int(agenda.owners[agenda.size[0] - 1])
+    queue.times[queue.size[0]] = np.inf
+    queue.size[0] += 1
+    return int(queue.owners[queue.size[0] - 1])
 
 
 @kernel
-def dismiss(agenda: Agenda, owner: int) -> None:
-    agenda.size[0] -= 1
-    last, place = agenda.size[0], agenda.places[owner]
-    other, time = agenda.owners[last], agenda.times[last]
-    _put(agenda, place, other, time)
-    _put(agenda, last, owner, np.inf)
+def remove(queue: PriorityQueue, owner: int) -> None:
+    queue.size[0] -= 1
+    last, place = queue.size[0], queue.places[owner]
+    other, time = queue.owners[last], queue.times[last]
+    _put(queue, place, other, time)
+    _put(queue, last, owner, np.inf)
     if other != owner:
-        reschedule(agenda, other, time)
+        reschedule(queue, other, time)

@@ -11,19 +11,9 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import implements, inline, kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.recorder import LATE, PATH, SAVED, Recorder, next_due
-from pdmp_fem.jumps.outcomes import (
-    ABSORBED,
-    BRANCH,
-    FINISHED,
-    RESUME,
-    RUNNING,
-    STOPPED,
-    TOO_MANY_JUMPS,
-    Paths,
-    Request,
-)
+from pdmp_fem.jumps.outcomes import ABSORBED, BRANCH, FINISHED, RESUME, RUNNING, STOPPED, TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.jumps.settings import Settings
-from pdmp_fem.jumps.stopping import FOREVER, Watch, first_time
+from pdmp_fem.jumps.stopping import FOREVER, StopCondition, first_time
 from pdmp_fem.jumps.streams import open_stream
 
 
@@ -45,11 +35,13 @@ class Sampler(NamedTuple):
     model: Any  # Constant. It has the `limits`.
     state: Any  # All that the future depends on. It has `now`, with `time` and `jumps`; a `stream`; and `tallies`.
     work: Any  # Scratch and caches, which never change a result.
-    stop: Watch
+    stop: StopCondition
     recorder: Recorder
     request: Request = Request()
 
-    INLINED = False  # type: ignore[misc]
+
+# Merged into one function, a whole event loop would take minutes to compile.
+Sampler.INLINED = False  # type: ignore[attr-defined]
 
 
 def initialise(sampler: Sampler) -> int:

@@ -15,7 +15,7 @@ Snapshot = dict[str, NDArray[Any]]
 
 def _plain(part: Any) -> NDArray[Any]:
     """A view of an array or of a record, as bytes if it has named fields."""
-    array = part.base if isinstance(part, np.void) else part
+    array: Any = part.base if isinstance(part, np.void) else part
     return array.view(np.uint8) if array.dtype.names else array
 
 
@@ -41,7 +41,7 @@ class Simulator:
             start = NEW if self.status == FINISHED else self._recover(request)
 
     def sample(self, request: Request, count: int, start: int = NEW) -> Paths | None:
-        """Those paths together; or None if the first has paused."""
+        """The paths of `batches`, together; or None if the first has paused."""
         batches = list(self.batches(request, count, start))
         return (
             Paths._make(map(np.concatenate, zip(*batches, strict=True))) if batches[1:] else next(iter(batches), None)

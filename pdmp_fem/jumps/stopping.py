@@ -16,7 +16,7 @@ FOREVER = 1e100
 _STEPS, _CRAWL = 10_000_000, 1000
 
 
-class Watch(NamedTuple):
+class StopCondition(NamedTuple):
     """A condition on the time, the counts and a flow's observables, in that order."""
 
     program: Program
@@ -29,22 +29,24 @@ class Watch(NamedTuple):
     samples: Floats
 
 
-def make_watch(
+def stop_condition(
     condition: Expression | None, counts: Iterable[str] = (), observables: Sequence[str] = (), pace: float = np.inf
-) -> Watch:
+) -> StopCondition:
     used, order = frozenset() if condition is None else names(condition), ["t", *counts, *observables]
     (low, high), samples = np.zeros((2, len(order))), np.zeros((3, len(observables)))
     program = translate(condition, order)
-    return Watch(program, at_steps(program), "t" in used, bool(used & set(observables)), pace, low, high, samples)
+    return StopCondition(
+        program, at_steps(program), "t" in used, bool(used & set(observables)), pace, low, high, samples
+    )
 
 
 @kernel
-def _sample(flow: Any, watch: Watch, wait: float, row: int) -> None:
+def _sample(flow: Any, watch: StopCondition, wait: float, row: int) -> None:
     observe(flow, wait, watch.samples[row], watch.low[:0])
 
 
 @kernel
-def _possible(watch: Watch, since: float, left: float, right: float, exactly_at_right: bool) -> bool:
+def _possible(watch: StopCondition, since: float, left: float, right: float, exactly_at_right: bool) -> bool:
     """Whether the condition can hold in a stretch. The flow lies within its three samples, give or take their bend."""
     watch.low[0], watch.high[0] = since + left, since + right
     first = len(watch.low) - watch.samples.shape[1]
@@ -57,7 +59,7 @@ def _possible(watch: Watch, since: float, left: float, right: float, exactly_at_
 
 
 @kernel
-def first_time(flow: Any, watch: Watch, counts: Any, since: float, start: float, end: float) -> float:
+def first_time(flow: Any, watch: StopCondition, counts: Any, since: float, start: float, end: float) -> float:
     """The least wait in [start, end], after the jump at time `since`, at which the condition holds; or infinity."""
     for i in range(len(counts)):
         watch.low[1 + i] = watch.high[1 + i] = counts[i]
@@ -107,13 +109,13 @@ def _observe_nothing(flow: NoFlow, wait: float, observables: Floats, state: Floa
 
 
 @entry
-def search(flow: Any, watch: Watch, since: float, length: float) -> float:
+def search(flow: Any, watch: StopCondition, since: float, length: float) -> float:
     """`first_time`, from Python, for a flow whose observables include the counts."""
     return first_time(flow, watch, np.zeros(0, np.int64), since, 0.0, length)
 
 
 @entry
-def holds(watch: Watch, states: Floats) -> NDArray[np.bool_]:
+def holds(watch: StopCondition, states: Floats) -> NDArray[np.bool_]:
     """Whether the condition holds for each row of counts and observables."""
     met = np.zeros(len(states), np.bool_)
     for row in range(len(states)):

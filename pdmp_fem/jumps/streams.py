@@ -48,7 +48,7 @@ def next_word(stream: Stream) -> np.uint64:
 
 @inline
 def uniform(stream: Stream) -> float:
-    """In (0, 1), never at either end."""
+    """A uniform variate in (0, 1), never at either end."""
     return (np.int64(next_word(stream) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -81,7 +81,7 @@ _EDGES = _layers()
 
 @inline
 def quick_exponential(stream: Stream) -> float:
-    """By Marsaglia and Tsang's ziggurat, which seldom needs a logarithm, but may use more than one word."""
+    """An exponential variate, by Marsaglia and Tsang's ziggurat, which seldom needs a logarithm."""
     while True:
         word = next_word(stream)
         layer = word & np.uint64(255)

@@ -93,13 +93,11 @@ def _next_jump(model: Model, state: State, work: Work) -> tuple[float, int]:
 
 @kernel
 def _run(sampler: Sampler) -> int:
-    model, state, flow, now, counts = (
-        sampler.model,
-        sampler.state,
-        sampler.work.flow,
-        sampler.state.now,
-        sampler.state.counts,
-    )
+    model = sampler.model
+    state = sampler.state
+    flow = sampler.work.flow
+    now = sampler.state.now
+    counts = sampler.state.counts
     types, status = len(counts), RUNNING
     while not model.strict or interface.trusted(flow):
         if status != RUNNING or pauses(sampler, now.time):

@@ -1,4 +1,4 @@
-"""The law at each time, where the rates or the forced jumps depend on the time."""
+"""The time-dependent master equation: the law at each time, where the rates or the forced jumps use the time."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,23 +17,28 @@ from pdmp_fem.jumps.master import Law
 _STIFF = 2000  # Possible jumps in a stretch, past which an implicit method is cheaper.
 
 
-class Seasonal(Protocol):
+class TimeDependent(Protocol):
     def jumps(self, states: Integers, time: float) -> tuple[Floats, Integers]:
-        """As a `Truncation`'s rows."""
+        """Each jump's rate and move in each state, at this time."""
 
     def forced(self, states: Integers, time: float, later: float) -> Integers:
         """Where the forced jumps take each state, as the time passes from one to the other."""
 
 
-def seasonal_law(
-    states: Integers, process: Seasonal, breaks: Sequence[float], times: Sequence[float], tolerance: float, room: float
+def time_dependent_law(
+    states: Integers,
+    process: TimeDependent,
+    breaks: Sequence[float],
+    times: Sequence[float],
+    tolerance: float,
+    capacity: float,
 ) -> tuple[Integers, Law]:
-    """From one state. Between two `breaks`, the rates must be smooth and the moves fixed."""
+    """The states and their law at each time. Between two `breaks`, the rates must be smooth and the moves fixed."""
     law, occupation, lost, saved = np.ones(1), np.zeros(1), 0.0, list[Floats]()
     for done, (start, end) in enumerate(pairwise(breaks)):
         last = max(start, end * (1 - 1e-14))  # A break may be a few rounding errors late.
         due = [time for time in times[len(saved) :] if time * (1 + 1e-15) < end]
-        chain, depth = Truncation(states, partial(_possible, process, np.linspace(start, last, 7)), room), 4
+        chain, depth = Truncation(states, partial(_possible, process, np.linspace(start, last, 7)), capacity), 4
         while True:
             law, occupation = (np.pad(part, (0, len(chain.states) - len(part))) for part in (law, occupation))
             laws, spent, leaked = _evolve(chain, process, law, start, last, due, tolerance)
@@ -50,14 +55,14 @@ def seasonal_law(
     return states, Law(np.array([np.pad(each, (0, len(states) - len(each))) for each in saved]), occupation, lost)
 
 
-def _possible(process: Seasonal, times: Floats, states: Integers) -> tuple[Floats, Integers]:
+def _possible(process: TimeDependent, times: Floats, states: Integers) -> tuple[Floats, Integers]:
     """Each jump's largest rate at these times, with its move."""
     rates, moves = map(np.array, zip(*(process.jumps(states, time) for time in times), strict=True))
     return rates.max(axis=0), np.take_along_axis(moves, rates.argmax(axis=0)[None, ..., None], 0)[0]
 
 
 def _evolve(
-    chain: Truncation, process: Seasonal, law: Floats, start: float, end: float, due: list[float], tolerance: float
+    chain: Truncation, process: TimeDependent, law: Floats, start: float, end: float, due: list[float], tolerance: float
 ) -> tuple[list[Floats], Floats, float]:
     """The law at the times that are due, and at the end; the time spent in each state; and what was lost."""
     size, jumps = chain.rates.shape
@@ -69,7 +74,7 @@ def _evolve(
     def rates(time: float) -> Floats:
         return process.jumps(chain.states, min(time, end))[0].ravel()
 
-    def slope(time: float, p: Floats) -> Floats:
+    def rhs(time: float, p: Floats) -> Floats:
         flux = rates(time) * p[sources]
         return np.bincount(targets, flux, size + 1) - np.bincount(sources, flux, size + 1)
 
@@ -84,7 +89,7 @@ def _evolve(
     distinct, places = np.unique(wanted, return_inverse=True)
     options = {"method": "Radau", "jac": jacobian} if stiff else {"method": "RK45"}
     solution = solve_ivp(
-        slope, (start, end), np.append(law, 0), t_eval=distinct, rtol=accuracy, atol=accuracy / 1e3, **options
+        rhs, (start, end), np.append(law, 0), t_eval=distinct, rtol=accuracy, atol=accuracy / 1e3, **options
     )
     if not solution.success:
         raise RunError(f"The master equation could not be integrated past t = {start:g}: {solution.message}")

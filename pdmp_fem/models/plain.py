@@ -35,7 +35,7 @@ class PlainEnsemble(Simulator):
         raise NotImplementedError
 
     def piece(self, request: Request, count: int, state: Piece | None) -> Piece:
-        """As `Job.sample`."""
+        """These paths' piece, or the first one's state if it pauses: see `Job.sample`."""
         self.take_sums()  # A task that failed may have left some.
         paths = self.sample(request, count, self.load(state.arrays) if state else NEW)
         if paths is None:
@@ -114,7 +114,7 @@ class PlainJob:
 
 
 def series_variables(about: Mapping[str, str], values: Floats, dims: tuple[str, ...]) -> dict[str, Variable]:
-    """One for each name, from the last axis."""
+    """One variable for each name in `about`, from the last axis of the values."""
     return {
         name: Variable((POINT, *dims), np.ascontiguousarray(values[None, ..., k]), text, "series")
         for k, (name, text) in enumerate(about.items())

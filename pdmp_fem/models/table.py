@@ -56,7 +56,7 @@ class Table:
     def formula(
         self, key: str, value: Any = None, variables: Collection[str] = (), limits: bool = True
     ) -> Expression | None:
-        """With the parameters filled in, and by default its `limits` where it is 0/0.
+        """A key's formula, with the parameters filled in, and by default its `limits` where it is 0/0.
 
         `value` is an entry of the key's list, if it has one.
         """
@@ -132,7 +132,7 @@ class Table:
         return Field(source, traits, self.prefix + key, sign)
 
     def _call(self, key: str, function: Callable[..., Any], traits: tuple[str, ...]) -> Call:
-        """It gets the traits by name if it names them, else in order; and by name each parameter that it names."""
+        """A user's function. It gets the traits by name if it names them, else in order; and its parameters."""
         if isinstance(function, Interpolant):
             if set(own := function.nodal.traits) != set(traits):
                 self.refuse(key, f"is a density over {', '.join(own)}. Give domain.traits those names.")
@@ -149,6 +149,18 @@ class Table:
         parameters = tuple((k, self.parameters[k]) for k in keywords if k in self.parameters and k not in in_order)
         self.called_with.update(name for name, _ in parameters)
         return Call(function, id(function), named if by_name else None, parameters)
+
+    def stop(self, series: Iterable[str], timed: bool) -> Expression | None:
+        """`run.stop`, as a formula of the time and the series; or None, if there is none or the method has no time."""
+        run = self.inner("run")
+        return run.formula("stop", variables=["t", *series]) if timed and "stop" in run.values else None
+
+    def scale(self) -> float:
+        """The number of individuals in one unit of density."""
+        if "scale" in self.values:
+            return self.number("scale", sign="positive")
+        self.refuse("scale", "is missing. Give the number of individuals in one unit of density, as in scale = 1000.")
+        return 1.0
 
     def name(self, key: str, value: Any, taken: Mapping[str, str]) -> str:
         """A name that the user brings in. `taken` says what each of the others already is."""

@@ -71,7 +71,7 @@ def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
 
 
 def write(file: Path, layout: Layout, pieces: Sequence[Saved], private: Sequence[Saved]) -> None:
-    """One piece is in memory at a time."""
+    """Write the result's file, with one piece in memory at a time."""
     import h5netcdf
 
     name_of_group = PRIVATE[PRIVATE[0] in {*layout.sweep, *layout.slots, *layout.ranges}]

@@ -89,7 +89,7 @@ def sweep_axis(axes: Any, result: "xr.Dataset", title: str, up: str) -> None:
 
 
 def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> None:
-    """At the last time, if there is one. Means over paths have bars of two standard errors."""
+    """Draw a variable against the sweep, at the last time. Means over paths have bars of two standard errors."""
     along = main_parameter(result)
     for label, line in sweep_lines(result.isel(time=-1, missing_dims="ignore")):
         values, bars, order = line[name], None, np.argsort(line[along].values)
@@ -105,7 +105,7 @@ def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> Non
 
 
 def law_of_counts(axes: Any, law: "xr.DataArray", title: str) -> None:
-    """Of one count, or of the first two."""
+    """Draw the law of one count, or of the first two."""
     if law.dims[0] not in law.coords:  # A list of states.
         counts = [name for name in law.coords if law[name].dims][:2]
         totals = law.to_dataframe("its share").groupby(counts)["its share"].sum().to_xarray().fillna(0)

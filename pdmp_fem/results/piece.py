@@ -21,7 +21,7 @@ _MAGIC = b"PDMPFEM1"
 
 
 class Variable(NamedTuple):
-    """If its first dimension is `POINT`, it has a row for each of the piece's sweep points. Else all share it."""
+    """An array of the result. If its first dimension is `POINT`, it has a row for each of the piece's points."""
 
     dims: tuple[str, ...]
     values: NDArray[Any]

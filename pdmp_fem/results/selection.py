@@ -71,7 +71,7 @@ def draw_selection(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _variable(array: xr.DataArray, axes: Any) -> None:
-    """Along its last dimensions: at the last time, and at the first of whatever else there is."""
+    """Draw a variable along its last dimensions: at the last time, and at the first of whatever else there is."""
     nodal = [name for name, values in array.coords.items() if "node" in values.dims and name != "node"]
     drawn: list[Hashable] = [dim for dim in array.dims if array.sizes[dim] > 1][
         -1 if nodal or "path" in array.dims else -2 :

@@ -34,7 +34,7 @@ def series_names(result: "xr.Dataset") -> list[str]:
 
 
 def is_law(result: "xr.Dataset") -> bool:
-    """By its method: with another, a user's own variable may be called `probability`."""
+    """Whether the result is a law. Its method decides, as a user's own variable may be called `probability`."""
     return result.attrs["method"] == "law" and "probability" in result
 
 
@@ -57,7 +57,7 @@ def count_names(result: "xr.Dataset") -> list[str]:
 
 
 def expectation(result: "xr.Dataset", name: str) -> "xr.DataArray":
-    """Of a count or a series, under a law. It is given that the value is defined, as a mean trait may not be."""
+    """The mean of a count or a series under a law, given that it is defined, as a mean trait may not be."""
     law, values = result["probability"], result[name]
     states = _state_dims(law, result)
     return (law * values).sum(states) / (law * values.notnull()).sum(states)

@@ -30,7 +30,7 @@ class PairwiseSum:
         self._subtrees.append((start, size, sums))
 
     def add_paths(self, paths: range, values: Mapping[str, Floats]) -> None:
-        """Each array has one row for each path, and is overwritten."""
+        """Add these paths' values. Each array has one row for each path, and is overwritten."""
         start = paths.start
         while start < paths.stop:
             size = 2 ** ((paths.stop - start).bit_length() - 1)
@@ -46,7 +46,7 @@ class PairwiseSum:
             start += size
 
     def add_whole(self, values: Mapping[str, Floats]) -> None:
-        """For all the paths so far: whole numbers, which add up alike in any order, or what one path alone has."""
+        """Add values for all the paths so far: whole numbers, which add up in any order, or one path's alone."""
         for _, _, sums in self._subtrees[:1]:
             sums.update(values)
 

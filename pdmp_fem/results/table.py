@@ -17,7 +17,7 @@ _TYPES = {"prey_type", "predator_type", "prey_record", "predator_record"}
 
 
 def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -> None:
-    """By default the series, a law or the equilibria, with every variable that has no other dimension."""
+    """Write a variable: by default the series, a law or the equilibria, with all that has no other dimension."""
     lead = variable or ("probability" if is_law(result) else [*series_names(result), "prey"][0])
     dims = result[lead].dims
     names = [lead] if variable else [name for name, values in result.data_vars.items() if set(values.dims) <= set(dims)]
@@ -34,7 +34,7 @@ def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -
 
 
 def _parts(table: "xr.Dataset", dims: list) -> Iterator["xr.Dataset"]:
-    """In the order of the rows, and small enough for memory."""
+    """Parts of the table, in the order of its rows, and small enough for memory."""
     if not dims:
         yield table
         return

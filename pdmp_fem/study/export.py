@@ -22,7 +22,7 @@ _FAMILIES, _TOPOLOGIES = ("line", "triangle", "tetra"), ("Polyline", "Triangle",
 
 
 def export_result(result: "xr.Dataset", output: Path, variable: str | None = None) -> list[Path]:
-    """Returns the files written."""
+    """Export a result in the format of the output's suffix, and return the files written."""
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".vtu", ".xdmf"):
         raise StudyError(f"-o: cannot export to '{output.name}'. End the name with .csv, .vtu or .xdmf.")
@@ -66,7 +66,7 @@ def _replacing(file: Path) -> Iterator[Path]:
 
 
 def _fields(data: "xr.Dataset") -> Iterator[tuple[str, Any]]:
-    """One for each point of the sweep and each kept path, named as "density g=0.08" where there are several."""
+    """The nodal fields: one for each sweep point and kept path, named as "density g=0.08" if there are several."""
     for name, array in data.data_vars.items():
         dims, values = array.dims[:-1], array.values
         for index in np.ndindex(values.shape[:-1]):
@@ -77,7 +77,7 @@ def _fields(data: "xr.Dataset") -> Iterator[tuple[str, Any]]:
 
 
 def _write_xdmf(data: "xr.Dataset", output: Path, points: Any, cells: Any) -> None:
-    """With one grid at the top, a collection in time if there are times: ParaView shows each grid that is there."""
+    """Write XDMF with one grid at the top, which may be a collection in time: ParaView shows each grid there."""
     heavy, root = output.with_suffix(".h5"), Element("Xdmf", Version="3.0")
     parent = SubElement(root, "Domain")
     if "time" in data.dims:
@@ -91,10 +91,8 @@ def _write_xdmf(data: "xr.Dataset", output: Path, points: Any, cells: Any) -> No
             item.text = f"{heavy.name}:/{name}"
 
         for k in range(data.sizes.get("time", 1)):
-            grid, now = (
-                SubElement(parent, "Grid", Name="mesh", GridType="Uniform"),
-                data.isel(time=k, missing_dims="ignore"),
-            )
+            grid = SubElement(parent, "Grid", Name="mesh", GridType="Uniform")
+            now = data.isel(time=k, missing_dims="ignore")
             sizes = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
             refer(SubElement(grid, "Topology", sizes, TopologyType=_TOPOLOGIES[cells.shape[1] - 2]), "cells", cells)
             refer(SubElement(grid, "Geometry", GeometryType="XYZ"), "points", points)

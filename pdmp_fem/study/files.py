@@ -12,14 +12,13 @@ from pdmp_fem.models.settings import Run
 from pdmp_fem.results.opening import CLASSIC, HDF5, open_result, private_pieces, require_format
 from pdmp_fem.results.piece import FORMAT_VERSION
 from pdmp_fem.study.overrides import override, unused
-from pdmp_fem.study.study import Study
-from pdmp_fem.study.tables import flattened, from_table, own_key, own_keys, respelt, to_table
+from pdmp_fem.study.study import COMMON_KEYS, Study
+from pdmp_fem.study.tables import flattened, own_key, own_keys, respelt, to_table
 from pdmp_fem.study.text import decode, read_toml
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_COMMON = ("model", "format", "parameters", "sweep", "run")
 MAX_BYTES = 10**7
 
 
@@ -51,7 +50,7 @@ def _respelt(table: dict[str, Any], description: type, mistakes: list[str]) -> d
 
 def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Study:
     mistakes: list[str] = []
-    table = own_keys(table, _COMMON, "", mistakes)
+    table = own_keys(table, COMMON_KEYS, "", mistakes)
     name = own_key(overrides.get("model", table.get("model")), MODELS)
     if name not in MODELS:
         problem = "is missing." if name is None else f"{name!r} is not known."
@@ -61,7 +60,7 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
     table = _respelt(table, description, mistakes)
     for key, value in overrides.items():
         try:
-            override(table, key, value, description, _COMMON)
+            override(table, key, value, description, COMMON_KEYS)
         except StudyError as error:
             mistakes.append(str(error))
         table = _respelt(table, description, mistakes)
@@ -86,16 +85,8 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
     domain = table.get("domain")
     if isinstance(domain, dict) and isinstance(domain.get("mesh"), str):
         domain["mesh"] = os.path.abspath(folder / domain["mesh"])
-    own = {key: value for key, value in table.items() if key not in _COMMON}
-    model = from_table(description, own, "", mistakes, _COMMON)
-    run = from_table(Run, table.get("run", {}), "run.", mistakes)
-    if model is not None and run is not None:
-        try:
-            study = Study(model, run, parameters=table.get("parameters"), sweep=table.get("sweep"))
-        except StudyError as error:
-            mistakes.append(str(error))
-    if mistakes:
-        raise StudyError("\n".join(dict.fromkeys(mistakes)))
+    study = Study.__new__(Study)
+    study._read(table | {"model": name}, mistakes)
     return study
 
 

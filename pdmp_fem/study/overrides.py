@@ -73,7 +73,7 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
 
 
 def unused(study: dict[str, Any], names: Collection[str], used: Collection[str] = ()) -> list[str]:
-    """Those of these parameters that no key's formula mentions, not even through other parameters.
+    """The parameters, among these, that no key's formula mentions, not even through other parameters.
 
     The names that are `used` in some other way count as mentioned.
     """

@@ -21,7 +21,7 @@ from pdmp_fem.results.layout import label
 from pdmp_fem.results.piece import FORMAT_VERSION, Note
 from pdmp_fem.study.overrides import unused
 from pdmp_fem.study.sweep import read_sweep, sweep_points
-from pdmp_fem.study.tables import as_mapping, flattened, from_table, frozen, to_table, to_toml
+from pdmp_fem.study.tables import as_mapping, flattened, from_table, frozen, to_table, to_toml, with_defaults
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,12 +29,13 @@ if TYPE_CHECKING:
     from pdmp_fem.batch.run import Order
 
 
+COMMON_KEYS = ("model", "format", "parameters", "sweep", "run")
 _MOST_BYTES = 1e13
 _AVERAGED = "The limit as ε → 0 (the averaged process), whatever run.epsilon is. For a given ε, use the method 'exact'."
 
 
 def _require_storable(study: Table, settings: Settings, points: int) -> None:
-    """From its least size, before every point of a long sweep is read."""
+    """Refuse a result that is too large, from its least size, before every point of a long sweep is read."""
     if (size := 8 * points * max(settings.paths, 1) * (len(settings.times) + 3)) > _MOST_BYTES:
         study.refuse(
             "run.paths",
@@ -44,7 +45,7 @@ def _require_storable(study: Table, settings: Settings, points: int) -> None:
 
 
 def _attach_mesh(result: "xr.Dataset") -> None:
-    """So that a density selected from the result can start another run."""
+    """Keep the mesh with the result's coordinates, so that a density selected from it can start another run."""
     if result.attrs["model"] == "community":
         mesh = result[["cell_nodes"]].assign_coords(
             {y: result[y].variable.copy() for y in result.attrs["traits"].split()}
@@ -85,18 +86,22 @@ class Study:
         name = next((name for name in MODELS if isinstance(model, model_named(name).DESCRIPTION)), None)
         if name is None:
             raise StudyError(f"model: must be a model, such as a Community, not {type(model).__name__}.")
+        self._read({"model": name, "parameters": parameters, "sweep": sweep, "run": run or {}} | to_table(model), [])
+
+    def _read(self, given: Mapping[str, Any], mistakes: list[str]) -> None:
+        """From a study's plain tables, whether a file or the classes gave them, to the model's points."""
+        name, own = given["model"], {key: value for key, value in given.items() if key not in COMMON_KEYS}
         self._model = model_named(name)
-        # Through the classes and back, so that a dictionary in place of one gets its defaults and its checks.
-        mistakes: list[str] = []
-        own = to_table(from_table(type(model), to_table(model), "", mistakes))
-        settings = to_table(from_table(Run, to_table(run or Run()), "run.", mistakes))
-        tables = {"parameters": parameters, "sweep": sweep}
-        tables = {key: {} if table is None else as_mapping(table) for key, table in tables.items()}
+        own = with_defaults(self._model.DESCRIPTION, own, "", mistakes, COMMON_KEYS)
+        settings = with_defaults(Run, to_table(given.get("run", {})), "run.", mistakes)
+        tables: dict[str, Any] = {
+            key: {} if given.get(key) is None else as_mapping(given[key]) for key in ("parameters", "sweep")
+        }
         for key in [key for key, table in tables.items() if not isinstance(table, Mapping)]:
             mistakes.append(f"{key}: must be a table of names, as in [{key}].")
             tables[key] = {}
         if own is None or settings is None:
-            raise StudyError("\n".join(mistakes))
+            raise StudyError("\n".join(dict.fromkeys(mistakes)))
         self._table = {"model": name, "format": FORMAT_VERSION, **to_table(tables), **own, "run": settings}
         self._sweep = read_sweep(Table(self._table, {}, mistakes=mistakes))
         self._ends: set[float] = set()
@@ -157,10 +162,8 @@ class Study:
         if sweep is None:
             sweep = {name: values for name, values in self.sweep.items() if name not in given}
         model, run = self.model if model is None else model, self.settings if run is None else run
-        copy, known = (
-            Study(model, run, parameters={**self.parameters, **given}, sweep=sweep),
-            [*self.parameters, *self.sweep],
-        )
+        copy = Study(model, run, parameters={**self.parameters, **given}, sweep=sweep)
+        known = [*self.parameters, *self.sweep]
         for name in unused(copy._table, [name for name in given if name not in known], copy._called_with):
             raise StudyError(f"parameters.{name}: is new, and no formula uses it. {suggest(name, known)}")
         return copy
@@ -174,7 +177,7 @@ class Study:
         return partial(Study, parameters=self.parameters, sweep=self.sweep), (self.model, self.settings)
 
     def __deepcopy__(self, _: Any) -> "Study":
-        """Its functions and its mesh are shared, as it never changes them."""
+        """A copy that shares the study's functions and mesh, as neither changes them."""
         return self.replace()
 
     def __repr__(self) -> str:

@@ -78,7 +78,7 @@ def sweep_points(
 
 
 def _in_order(given: Mapping[str, Any], mistakes: list[str]) -> list[str]:
-    """Each parameter after those that its formula uses."""
+    """The parameters' names, each after those that its formula uses."""
     table, uses = Table(given, {}, "parameters.", mistakes), {name: frozenset[str]() for name in given}
     for name, value in given.items():
         table.name(name, name, {})

@@ -61,7 +61,7 @@ def respelt(kind: Any, table: Any, prefix: str, mistakes: list[str]) -> Any:
 
 
 def respelt_path(kind: Any, path: list[str]) -> list[str]:
-    """Likewise, the parts of a dotted key."""
+    """The parts of a dotted key, with the class's own keys in lower case."""
     if not path or kind is None:
         return path
     key = own_key(path[0], _hints(kind))
@@ -114,6 +114,11 @@ def from_table(kind: Any, table: Any, prefix: str, mistakes: list[str], others: 
             made = from_table(inner, given, f"{place}.", mistakes) if inner else given
         arguments[key] = made
     return None if any(made is None for made in arguments.values()) else kind(**arguments)
+
+
+def with_defaults(kind: Any, table: Any, prefix: str, mistakes: list[str], others: tuple[str, ...] = ()) -> Any:
+    """The table, checked against the class's keys and completed by its defaults; or None if that cannot be done."""
+    return to_table(from_table(kind, table, prefix, mistakes, others))
 
 
 def _required(field: Any) -> bool:

@@ -26,7 +26,7 @@ _MOST_LINES, _MOST_READ = 20, 500_000
 
 
 def decode(content: bytes, source: str) -> str:
-    """By its byte-order mark or its zero bytes; else as UTF-8; else as Windows-1252."""
+    """The text of a file: by its byte-order mark or its zero bytes; else as UTF-8; else as Windows-1252."""
     head = content[:200]
     halves = ["utf-16-le"] * (0 in head[1::2]) + ["utf-16-be"] * (0 in head[::2])
     marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]

@@ -34,7 +34,7 @@ class _Part:
 
 
 def _lines(path: Path, depth: int = 0) -> Iterator[str]:
-    """Without comments, with the files that they name put in their place, and with each keyword on one line."""
+    """The file's lines, without comments, with included files in place, and with each keyword on one line."""
     text = re.sub(r"(?m)^\s*\*\*.*$", "", path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1"))
     for line in re.sub(r"(?m)^(\s*\*.*,)\s*\n(?=\s*[A-Za-z])", r"\1", text).splitlines():
         named = re.match(r'(?i)\s*\*\s*(include|node|element)\s*,.*\binput\s*=\s*"?([^",]+)', line)
@@ -45,7 +45,7 @@ def _lines(path: Path, depth: int = 0) -> Iterator[str]:
 
 
 def _keywords(path: Path) -> list[tuple[str, dict[str, str], list[list[str]]]]:
-    """Each with its options, and the fields of its data lines."""
+    """Each keyword, with its options and the fields of its data lines."""
     found: list[tuple[str, dict[str, str], list[list[str]]]] = [("", {}, [])]
     for line in _lines(path):
         words = [word.strip() for word in line.rstrip(",").split(",")]

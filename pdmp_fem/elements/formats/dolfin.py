@@ -4,15 +4,7 @@ import gzip
 from pathlib import Path
 from xml.etree import ElementTree
 
-from pdmp_fem.elements.formats.raw import (
-    PIXEL,
-    VOXEL,
-    MeshError,
-    RawMesh,
-    by_labels,
-    require_count,
-    unsupported,
-)
+from pdmp_fem.elements.formats.raw import PIXEL, VOXEL, MeshError, RawMesh, by_labels, require_count, unsupported
 
 _CELLS = {
     "interval": ("line", [0, 1]),

@@ -42,7 +42,7 @@ class RawMesh(NamedTuple):
 
 
 def family_of(kind: str) -> str:
-    """From a kind's name in meshio, such as triangle6."""
+    """The family of a kind of cell, from its name in meshio, such as triangle6."""
     family = kind.rstrip("0123456789")
     if family not in FAMILIES:
         raise unsupported(kind)
@@ -67,7 +67,7 @@ def in_three_dimensions(points: Any) -> Floats:
 
 
 def union(pieces: Sequence[RawMesh]) -> RawMesh:
-    """Nodes that the pieces share are merged later."""
+    """One mesh from several pieces. Nodes that they share are merged later."""
     for points, blocks in pieces:
         if any(cells.size and not 0 <= cells.min() <= cells.max() < len(points) for _, cells in blocks):
             raise MeshError(f"a cell names a node that the mesh does not have. {SAVE_AGAIN}")
@@ -88,7 +88,7 @@ def gathered(blocks: Iterable[Block]) -> list[Block]:
 
 
 def by_labels(labels: Any, points: Any, blocks: Iterable[tuple[str, Any]]) -> RawMesh:
-    """For cells that name their nodes by these labels."""
+    """A mesh whose cells name their nodes by these labels."""
     labels = np.asarray(labels, np.int64)
     order, numbered = np.argsort(labels, kind="stable"), []
     for family, cells in gathered(Block(family, np.asarray(named, np.int64)) for family, named in blocks):

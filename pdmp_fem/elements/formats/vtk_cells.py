@@ -25,7 +25,7 @@ _REFUSED |= {42: "polyhedron"} | dict.fromkeys(range(75, 82), "Bézier")
 
 
 def vtk_mesh(points: Floats, codes: Integers, ends: Integers, nodes: Integers) -> RawMesh:
-    """Each cell has a code for its type, and its nodes end at its entry of `ends`."""
+    """A mesh from VTK's arrays: each cell has a code for its type, and its nodes end at its entry of `ends`."""
     require_count("cell types", len(ends), len(codes))
     require_count("entries in its cells", int(ends.max(initial=0)), len(nodes))
     sizes, blocks = np.diff(ends, prepend=0), list[Block]()

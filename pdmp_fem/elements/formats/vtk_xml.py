@@ -73,9 +73,10 @@ class _File:
         return b"".join(_DECOMPRESSORS[compressor](stored[a:b]) for a, b in pairwise(ends))
 
     def piece(self, dataset: Element, piece: Element) -> RawMesh:
-        extent, ghosts = _extent(piece, "Extent"), "{}Data/DataArray[@Name='vtkGhostType']".format
-        for query, hidden in ((ghosts("Cell"), 32), (ghosts("Point"), 2)):
-            if piece.find(query) is not None and (self.array(piece, query) & hidden).any():
+        extent = _extent(piece, "Extent")
+        for kind, hidden in (("Cell", 32), ("Point", 2)):
+            ghosts = f"{kind}Data/DataArray[@Name='vtkGhostType']"
+            if piece.find(ghosts) is not None and (self.array(piece, ghosts) & hidden).any():
                 raise MeshError("some of its cells are hidden, by vtkGhostType. Extract the others to a .vtu.")
         if dataset.tag == "RectilinearGrid":
             return product_grid([self.array(piece, f"Coordinates/DataArray[{k}]") for k in (1, 2, 3)])

@@ -58,13 +58,13 @@ class _File:
         self.folder, self.root = path.parent, ElementTree.fromstring(path.read_bytes().lstrip())
 
     def _referred(self, reference: str) -> list[Element]:
-        """By a path from the root, such as xpointer(/Xdmf/Domain/Grid[@Name='mesh']/Geometry)."""
+        """The element at a path from the root, such as xpointer(/Xdmf/Domain/Grid[@Name='mesh']/Geometry)."""
         query = re.sub(r"^xpointer\((.*)\)$", r"\1", reference.strip(), flags=re.DOTALL)
         query = re.sub(r"\*\[self::.*\]$", "*", query)
         return self.root.findall(f".{query.removeprefix('/Xdmf')}") if query.startswith("/") else []
 
     def child(self, parent: Element, tag: str) -> Element | None:
-        """Its own, or the one that it includes or refers to."""
+        """The parent's element with this tag, or the one that it includes or refers to."""
         included = (self._referred(part.get("xpointer", "")) for part in parent if part.tag.endswith("}include"))
         found = parent.find(tag)
         found = (
@@ -100,10 +100,8 @@ class _File:
         return values.reshape(shape)
 
     def points(self, geometry: Element) -> Floats:
-        kind, arrays = (
-            _word(geometry, "GeometryType", "XYZ").upper(),
-            list(map(self.values, geometry.findall("DataItem"))),
-        )
+        kind = _word(geometry, "GeometryType", "XYZ").upper()
+        arrays = list(map(self.values, geometry.findall("DataItem")))
         if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
             raise MeshError(f"its geometry is of type {kind}. {SAVE_AGAIN}")
         return np.column_stack([a.ravel() for a in arrays]) if "_" in kind else arrays[0].reshape(-1, len(kind))

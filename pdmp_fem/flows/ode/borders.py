@@ -8,6 +8,7 @@ import numpy as np
 
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
+from pdmp_fem.flows.ode.event_location import margin_bounds, switch_bounds
 from pdmp_fem.flows.ode.state import (
     BAND,
     BORDER,
@@ -22,7 +23,6 @@ from pdmp_fem.flows.ode.state import (
     VISITED,
     Flow,
 )
-from pdmp_fem.flows.ode.watching import margin_bounds, switch_bounds
 from pdmp_fem.formulas.native import call
 
 _ROUNDING = 1e-15

@@ -27,18 +27,18 @@ _LEVELS: dict[str, tuple[float, float, float]] = {
 class Equations(NamedTuple):
     """Functions read `values`: the time, the variables, then the switches.
 
-    A moving variable z with z′ = z g is *logged*: its slope is g, and steps add to log |z|.
+    A moving variable z with z′ = z g is *log-transformed*: its slope is g, and steps add to log |z|.
     """
 
     constants: Floats
-    slopes: int  # Of the moving variables; then the total rate.
+    rhs: int  # Of the moving variables; then the total rate.
     loose: int  # The same with no switch held, for where a held formula is not defined.
     jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
     magnitudes: int  # Of the slopes.
     approaches: int  # How fast each switch is heading up; the magnitudes of those speeds; and those of the margins.
     unrolled: int  # A whole explicit step, if the formulas are small.
     moving: Integers
-    logged: NDArray[np.bool_]
+    log_scale: NDArray[np.bool_]
     comparisons: NDArray[np.bool_]  # Which switches are.
     levels: Floats  # Each switch's value under its border, on it and over it. A floor's are relative to the border.
     programs: Programs  # The switches; the same with slack; their margins; the total rate; then the gauges.
@@ -70,7 +70,7 @@ class Formulation:
             derivatives[name] if quotient is None else with_limits(quotient) for name, quotient in quotients.items()
         ]
         switches = Switches(flowing)
-        slopes = [switches.soften(switches.hold(slope)) for slope in loose]
+        rhs = [switches.soften(switches.hold(slope)) for slope in loose]
         self.rates = [switches.soften(switches.hold(rate)) for rate in rates]
         switches.noisy = frozenset(noisy)
         self.conditions = [switches.condition(condition) for condition in conditions]
@@ -79,8 +79,8 @@ class Formulation:
         self.slots = {name: slot for slot, name in enumerate(self.names)}
 
         factors: dict[str, Expression] = {name: 1.0 if g is None else name for name, g in quotients.items()}
-        velocities = {name: times(factors[name], slope) for name, slope in zip(factors, slopes, strict=True)}
-        rows, watches = [*slopes, _positive_sum(self.rates)], [*switches.named, *switches.gauges]
+        velocities = {name: times(factors[name], slope) for name, slope in zip(factors, rhs, strict=True)}
+        rows, watches = [*rhs, _positive_sum(self.rates)], [*switches.named, *switches.gauges]
         approaches = [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches]
         slack = [
             _with_slack(switch, name, 10 * accuracy if names(switch) & set(derivatives) else 1e-14)
@@ -91,8 +91,8 @@ class Formulation:
         functions: list[Outputs] = [
             rows,
             [*loose, _positive_sum(rates)] if switches.named else [],
-            _jacobian(rows, factors | {"t": 1.0}) if slopes else [],
-            [magnitude(slope) for slope in slopes],
+            _jacobian(rows, factors | {"t": 1.0}) if rhs else [],
+            [magnitude(slope) for slope in rhs],
             [*approaches, *map(magnitude, approaches), *map(_rounding_scale, margins)],
             unrolled_step(rows, {name: quotient is not None for name, quotient in quotients.items()}),
         ]
@@ -101,7 +101,7 @@ class Formulation:
             self._native.constants,
             *self._native.addresses,  # type: ignore[arg-type]
             moving=np.array([self.slots[name] for name in derivatives], np.int64),
-            logged=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
+            log_scale=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
             comparisons=np.array([switch[0] in ("<", "<=") for switch in self.switches], np.bool_),  # type: ignore[index]
             levels=np.array([_levels(switch, switches.named.values()) for switch in self.switches], float).reshape(
                 -1, 3
@@ -148,10 +148,10 @@ def _rounding_scale(part: Expression) -> Expression:
     if part[0] == "where":
         return ("where", part[1], *map(_rounding_scale, part[2:]))
     stand_ins = [f"argument {k}" for k in range(len(part) - 1)]
-    slopes = (derivative((part[0], *stand_ins), name) for name in stand_ins)
+    rhs = (derivative((part[0], *stand_ins), name) for name in stand_ins)
     terms = [
         times(combine("abs", replace(slope, dict(zip(stand_ins, part[1:], strict=True)))), _rounding_scale(argument))
-        for slope, argument in zip(slopes, part[1:], strict=True)
+        for slope, argument in zip(rhs, part[1:], strict=True)
         if names(argument) and slope != 0
     ]
     return total([combine("abs", part), *terms])

@@ -1,22 +1,22 @@
-"""One trial step, by an explicit or a linearly implicit scheme. Each leaves its polynomial and returns its error."""
+"""One trial step, by Dormand and Prince's DOPRI5 or Hairer and Wanner's RODAS4, with dense output and an error."""
 
 import numpy as np
 
 from pdmp_fem.compiled.dense import factorise, solve
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.state import Flow, evaluate, moved, place, slope_at
+from pdmp_fem.flows.ode.state import Flow, derivative_at, evaluate, moved, place
 from pdmp_fem.flows.ode.tableaux import (
-    BULGE,
-    BY_TIME,
-    COUPLING,
-    DIAGONAL,
-    ERROR,
-    STIFF_BULGES,
-    STIFF_TIMES,
-    STIFF_WEIGHTS,
-    TIMES,
-    WEIGHTS,
+    DOPRI5_A,
+    DOPRI5_C,
+    DOPRI5_D,
+    DOPRI5_E,
+    RODAS4_A,
+    RODAS4_ALPHA,
+    RODAS4_C,
+    RODAS4_D,
+    RODAS4_GAMMA,
+    RODAS4_TIME,
     stage_sum,
 )
 from pdmp_fem.formulas.native import call
@@ -25,13 +25,13 @@ from pdmp_fem.formulas.native import call
 @inline
 def _allowed(equations: Equations, flow: Flow, i: int) -> float:
     """Relative in the variables, and absolute in their logarithms and in the expected number of jumps."""
-    gain = flow.gains[i]
+    increment = flow.increments[i]
     if i == len(equations.moving):
-        return equations.accuracy * (1 + abs(gain))
-    if equations.logged[i]:
-        return equations.accuracy + 1e-14 * abs(gain)
+        return equations.accuracy * (1 + abs(increment))
+    if equations.log_scale[i]:
+        return equations.accuracy + 1e-14 * abs(increment)
     value = flow.values[equations.moving[i]]
-    return equations.accuracy * max(abs(value), abs(value + gain)) + 1e-300
+    return equations.accuracy * max(abs(value), abs(value + increment)) + 1e-300
 
 
 @inline
@@ -52,29 +52,29 @@ def _error(equations: Equations, flow: Flow) -> float:
 
 
 @kernel
-def _explicit_stages(equations: Equations, flow: Flow) -> None:
+def _dopri5_stages(equations: Equations, flow: Flow) -> None:
     """Leaves in `stages` what `Equations.unrolled` does."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages
     for stage in range(1, 7):
-        flow.trial[0] = flow.values[0] + TIMES[stage] * h
+        flow.trial[0] = flow.values[0] + DOPRI5_C[stage] * h
         for i in range(count):
-            gain = h * stage_sum(WEIGHTS[stage], stages, stage, i)
-            flow.trial[equations.moving[i]] = moved(equations, flow, i, gain)
+            increment = h * stage_sum(DOPRI5_A[stage], stages, stage, i)
+            flow.trial[equations.moving[i]] = moved(equations, flow, i, increment)
         evaluate(equations, flow, stages[stage])
     for i in range(count + 1):
-        gain, before = h * stage_sum(WEIGHTS[6], stages, 6, i), h * stage_sum(WEIGHTS[5], stages, 5, i)
+        increment, before = h * stage_sum(DOPRI5_A[6], stages, 6, i), h * stage_sum(DOPRI5_A[5], stages, 5, i)
         stages[1, i], stages[2, i], stages[3, i], stages[4, i], stages[5, i] = (
-            gain,
-            h * stage_sum(ERROR, stages, 7, i),
-            h * stage_sum(BULGE, stages, 7, i),
-            gain - before,
+            increment,
+            h * stage_sum(DOPRI5_E, stages, 7, i),
+            h * stage_sum(DOPRI5_D, stages, 7, i),
+            increment - before,
             stages[6, i] - stages[5, i],
         )
 
 
 @kernel
-def explicit_step(equations: Equations, flow: Flow) -> float:
-    """Order 5. `stages[0]` holds the slopes at the start, and `stages[6]` gets those at the end."""
+def dopri5_step(equations: Equations, flow: Flow) -> float:
+    """A DOPRI5 step, which returns its error. `stages[0]` holds the slopes at the start, and `stages[6]` at the end."""
     count, h, stages, c = len(equations.moving), flow.now.length, flow.stages, flow.polynomial
     plain = equations.unrolled != 0 and not flow.now.sliding
     for i in range(count):
@@ -85,17 +85,17 @@ def explicit_step(equations: Equations, flow: Flow) -> float:
             flow.trial[equations.moving[i]] = flow.values[equations.moving[i]]
         call(equations.unrolled, flow.trial, equations.constants, stages)
     if not (plain and np.isfinite(stages[7, 0])):
-        _explicit_stages(equations, flow)
+        _dopri5_stages(equations, flow)
     for i in range(count + 1):
-        gain, bulge, first, last = stages[1, i], stages[3, i], h * stages[0, i], h * stages[6, i]
-        flow.gains[i], flow.errors[i] = gain, stages[2, i]
-        c[i, 0], c[i, 1] = first, 3 * gain - 2 * first - last + bulge
-        c[i, 2], c[i, 3] = first + last - 2 * gain - 2 * bulge, bulge
+        increment, dense, first, last = stages[1, i], stages[3, i], h * stages[0, i], h * stages[6, i]
+        flow.increments[i], flow.errors[i] = increment, stages[2, i]
+        c[i, 0], c[i, 1] = first, 3 * increment - 2 * first - last + dense
+        c[i, 2], c[i, 3] = first + last - 2 * increment - 2 * dense, dense
     return _error(equations, flow)
 
 
 @kernel
-def steepness(equations: Equations, flow: Flow) -> float:
+def spectral_radius(equations: Equations, flow: Flow) -> float:
     """The spectral radius, roughly, after an explicit step: its last two stages are at one time."""
     turned = shifted = 0.0
     for i in range(len(equations.moving)):
@@ -114,7 +114,7 @@ def linearise(equations: Equations, flow: Flow) -> None:
             jacobian[i, j] = 0.0
     call(equations.jacobian, flow.values, equations.constants, jacobian)
     for i in range(count + 1):
-        absent = i < count and equations.logged[i] and flow.values[equations.moving[i]] == 0
+        absent = i < count and equations.log_scale[i] and flow.values[equations.moving[i]] == 0
         for j in range(count + 1):
             jacobian[i, j] = 0.0 if absent or not np.isfinite(jacobian[i, j]) else jacobian[i, j]
     flow.now.radius = 0.0
@@ -126,28 +126,28 @@ def linearise(equations: Equations, flow: Flow) -> None:
 
 
 @kernel
-def implicit_step(equations: Equations, flow: Flow) -> float:
-    """Order 4, and L-stable. `stages[0]` holds the slopes at the start."""
+def rodas4_step(equations: Equations, flow: Flow) -> float:
+    """A RODAS4 step, which is L-stable, and returns its error. `stages[0]` holds the slopes at the start."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages[1:]
     for i in range(count + 1):
         for j in range(count + 1):
-            flow.factors[i, j] = (i == j) / (DIAGONAL * h) - (flow.jacobian[i, j] if j < count else 0.0)
+            flow.factors[i, j] = (i == j) / (RODAS4_GAMMA * h) - (flow.jacobian[i, j] if j < count else 0.0)
     factorise(flow.factors, flow.pivots)
     for stage in range(6):
-        flow.trial[0] = flow.values[0] + STIFF_TIMES[stage] * h
+        flow.trial[0] = flow.values[0] + RODAS4_ALPHA[stage] * h
         for i in range(count):
-            gain = stage_sum(STIFF_WEIGHTS[stage], stages, stage, i)
-            flow.trial[equations.moving[i]] = moved(equations, flow, i, gain)
+            increment = stage_sum(RODAS4_A[stage], stages, stage, i)
+            flow.trial[equations.moving[i]] = moved(equations, flow, i, increment)
         evaluate(equations, flow, stages[stage])
         for i in range(count + 1):
-            stages[stage, i] += stage_sum(COUPLING[stage], stages, stage, i) / h
-            stages[stage, i] += BY_TIME[stage] * h * flow.jacobian[i, count]
+            stages[stage, i] += stage_sum(RODAS4_C[stage], stages, stage, i) / h
+            stages[stage, i] += RODAS4_TIME[stage] * h * flow.jacobian[i, count]
         solve(flow.factors, flow.pivots, stages[stage])
     for i in range(count + 1):
-        flow.errors[i], flow.gains[i] = stages[5, i], stage_sum(STIFF_WEIGHTS[5], stages, 5, i) + stages[5, i]
-        even, odd = stage_sum(STIFF_BULGES[0], stages, 5, i), stage_sum(STIFF_BULGES[1], stages, 5, i)
+        flow.errors[i], flow.increments[i] = stages[5, i], stage_sum(RODAS4_A[5], stages, 5, i) + stages[5, i]
+        even, odd = stage_sum(RODAS4_D[0], stages, 5, i), stage_sum(RODAS4_D[1], stages, 5, i)
         c = flow.polynomial
-        c[i, 0], c[i, 1], c[i, 2], c[i, 3] = flow.gains[i] + even, odd - even, -odd, 0.0
+        c[i, 0], c[i, 1], c[i, 2], c[i, 3] = flow.increments[i] + even, odd - even, -odd, 0.0
     error = _error(equations, flow)
     if error > 1:
         return error
@@ -155,6 +155,6 @@ def implicit_step(equations: Equations, flow: Flow) -> float:
     place(equations, flow, 0.3)
     evaluate(equations, flow, flow.errors)
     for i in range(count + 1):
-        flow.errors[i] -= slope_at(flow, i, 0.3) / h
+        flow.errors[i] -= derivative_at(flow, i, 0.3) / h
     solve(flow.factors, flow.pivots, flow.errors)
     return max(error, _error(equations, flow))

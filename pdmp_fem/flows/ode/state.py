@@ -9,8 +9,8 @@ from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.formulas.native import call
 
-# Formulas see a logged variable no nearer to 0 than this. `depth` holds the rest of its logarithm.
-FAINT = 1e-290
+# Formulas see a log-transformed variable no nearer to 0 than this. `depth` holds the rest of its logarithm.
+UNDERFLOW = 1e-290
 FOREVER = 1e100
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
@@ -25,18 +25,18 @@ _FLAGS = "stiff fresh resting undefined"
 
 
 class Flow(NamedTuple):
-    """Its components are the moving variables, then the integral of the total rate."""
+    """An ODE's values and its present step. The components are the moving variables, then the integrated total rate."""
 
     now: Any
     values: Floats
     depth: Floats
-    polynomial: Floats  # (component, power): each one's gain over a fraction θ of the step is θ Σ c_k θ^k.
+    polynomial: Floats  # (component, power): each one's increment over a fraction θ of the step is θ Σ c_k θ^k.
     trial: Floats  # As `values`, somewhere in the step.
-    witness: Floats  # The last such values at which a slope was not finite.
+    failed_at: Floats  # The last such values at which a slope was not finite.
     low: Floats
     high: Floats
     stages: Floats
-    gains: Floats
+    increments: Floats
     errors: Floats
     magnitudes: Floats
     spare: Floats
@@ -95,25 +95,25 @@ def stop_sliding(flow: Flow) -> None:
 
 
 @inline
-def moved(equations: Equations, flow: Flow, i: int, gain: float) -> float:
+def moved(equations: Equations, flow: Flow, i: int, increment: float) -> float:
     value = flow.values[equations.moving[i]]
-    if not equations.logged[i]:
-        return value + gain
+    if not equations.log_scale[i]:
+        return value + increment
     if value == 0:
         return 0.0
-    after = value * np.exp(flow.depth[i] + gain)
-    return np.copysign(FAINT, value) if abs(after) < FAINT else after
+    after = value * np.exp(flow.depth[i] + increment)
+    return np.copysign(UNDERFLOW, value) if abs(after) < UNDERFLOW else after
 
 
 @inline
-def gain_at(flow: Flow, i: int, fraction: float) -> float:
+def increment_at(flow: Flow, i: int, fraction: float) -> float:
     c = flow.polynomial
     return fraction * (c[i, 0] + fraction * (c[i, 1] + fraction * (c[i, 2] + fraction * c[i, 3])))
 
 
 @inline
-def slope_at(flow: Flow, i: int, fraction: float) -> float:
-    """With respect to the fraction."""
+def derivative_at(flow: Flow, i: int, fraction: float) -> float:
+    """The derivative of a component's dense output, with respect to the fraction of the step."""
     c = flow.polynomial
     return c[i, 0] + fraction * (2 * c[i, 1] + fraction * (3 * c[i, 2] + fraction * 4 * c[i, 3]))
 
@@ -123,7 +123,7 @@ def place(equations: Equations, flow: Flow, fraction: float) -> None:
     """Set `trial` to a point of the step."""
     flow.trial[0] = flow.values[0] + fraction * flow.now.length
     for i in range(len(equations.moving)):
-        flow.trial[equations.moving[i]] = moved(equations, flow, i, gain_at(flow, i, fraction))
+        flow.trial[equations.moving[i]] = moved(equations, flow, i, increment_at(flow, i, fraction))
 
 
 @kernel
@@ -133,36 +133,36 @@ def commit(equations: Equations, flow: Flow, fraction: float) -> None:
     flow.now.stalls = flow.now.stalls + 1 if time == flow.values[0] else 0
     flow.values[0], flow.now.taken = time, fraction * flow.now.length
     for i in range(len(equations.moving)):
-        slot, gain = equations.moving[i], gain_at(flow, i, fraction)
-        value = moved(equations, flow, i, gain)
-        if equations.logged[i]:
-            deep = abs(value) == FAINT
-            flow.depth[i] = flow.depth[i] + gain + np.log(abs(flow.values[slot]) / FAINT) if deep else 0.0
-        elif 0 < abs(value) < min(FAINT, abs(flow.values[slot])):
+        slot, increment = equations.moving[i], increment_at(flow, i, fraction)
+        value = moved(equations, flow, i, increment)
+        if equations.log_scale[i]:
+            deep = abs(value) == UNDERFLOW
+            flow.depth[i] = flow.depth[i] + increment + np.log(abs(flow.values[slot]) / UNDERFLOW) if deep else 0.0
+        elif 0 < abs(value) < min(UNDERFLOW, abs(flow.values[slot])):
             value, flow.now.fresh = 0.0, False
         flow.values[slot] = value
 
 
 @kernel
 def reconcile(equations: Equations, flow: Flow, before: Floats) -> None:
-    """After the values were changed from outside. A faint variable that was scaled stays faint."""
+    """Update the flow after its values were changed from outside. One that has underflowed and was scaled stays so."""
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
         value = flow.values[slot]
-        if equations.logged[i] and value != before[slot]:
-            deep = abs(before[slot]) == FAINT and abs(value) < 1e20 * FAINT
+        if equations.log_scale[i] and value != before[slot]:
+            deep = abs(before[slot]) == UNDERFLOW and abs(value) < 1e20 * UNDERFLOW
             depth = flow.depth[i] if deep else 0.0
-            if value != 0 and (deep or abs(value) < FAINT):
-                depth += np.log(abs(value) / FAINT)
-                flow.values[slot] = np.copysign(FAINT * np.exp(max(depth, 0.0)), value)
+            if value != 0 and (deep or abs(value) < UNDERFLOW):
+                depth += np.log(abs(value) / UNDERFLOW)
+                flow.values[slot] = np.copysign(UNDERFLOW * np.exp(max(depth, 0.0)), value)
             flow.depth[i] = min(depth, 0.0) if value != 0 else 0.0
     flow.now.fresh = flow.now.resting = False
     stop_sliding(flow)
 
 
 @kernel
-def share_out(equations: Equations, flow: Flow) -> None:
-    """In `trial`, make each sliding comparison the share of the time that it must hold, to stay on its border.
+def sliding_weights(equations: Equations, flow: Flow) -> None:
+    """Filippov's sliding weights: in `trial`, the share of the time that each sliding comparison must hold.
 
     That is between 0 and 1 only if the flow heads for the border from both sides. Several are solved in turn.
     """
@@ -187,12 +187,12 @@ def share_out(equations: Equations, flow: Flow) -> None:
 def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
     """The slopes at `trial`."""
     if flow.now.sliding:
-        share_out(equations, flow)
-    call(equations.slopes, flow.trial, equations.constants, out)
+        sliding_weights(equations, flow)
+    call(equations.rhs, flow.trial, equations.constants, out)
     for attempt in range(2):
         check = out[len(equations.moving)]
         for i in range(len(equations.moving)):
-            if equations.logged[i] and flow.values[equations.moving[i]] == 0:
+            if equations.log_scale[i] and flow.values[equations.moving[i]] == 0:
                 out[i] = 0.0
             check += out[i] + 1e8 * flow.trial[equations.moving[i]]  # A variable past 1e300 is not finite either.
         if check - check == 0:
@@ -201,4 +201,4 @@ def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
             call(equations.loose, flow.trial, equations.constants, out)
     if not flow.now.undefined:
         flow.now.undefined = True
-        copy(flow.trial, flow.witness, len(flow.trial))
+        copy(flow.trial, flow.failed_at, len(flow.trial))

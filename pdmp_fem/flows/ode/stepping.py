@@ -5,24 +5,24 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.schemes import explicit_step, implicit_step, linearise, steepness
+from pdmp_fem.flows.ode.event_location import first_flip, gauge_variation, refresh
+from pdmp_fem.flows.ode.schemes import dopri5_step, linearise, rodas4_step, spectral_radius
 from pdmp_fem.flows.ode.state import (
     CHATTERS,
-    FAINT,
     MOST_FLIPS,
     PLAIN,
     SLIDING,
     STUCK,
+    UNDERFLOW,
     Flow,
     commit,
     copy,
+    derivative_at,
     evaluate,
-    gain_at,
+    increment_at,
     place,
-    share_out,
-    slope_at,
+    sliding_weights,
 )
-from pdmp_fem.flows.ode.watching import first_flip, refresh, sweep
 from pdmp_fem.flows.recorder import PATH, SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
 
@@ -33,7 +33,7 @@ _STALLS = 200_000
 def evaluate_series(recorder: Recorder, values: Floats, out: Floats) -> None:
     """The recorder's formulas at these values, of which those that have underflowed are first set to 0."""
     for slot in range(1, len(values)):
-        values[slot] = 0.0 if abs(values[slot]) == FAINT else values[slot]
+        values[slot] = 0.0 if abs(values[slot]) == UNDERFLOW else values[slot]
     call(recorder.function, values, recorder.constants, out)
 
 
@@ -63,7 +63,9 @@ def _at_rest(equations: Equations, flow: Flow) -> bool:
     for i in range(count):
         size = flow.magnitudes[i]
         for j in range(count):
-            size += abs(flow.jacobian[i, j]) * (1.0 if equations.logged[j] else abs(flow.values[equations.moving[j]]))
+            size += abs(flow.jacobian[i, j]) * (
+                1.0 if equations.log_scale[j] else abs(flow.values[equations.moving[j]])
+            )
         if abs(flow.stages[0, i]) > 1e-14 * size or not size < np.inf or flow.depth[i] != 0:
             return False
     return True
@@ -73,7 +75,7 @@ def _at_rest(equations: Equations, flow: Flow) -> bool:
 def _first_length(equations: Equations, flow: Flow) -> float:
     length = 1.0
     for i in range(len(equations.moving)):
-        size = 1.0 if equations.logged[i] else abs(flow.values[equations.moving[i]])
+        size = 1.0 if equations.log_scale[i] else abs(flow.values[equations.moving[i]])
         if size > 0:
             length = min(length, 0.01 * size / abs(flow.stages[0, i]))
     return max(length, 1e-100)
@@ -95,8 +97,8 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
         now.length, now.undefined = min(now.next_length, limit), False
         if now.stiff and now.length * now.radius < 1 and rejections:
             now.stiff, now.stiffness = False, 0
-        error = implicit_step(equations, flow) if now.stiff else explicit_step(equations, flow)
-        width = sweep(equations, flow) if equations.watched and error <= 1 else 0.0
+        error = rodas4_step(equations, flow) if now.stiff else dopri5_step(equations, flow)
+        width = gauge_variation(equations, flow) if equations.watched and error <= 1 else 0.0
         if error < 0.3 and width < 0.9 and now.length == limit and not now.stiff:
             now.fresh = True  # Cut short by the next jump, it says nothing of how long a step could be.
             return
@@ -115,7 +117,7 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
     if now.stiff:
         now.stiff = now.next_length * now.radius > 1
     elif count:
-        motionless, now.radius = equations.autonomous, steepness(equations, flow)
+        motionless, now.radius = equations.autonomous, spectral_radius(equations, flow)
         for i in range(count):
             motionless &= flow.stages[6, i] == 0
         now.stiffness = now.stiffness + 1 if now.length * now.radius > 2 or motionless else max(now.stiffness - 1, 0)
@@ -133,7 +135,7 @@ def _hold(equations: Equations, flow: Flow, limit: float) -> None:
     now.length = limit
     if equations.watched:
         now.length = min(limit, now.next_length or 1.0)
-        while sweep(equations, flow) > 1:
+        while gauge_variation(equations, flow) > 1:
             now.length /= 4
         now.next_length = max(4 * now.length, now.next_length if now.length == limit else 0.0)
     flow.polynomial[count, 0] = now.length * flow.stages[0, count]
@@ -142,16 +144,16 @@ def _hold(equations: Equations, flow: Flow, limit: float) -> None:
 
 @inline
 def _root(flow: Flow, i: int, level: float, accuracy: float) -> float:
-    """Where a component's gain reaches a level that it passes in the step: by Newton, or else by bisection."""
-    first, whole = flow.polynomial[i, 0], gain_at(flow, i, 1.0)
+    """Where a component's increment reaches a level that it passes in the step: by Newton, or else by bisection."""
+    first, whole = flow.polynomial[i, 0], increment_at(flow, i, 1.0)
     left, right, fraction = 0.0, 1.0, 2 * level / (first + np.sqrt(first * first + 4 * (whole - first) * level))
     fraction = fraction if 0 < fraction <= 1 else 0.5
     for _ in range(100):
-        excess = gain_at(flow, i, fraction) - level
+        excess = increment_at(flow, i, fraction) - level
         if excess == 0:
             break
         left, right = (left, fraction) if excess > 0 else (fraction, right)
-        fraction -= excess / slope_at(flow, i, fraction)
+        fraction -= excess / derivative_at(flow, i, fraction)
         if not left <= fraction <= right:
             fraction = (left + right) / 2
         elif excess * excess <= 0.01 * accuracy * level * level:  # The error is now about its square.
@@ -176,7 +178,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
         return 0.0, False
     if now.resting or (equations.steady_rates and not count):
         _hold(equations, flow, limit)
-    jumps = gain_at(flow, count, 1.0) >= level
+    jumps = increment_at(flow, count, 1.0) >= level
     fraction = _root(flow, count, level, equations.accuracy) if jumps else 1.0
     flip = first_flip(equations, flow, fraction) if equations.watched else np.inf
     return (fraction, jumps) if flip > fraction else (flip, False)
@@ -186,7 +188,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
 def _review_sliding(equations: Equations, flow: Flow) -> None:
     """Keep only the comparisons whose borders the flow heads for from both sides."""
     copy(flow.values, flow.trial, len(flow.values))
-    share_out(equations, flow)
+    sliding_weights(equations, flow)
     for switch in range(equations.switches):
         if flow.modes[switch] == SLIDING and not 0 < flow.trial[equations.first_switch + switch] < 1:
             flow.modes[switch], flow.now.sliding, flow.now.fresh = PLAIN, flow.now.sliding - 1, False

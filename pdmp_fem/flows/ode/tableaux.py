@@ -1,4 +1,8 @@
-"""The coefficients of DOPRI5 and RODAS, from Hairer and Wanner, *Solving Ordinary Differential Equations*."""
+"""The Butcher tableaux of DOPRI5 and RODAS4, from Hairer and Wanner, *Solving Ordinary Differential Equations*.
+
+For DOPRI5, C are the nodes, A the stages' weights, E those of the error and D those of the dense output. For RODAS4,
+ALPHA are the nodes, A and C the two sets of stage coefficients, and TIME those of the derivative by the time.
+"""
 
 import numpy as np
 
@@ -10,8 +14,8 @@ def _padded(*rows: list[float]) -> Floats:
     return np.array([[*row, *[0.0] * (7 - len(row))] for row in rows])
 
 
-TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-WEIGHTS = _padded(
+DOPRI5_C = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+DOPRI5_A = _padded(
     [],
     [1 / 5],
     [3 / 40, 9 / 40],
@@ -20,8 +24,8 @@ WEIGHTS = _padded(
     [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
     [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
 )
-ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-BULGE = np.array(
+DOPRI5_E = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+DOPRI5_D = np.array(
     [
         -12715105075 / 11282082432,
         0,
@@ -33,11 +37,11 @@ BULGE = np.array(
     ]
 )
 
-DIAGONAL = 0.25
-STIFF_TIMES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
-BY_TIME = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+RODAS4_GAMMA = 0.25
+RODAS4_ALPHA = np.array([0, 0.386, 0.21, 0.63, 1, 1])
+RODAS4_TIME = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
 _FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
-STIFF_WEIGHTS = _padded(
+RODAS4_A = _padded(
     [],
     [1.544],
     [0.9466785280815826, 0.2557011698983284],
@@ -45,7 +49,7 @@ STIFF_WEIGHTS = _padded(
     _FIFTH,
     [*_FIFTH, 1],
 )
-COUPLING = _padded(
+RODAS4_C = _padded(
     [],
     [-5.6688],
     [-2.430093356833875, -0.2063599157091915],
@@ -53,7 +57,7 @@ COUPLING = _padded(
     [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
     [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
 )
-STIFF_BULGES = _padded(
+RODAS4_D = _padded(
     [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662],
     [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872],
 )
@@ -61,7 +65,7 @@ STIFF_BULGES = _padded(
 
 @inline
 def stage_sum(weights: Floats, stages: Floats, count: int, i: int) -> float:
-    """Of component i, over the first `count` stages."""
+    """The weighted sum of component i, over the first `count` stages."""
     result = 0.0
     for k in range(count):
         result += weights[k] * stages[k, i]

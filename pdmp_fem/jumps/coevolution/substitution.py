@@ -1,9 +1,9 @@
-"""`substitution`: rare mutants, each of which fails, or takes the community to a new equilibrium."""
+"""The trait substitution sequence (Metz and others; Champagnat): rare mutants fail, or move the equilibrium."""
 
 import numpy as np
 
 from pdmp_fem.compiled.kernels import implements, kernel
-from pdmp_fem.jumps.coevolution.lotka_volterra import Ecology, follow, is_monotone, lemke
+from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, follow, is_monotone, lemke
 from pdmp_fem.jumps.coevolution.types import (
     KEYS,
     PREY,
@@ -25,32 +25,32 @@ NO_EQUILIBRIUM = len(KEYS)
 
 
 @kernel
-def _pose(types: Types, ecology: Ecology, conversion: float) -> None:
-    """With the predators' rows divided by this."""
+def _set_system(types: Types, system: LotkaVolterra, conversion: float) -> None:
+    """Set up the living types' Lotka–Volterra system, with the predators' rows divided by `conversion`."""
     for i in range(types.now.types):
         weight = 1.0 if types.sides[i] == PREY else -1 / conversion
-        ecology.growth[i], ecology.densities[i] = (types.fixed[i] - types.base[i]) * weight, types.amounts[i]
+        system.growth[i], system.densities[i] = (types.fixed[i] - types.base[i]) * weight, types.amounts[i]
         for j in range(types.now.types):
-            ecology.matrix[i, j] = types.effects[j, i] * weight
+            system.matrix[i, j] = types.effects[j, i] * weight
 
 
 @kernel
-def _settle(types: Types, ecology: Ecology) -> None:
-    """Where a Lyapunov function vouches for the equilibrium, it is solved for. Else the flow decides, if it settles."""
+def _settle(types: Types, system: LotkaVolterra) -> None:
+    """Move to the equilibrium: Lemke's, where a Lyapunov function vouches for it, or else the flow's if it settles."""
     size, gained, eaten = types.now.types, 1e-300, 1e-300
     for i in range(size):
         for j in range(size):
             if types.sides[i] == PREY != types.sides[j]:
                 gained, eaten = gained + types.effects[i, j], eaten + types.effects[j, i]
-    _pose(types, ecology, max(gained / eaten, 1e-100))
-    settled = is_monotone(ecology, size) and lemke(ecology, size)
+    _set_system(types, system, max(gained / eaten, 1e-100))
+    settled = is_monotone(system, size) and lemke(system, size)
     if not settled:
-        _pose(types, ecology, 1.0)
-        settled = follow(ecology, size)
-    if not settled and not lemke(ecology, size):
+        _set_system(types, system, 1.0)
+        settled = follow(system, size)
+    if not settled and not lemke(system, size):
         types.now.fault = NO_EQUILIBRIUM
     for who in range(size - 1, -1, -1):
-        types.amounts[who] = ecology.densities[who]
+        types.amounts[who] = system.densities[who]
         if not types.amounts[who] > 0:
             drop(types, who)
     recount(types)
@@ -65,7 +65,7 @@ class Substitution(Coevolving):
 def _initialise(sampler: Sampler) -> int:
     populate(sampler.model, sampler.state, sampler.work)
     if sampler.state.now.fault == SOUND:
-        _settle(sampler.state, sampler.work.ecology)
+        _settle(sampler.state, sampler.work.system)
     return RUNNING
 
 
@@ -92,7 +92,7 @@ def _advance(sampler: Sampler) -> int:
             if uniform(types.stream) * birth_rate(types, mutant) < fitness(types, mutant):
                 types.amounts[mutant] = min(1 / model.scale, 1e-3 * types.amounts[parent])
                 now.jumps, now.failures = now.jumps + 1, 0
-                _settle(types, work.ecology)
+                _settle(types, work.system)
             else:
                 drop(types, mutant)
     return status

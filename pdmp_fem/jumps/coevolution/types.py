@@ -7,7 +7,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.coevolution.lotka_volterra import Ecology, new_ecology
+from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, new_lotka_volterra
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.streams import Stream, new_stream, normal_pair
 
@@ -64,17 +64,19 @@ class Work(NamedTuple):
     values: Floats
     out: Floats
     series: Floats
-    ecology: Ecology
+    system: LotkaVolterra
 
 
-def allocate(model: Model, room: int, rows: int, equilibria: bool) -> tuple[Types, Work]:
-    """A state and a workspace, with room for this many types and rows of records."""
+def allocate(model: Model, capacity: int, rows: int, equilibria: bool) -> tuple[Types, Work]:
+    """A state and a workspace, with capacity for this many types and rows of records."""
     width, now = model.initial_traits.shape[1], new_record("time value", "jumps types rows fault countdown failures")
-    own = np.zeros(room, np.int64), np.zeros((room, width)), *np.zeros((4, room))
-    effects = np.zeros((room, room + 8))  # So that a column does not fall in one set of the cache.
-    types = Types._make((now, new_stream(), np.zeros(1), *own, effects, np.zeros(room), np.zeros((rows, 3 + width))))
-    series, ecology = np.zeros(4 + 2 * model.traits.sum()), new_ecology(room * equilibria)
-    return types, Work(np.zeros(room), np.zeros((3, width)), np.zeros(3), series, ecology)
+    own = np.zeros(capacity, np.int64), np.zeros((capacity, width)), *np.zeros((4, capacity))
+    effects = np.zeros((capacity, capacity + 8))  # So that a column does not fall in one set of the cache.
+    types = Types._make(
+        (now, new_stream(), np.zeros(1), *own, effects, np.zeros(capacity), np.zeros((rows, 3 + width)))
+    )
+    series, system = np.zeros(4 + 2 * model.traits.sum()), new_lotka_volterra(capacity * equilibria)
+    return types, Work(np.zeros(capacity), np.zeros((3, width)), np.zeros(3), series, system)
 
 
 @inline
@@ -110,10 +112,8 @@ def _link(model: Model, types: Types, work: Work, a: int, b: int) -> None:
         _load(types, work, 0, prey)
         _load(types, work, 2, predator)
         _evaluate(model, types, work, model.predation, _PREDATION, 2)
-        effects[predator, prey], effects[prey, predator] = (
-            work.out[0] * model.unit,
-            work.out[0] * work.out[1] * model.unit,
-        )
+        effects[predator, prey] = work.out[0] * model.unit
+        effects[prey, predator] = work.out[0] * work.out[1] * model.unit
 
 
 @kernel

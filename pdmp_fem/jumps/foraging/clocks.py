@@ -1,4 +1,4 @@
-"""Each predator's next candidate event, by thinning.
+"""Each predator's next candidate event, by thinning (Lewis and Shedler).
 
 A bound holds while the prey stay in a band, so a change in their count costs nothing until they leave it. A predator
 whose bound is too loose, as near the end of a uniform law, gets a narrower band of its own.
@@ -190,10 +190,8 @@ def draw_vital(model: Model, population: Population, work: Work, who: int, age: 
     predator = population.predators[who]
     birth, death = vital_rates(model, population, work, predator.state, age)
     if model.ageless[predator.state]:
-        predator.vital, predator.vital_bound = (
-            age + quick_exponential(population.stream) / (birth + death),
-            birth + death,
-        )
+        predator.vital = age + quick_exponential(population.stream) / (birth + death)
+        predator.vital_bound = birth + death
     else:
         unit, program = model.predator_scale / model.prey_scale, 2 * predator.state + 1
         predator.vital, predator.vital_bound = _thin(model, population, work, program, age, birth + death, (0, 0), unit)
@@ -203,7 +201,7 @@ def draw_vital(model: Model, population: Population, work: Work, who: int, age: 
 def schedule(model: Model, population: Population, who: int) -> None:
     predator = population.predators[who]
     wait = min(predator.ending, predator.vital) * model.predator_scale / model.prey_scale
-    reschedule(population.agenda, who, max(predator.since + wait, population.now.time))
+    reschedule(population.queue, who, max(predator.since + wait, population.now.time))
 
 
 @inline
@@ -213,7 +211,7 @@ def age_of(model: Model, population: Population, who: int, time: float) -> float
 
 @kernel
 def centre_band(model: Model, population: Population, work: Work, state: int) -> None:
-    """As wide as keeps the mean within a tenth."""
+    """Centre a state's band of prey counts on the present one, as wide as keeps the mean duration within a tenth."""
     count, width = population.now.prey, _BAND if model.follows[state] == BANDED else 0.0
     band = _around(count, width)
     if model.follows[state] == UNMOVED:
@@ -231,13 +229,13 @@ def centre_band(model: Model, population: Population, work: Work, state: int) ->
 
 @kernel
 def follow_prey(model: Model, population: Population, work: Work) -> None:
-    """After their count has changed, draw again for those whose bands it has left."""
+    """After the prey's count has changed, draw again the clocks of the predators whose bands it has left."""
     now, predators = population.now, population.predators
     for state in range(len(model.laws)):
         if not population.bands[state, 0] <= now.prey <= population.bands[state, 1]:
             centre_band(model, population, work, state)
             for who in range(len(predators)):
-                if predators[who].state == state and population.agenda.places[who] < population.agenda.size[0]:
+                if predators[who].state == state and population.queue.places[who] < population.queue.size[0]:
                     unlist(population, who)
                     draw_ending(model, population, work, who, age_of(model, population, who, now.time))
                     schedule(model, population, who)

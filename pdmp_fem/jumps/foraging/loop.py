@@ -1,4 +1,4 @@
-"""The event loop: the next event is the prey's, or that of the predator who heads the agenda."""
+"""The next reaction method (Gibson and Bruck): the next event is the prey's, or the first predator's in the queue."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from pdmp_fem.jumps.foraging.clocks import (
 from pdmp_fem.jumps.foraging.durations import FIXED
 from pdmp_fem.jumps.foraging.population import SEARCHING, Model, Population, Work
 from pdmp_fem.jumps.outcomes import FAILED, NEEDS_CAPACITY, PAUSED, RUNNING
-from pdmp_fem.jumps.priority_queue import clear, dismiss, enrol
+from pdmp_fem.jumps.priority_queue import clear, insert, remove
 from pdmp_fem.jumps.sampler import Sampler, advance, finish, initialise, observe, pauses, redraw, wait_for
 from pdmp_fem.jumps.stopping import NoFlow
 from pdmp_fem.jumps.streams import quick_exponential, uniform
@@ -37,7 +37,7 @@ def _enter(model: Model, population: Population, work: Work, who: int, state: in
 
 @inline
 def _add(model: Model, population: Population, work: Work, state: int) -> None:
-    who = enrol(population.agenda)
+    who = insert(population.queue)
     population.predators[who].narrowing = 0
     _enter(model, population, work, who, state)
 
@@ -51,7 +51,7 @@ def _leave(population: Population, who: int) -> None:
 @kernel
 def _predator_event(model: Model, population: Population, work: Work) -> bool:
     """Whether the candidate was a true event."""
-    who, last_state = population.agenda.owners[0], len(model.laws) - 1
+    who, last_state = population.queue.owners[0], len(model.laws) - 1
     predator = population.predators[who]
     if predator.ending <= predator.vital:
         if ends_now(model, population, work, who):
@@ -70,7 +70,7 @@ def _predator_event(model: Model, population: Population, work: Work) -> bool:
     level = uniform(population.stream) * predator.vital_bound if predator.vital_bound else np.inf
     if level < death or predator.vital_bound == np.inf:
         _leave(population, who)
-        dismiss(population.agenda, who)
+        remove(population.queue, who)
         return True
     draw_vital(model, population, work, who, predator.vital)
     schedule(model, population, who)
@@ -82,7 +82,7 @@ def _predator_event(model: Model, population: Population, work: Work) -> bool:
 @inline
 def _densities(model: Model, population: Population, series: Floats) -> None:
     now = population.now
-    series[0], series[1] = now.prey / model.prey_scale, population.agenda.size[0] / model.predator_scale
+    series[0], series[1] = now.prey / model.prey_scale, population.queue.size[0] / model.predator_scale
     series[2] = now.searching / model.predator_scale
 
 
@@ -94,7 +94,7 @@ class Foraging(Sampler):
 def _initialise(sampler: Sampler) -> int:
     model, population, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
     now.prey, now.searching, now.listed, now.fault = model.prey, 0, 0, 0
-    clear(population.agenda)
+    clear(population.queue)
     for state in range(len(model.laws)):
         centre_band(model, population, work, state)
     for _ in range(model.predators):
@@ -105,12 +105,12 @@ def _initialise(sampler: Sampler) -> int:
 @implements(advance, Foraging)
 def _advance(sampler: Sampler) -> int:
     model, population, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
-    agenda, turnover = population.agenda, model.prey_birth + model.prey_death
-    while not (now.fault or agenda.size[0] == len(agenda.times) or pauses(sampler, now.time)):
+    queue, turnover = population.queue, model.prey_birth + model.prey_death
+    while not (now.fault or queue.size[0] == len(queue.times) or pauses(sampler, now.time)):
         preys = now.time + quick_exponential(population.stream) / (turnover * now.prey)
         if len(sampler.stop.program.codes):
             _densities(model, population, work.series)
-        status = wait_for(sampler, NoFlow(0), work.series, min(preys, agenda.times[0]), now.jumps)[0]
+        status = wait_for(sampler, NoFlow(0), work.series, min(preys, queue.times[0]), now.jumps)[0]
         if status != RUNNING:
             return status
         if now.time == preys:
@@ -119,18 +119,18 @@ def _advance(sampler: Sampler) -> int:
             now.jumps += 1
         else:
             now.jumps += _predator_event(model, population, work)
-    return FAILED if now.fault else NEEDS_CAPACITY if agenda.size[0] == len(agenda.times) else PAUSED
+    return FAILED if now.fault else NEEDS_CAPACITY if queue.size[0] == len(queue.times) else PAUSED
 
 
 @implements(observe, Foraging)
 def _observe(sampler: Sampler, time: float, out: Floats) -> None:
-    """It also fills the histogram of ages at the time that is being saved."""
+    """The series; and the histogram of ages, at the time that is being saved."""
     model, population = sampler.model, sampler.state
     _densities(model, population, out)
     ages, edges = population.ages[sampler.recorder.cursor[SAVED]], model.edges
     for k in range(ages.shape[1]):
         ages[0, k] = ages[1, k] = 0.0
-    for who in population.agenda.owners[: population.agenda.size[0]]:
+    for who in population.queue.owners[: population.queue.size[0]]:
         age, low, high = age_of(model, population, who, time), 0, len(edges) - 1
         while high - low > 1:
             middle = (low + high) >> 1
@@ -143,7 +143,7 @@ def _redraw(sampler: Sampler) -> None:
     """Given its age, a predator's future does not depend on its past; but a fixed duration was set on entry."""
     model, population = sampler.model, sampler.state
     for who in range(len(population.predators)):
-        if population.agenda.places[who] < population.agenda.size[0]:
+        if population.queue.places[who] < population.queue.size[0]:
             age = age_of(model, population, who, population.now.time)
             if model.laws[population.predators[who].state] != FIXED:
                 draw_ending(model, population, sampler.work, who, age)

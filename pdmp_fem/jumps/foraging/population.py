@@ -1,4 +1,4 @@
-"""The model as its kernels see it, and the room in which one thread runs it."""
+"""A foraging model as its kernels see it: the model, a path's state, and a thread's workspace."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.formulas.intervals import Programs
 from pdmp_fem.jumps.foraging.durations import Specials
-from pdmp_fem.jumps.priority_queue import Agenda, new_agenda
+from pdmp_fem.jumps.priority_queue import PriorityQueue, new_queue
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.streams import Stream, new_stream
 
@@ -62,7 +62,7 @@ class Population(NamedTuple):
     stream: Stream
     tallies: Floats
     predators: Any
-    agenda: Agenda
+    queue: PriorityQueue
     listed: Integers  # Those with bands of their own.
     bands: Integers  # (state, low and high): the prey counts for which the others' bounds hold.
     least_means: Floats  # Over those bands.
@@ -79,9 +79,9 @@ class Work(NamedTuple):
     ages: Floats
 
 
-def new_population(ages: Floats, room: int) -> Population:
-    """With room for this many predators, and for a histogram like `ages`."""
+def new_population(ages: Floats, capacity: int) -> Population:
+    """An empty state, with capacity for this many predators, and for a histogram like `ages`."""
     now = new_record("time value age", "jumps prey searching listed fault state")
-    individuals = np.zeros(room, _PREDATOR), new_agenda(room), np.zeros(room, np.int64)
+    individuals = np.zeros(capacity, _PREDATOR), new_queue(capacity), np.zeros(capacity, np.int64)
     bounds = np.zeros((2, 2), np.int64), np.zeros(2)
     return Population(now, new_stream(), np.zeros(0), *individuals, *bounds, np.zeros_like(ages))

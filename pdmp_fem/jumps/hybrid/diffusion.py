@@ -6,20 +6,12 @@ A step is shortened, before its noise is drawn, so as to end at the next exact j
 import numpy as np
 
 from pdmp_fem.compiled.kernels import implements, inline, kernel
+from pdmp_fem.flows.ode.event_location import first_flip, flips_within, gauge_variation, is_spent, refresh
 from pdmp_fem.flows.ode.state import copy, evaluate, reconcile, stop_sliding
 from pdmp_fem.flows.ode.stepping import save
-from pdmp_fem.flows.ode.watching import first_flip, flips_within, is_spent, refresh, sweep
 from pdmp_fem.flows.recorder import SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import (
-    fail,
-    find_amounts,
-    jump,
-    pick,
-    react,
-    react_to_flips,
-    total_rate,
-)
+from pdmp_fem.jumps.hybrid.events import fail, find_amounts, jump, pick, react, react_to_flips, total_rate
 from pdmp_fem.jumps.hybrid.exact import Exact, out_of_steps, run_exactly, sort_channels
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, LARGE, State, System, Work
@@ -47,7 +39,7 @@ def _moments(system: System, state: State, work: Work) -> float:
         evaluate(equations, flow, flow.stages[0])
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
-        moments[_DRIFT, slot] = flow.stages[0, i] * (flow.values[slot] if equations.logged[i] else 1.0)
+        moments[_DRIFT, slot] = flow.stages[0, i] * (flow.values[slot] if equations.log_scale[i] else 1.0)
     exact = 0.0
     for k in range(channels.random):
         if not work.diffusive[k]:
@@ -79,7 +71,7 @@ def _natural_step(system: System, state: State, work: Work) -> float:
     pace, noisy, from_zero = _stiffness(system, work), False, False
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
-        if not equations.logged[i]:  # It may pass through 0, so its past sets its scale.
+        if not equations.log_scale[i]:  # It may pass through 0, so its past sets its scale.
             state.peaks[slot] = max(state.peaks[slot], abs(values[slot]))
     for slot in range(1, len(system.initial)):
         size = max(abs(values[slot]), moments[_GRAIN, slot], state.peaks[slot] / 10)
@@ -121,7 +113,7 @@ def _watched_step(system: System, work: Work, step: float) -> float:
         for i in range(len(equations.moving)):
             flow.polynomial[i, 0] = step * flow.stages[0, i]
             flow.polynomial[i, 1] = flow.polynomial[i, 2] = flow.polynomial[i, 3] = 0.0
-        excess = sweep(equations, flow) / (0.1 if system.step else 5 * MOVE)
+        excess = gauge_variation(equations, flow) / (0.1 if system.step else 5 * MOVE)
         if excess <= 1:
             break
         step *= max(0.9 / excess, 0.01)
@@ -131,7 +123,7 @@ def _watched_step(system: System, work: Work, step: float) -> float:
 
 
 @kernel
-def _leap(system: System, state: State, work: Work, step: float) -> int:
+def _euler_maruyama_step(system: System, state: State, work: Work, step: float) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values
     copy(values, work.before, len(values))
     values[0], flow.now.taken = values[0] + step, step
@@ -160,7 +152,7 @@ def _leap(system: System, state: State, work: Work, step: float) -> int:
 
 @kernel
 def _record(system: System, work: Work, recorder: Recorder) -> None:
-    """On the straight line through the last step. Or at its end, so that a count under the threshold is whole."""
+    """Save the times in the last step: on its chord, or at its end, so that a count under the threshold is whole."""
     before, values, between = work.before, work.flow.values, work.flow.trial
     while next_due(recorder) < values[0]:
         between[0] = recorder.times[recorder.cursor[SAVED]]
@@ -178,7 +170,7 @@ def _record(system: System, work: Work, recorder: Recorder) -> None:
 
 @kernel
 def _diffuse(sampler: Sampler) -> int:
-    """To the path's end; or, with the status `RUNNING`, until no jump is diffusive."""
+    """Take Euler–Maruyama steps to the path's end; or, with the status `RUNNING`, until no jump is diffusive."""
     system, state, work = sampler.model, sampler.state, sampler.work
     equations, flow, values, level = system.equations, work.flow, work.flow.values, state.now.level
     if np.isnan(level):
@@ -205,7 +197,7 @@ def _diffuse(sampler: Sampler) -> int:
         step = _clear_of_borders(system, state, work, step) if equations.switches and not system.step else step
         step = _watched_step(system, work, step) if equations.watched else step
         jumps, level = step >= level / exact, max(level - step * exact, 1e-12)
-        status = _leap(system, state, work, step)
+        status = _euler_maruyama_step(system, state, work, step)
         if status != RUNNING:
             return status
         _record(system, work, sampler.recorder)
@@ -223,7 +215,7 @@ def _diffuse(sampler: Sampler) -> int:
 
 @kernel
 def _exact_jump(system: System, state: State, work: Work) -> int:
-    """One of those that were exact through the step, by its present rate."""
+    """Make one of the jumps that were exact through the step, chosen by their present rates."""
     if np.isnan(total_rate(system, state, work)):
         return FAILED
     exact = 0.0

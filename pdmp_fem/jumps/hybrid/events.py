@@ -5,9 +5,9 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.borders import settle_on_borders
-from pdmp_fem.flows.ode.rest import RESTS, START, UNSTABLE, find_way
-from pdmp_fem.flows.ode.state import MOST_FLIPS, copy, reconcile, restart, share_out
-from pdmp_fem.flows.ode.watching import refresh
+from pdmp_fem.flows.ode.event_location import refresh
+from pdmp_fem.flows.ode.relaxation import RESTS, START, UNSTABLE, find_relaxation
+from pdmp_fem.flows.ode.state import MOST_FLIPS, copy, reconcile, restart, sliding_weights
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import (
@@ -15,8 +15,8 @@ from pdmp_fem.jumps.hybrid.system import (
     BAD_FLOW,
     BAD_RATE,
     BAD_VALUE,
-    BARREN,
     ENDLESS,
+    EXTINCT,
     NO_REST_POINT,
     UNSTABLE_REST_POINT,
     State,
@@ -35,8 +35,8 @@ def fail(state: State, failure: int, culprit: int, value: float) -> int:
 
 
 @kernel
-def _forgive(system: System, state: State, work: Work) -> bool:
-    """Zero the rates that are negative by rounding, or only between two whole counts. False if another is bad."""
+def _clip_rates(system: System, state: State, work: Work) -> bool:
+    """Clip to 0 the rates that are negative by rounding, or only between two whole counts. False if another is bad."""
     channels, values, sizes = system.channels, work.flow.values, work.flow.spare
     slack = system.equations.accuracy if len(system.equations.moving) else 1e-12
     call(channels.magnitudes, values, channels.constants, sizes)
@@ -63,7 +63,7 @@ def total_rate(system: System, state: State, work: Work) -> float:
     channels, flow, rates = system.channels, work.flow, work.rates
     if len(rates) and flow.now.sliding:
         copy(flow.values, flow.trial, len(flow.values))
-        share_out(system.equations, flow)
+        sliding_weights(system.equations, flow)
         call(channels.rates, flow.trial, channels.constants, rates)
     elif len(rates):
         call(channels.rates, flow.values, channels.constants, rates)
@@ -72,7 +72,7 @@ def total_rate(system: System, state: State, work: Work) -> float:
         total += rates[k]
         sound &= rates[k] >= 0
     if not (sound and total < 1e300):
-        if not _forgive(system, state, work):
+        if not _clip_rates(system, state, work):
             return np.nan
         total = 0.0
         for k in range(len(rates)):
@@ -83,7 +83,7 @@ def total_rate(system: System, state: State, work: Work) -> float:
 
 @inline
 def pick(rates: Floats, level: float) -> int:
-    """With no branch, as none could be foreseen. `level` is under the rates' sum."""
+    """Choose the jump by counting, not by searching: a branch on a random rate cannot be predicted."""
     channel, running = 0, 0.0
     for k in range(len(rates) - 1):
         running += rates[k]
@@ -106,17 +106,17 @@ def go_to_rest(system: System, state: State, work: Work) -> int:
     copy(system.initial, start, size)
     copy(values, start, 1 + system.channels.counts)
     start[size] = values[0] if len(system.equations.moving) else 0.0
-    row = work.ways.memory[find_way(work.ways, start)]
+    row = work.relaxations.memory[find_relaxation(work.relaxations, start)]
     if row[0] != RESTS:
         return fail(state, UNSTABLE_REST_POINT if row[0] == UNSTABLE else NO_REST_POINT, 0, 0.0)
     for slot in range(1 + system.channels.counts, size):
         values[slot] = row[START + size + 1 + slot]
     for i in range(len(work.flow.depth)):
         work.flow.depth[i] = 0.0
-    if system.channels.barren:
-        state.tallies[BARREN] += state.now.barren * (values[0] - state.now.since)
-        call(system.channels.barren, values, system.channels.constants, work.amounts)
-        state.now.barren, state.now.since = work.amounts[0] != 0, values[0]
+    if system.channels.extinct:
+        state.tallies[EXTINCT] += state.now.extinct * (values[0] - state.now.since)
+        call(system.channels.extinct, values, system.channels.constants, work.amounts)
+        state.now.extinct, state.now.since = work.amounts[0] != 0, values[0]
     return RUNNING
 
 
@@ -170,7 +170,7 @@ def _react(system: System, state: State, work: Work) -> int:
     status, values, forced = notice(system, state, work), work.flow.values, len(state.armed)
     met, fired, idle, k = work.truths[forced] != 0, 0, 0, 0
     if met:
-        copy(values, work.flow.witness, len(values))
+        copy(values, work.flow.failed_at, len(values))
     while status == RUNNING and idle < forced:
         idle += 1
         if state.pending[k]:
@@ -183,7 +183,7 @@ def _react(system: System, state: State, work: Work) -> int:
     if status != RUNNING or work.truths[forced] != 0:
         return STOPPED if status == RUNNING else status
     if met:
-        copy(work.flow.witness, values, len(values))
+        copy(work.flow.failed_at, values, len(values))
     return STOPPED if met else RUNNING
 
 
@@ -225,7 +225,7 @@ def begin(system: System, state: State, work: Work, start: Floats) -> int:
         flow.values[slot], work.before[slot], state.peaks[slot] = start[slot] if slot < len(start) else 0.0, 0.0, 0.0
     reconcile(system.equations, flow, work.before)
     now.total, now.since, now.level, now.jumps, now.steps, now.last_forced = 0.0, 0.0, np.nan, 0, 0, -1
-    now.barren = now.silent = False
+    now.extinct = now.silent = False
     for k in range(len(state.armed)):
         state.armed[k], state.pending[k] = True, False
     status = go_to_rest(system, state, work) if system.averaged else RUNNING

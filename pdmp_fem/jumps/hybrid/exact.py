@@ -1,27 +1,18 @@
-"""Exact paths. A jump comes when the integral of the total rate reaches an exponential level, so no bound is needed."""
+"""Exact paths, by Davis's construction: a jump comes when the integrated total rate reaches an exponential level."""
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import implements, inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.rest import round_off, skip_to_rest
-from pdmp_fem.flows.ode.state import Flow, copy, gain_at
+from pdmp_fem.flows.ode.event_location import is_spent, refresh
+from pdmp_fem.flows.ode.relaxation import round_off, skip_to_rest
+from pdmp_fem.flows.ode.state import Flow, copy, increment_at
 from pdmp_fem.flows.ode.stepping import evaluate_series, plan, record, take
-from pdmp_fem.flows.ode.watching import is_spent, refresh
 from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import (
-    begin,
-    fail,
-    go_to_rest,
-    jump,
-    pick,
-    react,
-    react_to_flips,
-    total_rate,
-)
-from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BARREN, OUT_OF_STEPS, State, System, Work
+from pdmp_fem.jumps.hybrid.events import begin, fail, go_to_rest, jump, pick, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.system import BAD_FLOW, EXTINCT, OUT_OF_STEPS, State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS
 from pdmp_fem.jumps.sampler import Sampler, advance, finish, initialise, observe, pauses, redraw, save_before
 from pdmp_fem.jumps.streams import quick_exponential, uniform
@@ -115,12 +106,12 @@ def _is_over(sampler: Sampler) -> bool:
 
 
 @inline
-def _calm(equations: Equations, flow: Flow) -> bool:
+def _is_still(equations: Equations, flow: Flow) -> bool:
     """Whether the last step moved nothing by more than its accuracy."""
     calm = True
     for i in range(len(equations.moving)):
-        size = 1.0 if equations.logged[i] else abs(flow.values[equations.moving[i]])
-        calm &= abs(gain_at(flow, i, 1.0)) <= equations.accuracy * size
+        size = 1.0 if equations.log_scale[i] else abs(flow.values[equations.moving[i]])
+        calm &= abs(increment_at(flow, i, 1.0)) <= equations.accuracy * size
     return calm
 
 
@@ -130,11 +121,9 @@ def _with_flow(sampler: Sampler) -> int:
     system, state, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
     equations, flow, values = system.equations, work.flow, work.flow.values
     if np.isnan(now.level):
-        now.level, now.patience, now.misses = (
-            quick_exponential(state.stream) if system.channels.random else np.inf,
-            0,
-            0,
-        )
+        now.level = quick_exponential(state.stream) if system.channels.random else np.inf
+        now.patience = 0
+        now.misses = 0
     level, may_skip = now.level, equations.timeless and system.channels.random > 0 and not system.averaged
     while not pauses(sampler, values[0]):
         if np.isnan(total_rate(system, state, work)):
@@ -145,7 +134,7 @@ def _with_flow(sampler: Sampler) -> int:
         if flow.now.failure:
             return fail(state, BAD_FLOW, 0, 0.0)
         record(equations, flow, sampler.recorder, values[0], values[0] + fraction * flow.now.length)
-        level = max(level - gain_at(flow, len(equations.moving), fraction), 1e-12)
+        level = max(level - increment_at(flow, len(equations.moving), fraction), 1e-12)
         flipped, rested, status = take(equations, flow, fraction), flow.now.resting, RUNNING
         if flow.now.failure:
             return fail(state, BAD_FLOW, 0, 0.0)
@@ -173,12 +162,12 @@ def _with_flow(sampler: Sampler) -> int:
         if status != RUNNING or (system.threshold < np.inf and sort_channels(system, state, work)):
             return status
         # Rounding would take far longer to show that a flow has come to rest.
-        calm = not jumps and flow.now.stiff and flow.now.length * flow.now.radius > 5 and _calm(equations, flow)
+        calm = not jumps and flow.now.stiff and flow.now.length * flow.now.radius > 5 and _is_still(equations, flow)
         now.patience -= calm
         if ((jumps and rested) or (calm and now.patience < 0)) and not flow.now.resting and may_skip:
             if np.isnan(total_rate(system, state, work)):
                 return FAILED
-            level -= skip_to_rest(work.ways, flow, sampler.recorder, system.limits.horizon, level)
+            level -= skip_to_rest(work.relaxations, flow, sampler.recorder, system.limits.horizon, level)
             if calm:
                 now.patience = now.misses = 0 if flow.now.resting else 2 * now.misses + 1
     now.level = level
@@ -187,7 +176,7 @@ def _with_flow(sampler: Sampler) -> int:
 
 @inline
 def run_exactly(sampler: Sampler) -> int:
-    """To the path's end; or, with the status `RUNNING`, until a jump becomes diffusive."""
+    """Run exactly to the path's end; or, with the status `RUNNING`, until a jump becomes diffusive."""
     equations = sampler.model.equations
     if len(equations.moving) or equations.watched or not equations.steady_rates:
         return _with_flow(sampler)
@@ -229,4 +218,4 @@ def _redraw(sampler: Sampler) -> None:
 def _finish(sampler: Sampler) -> None:
     # A state with no way out does no harm, as nothing can come back from it.
     now = sampler.state.now
-    sampler.state.tallies[BARREN] += (now.barren and now.total > 0) * (now.time - now.since)
+    sampler.state.tallies[EXTINCT] += (now.extinct and now.total > 0) * (now.time - now.since)

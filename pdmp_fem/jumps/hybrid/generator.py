@@ -9,9 +9,9 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import kernel, scalar_entry
 from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.ode.borders import settle_on_borders
+from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.state import copy
 from pdmp_fem.flows.ode.stepping import plan, take
-from pdmp_fem.flows.ode.watching import refresh
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.events import begin, jump, notice, react, react_to_flips, total_rate
 from pdmp_fem.jumps.hybrid.system import State, System, Work
@@ -20,18 +20,18 @@ from pdmp_fem.jumps.sampler import Sampler
 
 
 class Rows(NamedTuple):
-    """For each state. After the random jumps' `moves` comes the one that forced jumps make at a later time."""
+    """The generator's rows. After the random jumps' `moves` comes the one that forced jumps make at a later time."""
 
     rates: Floats
     moves: Integers  # (state, channel, count), with the forced jumps that follow.
     series: Floats
     stopped: NDArray[np.bool_]
-    barren: NDArray[np.bool_]
+    extinct: NDArray[np.bool_]
 
 
 @kernel
 def _enter(system: System, state: State, work: Work, start: Floats) -> int:
-    """As a path that has been there for a while: the conditions that hold have already fired.
+    """Put the path in a state as if it had been there a while: the conditions that hold have already fired.
 
     So have those that turn true just after, but for time 0, where a law has yet to meet them.
     """
@@ -45,7 +45,7 @@ def _enter(system: System, state: State, work: Work, start: Floats) -> int:
 
 @scalar_entry
 def fill_rows(whole: Sampler, states: Integers, time: float, later: float, rows: Rows) -> bool:
-    """False if a state fails. With `later` under 0, the last move is that of the forced jumps at a path's start."""
+    """Fill the states' rows, or return False. With `later` under 0, the last move is that at a path's start."""
     sampler, start = by_address(whole), whole.model.initial.copy()
     system, state, work = sampler.model, sampler.state, sampler.work
     channels, values, start[0] = system.channels, work.flow.values, time
@@ -55,7 +55,7 @@ def fill_rows(whole: Sampler, states: Integers, time: float, later: float, rows:
         if _enter(system, state, work, start) == FAILED:
             return False
         call(channels.series, values, channels.constants, rows.series[row])
-        rows.stopped[row], rows.barren[row] = work.truths[len(state.armed)] != 0, state.now.barren
+        rows.stopped[row], rows.extinct[row] = work.truths[len(state.armed)] != 0, state.now.extinct
         if not rows.stopped[row] and later >= 0:
             if np.isnan(total_rate(system, state, work)):
                 return False

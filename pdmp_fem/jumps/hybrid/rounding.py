@@ -16,7 +16,7 @@ def _is_small(system: System, work: Work, slot: int) -> bool:
 
 
 @kernel
-def _carrier(system: System, work: Work, slot: int) -> int:
+def _rounding_channel(system: System, work: Work, slot: int) -> int:
     """The fastest jump that adds a constant to this count, and to no small one that is whole already; or −1."""
     channels, values, best = system.channels, work.flow.values, -1
     for k in range(channels.random):
@@ -53,7 +53,7 @@ def round_counts(system: System, state: State, work: Work) -> None:
         if not _is_small(system, work, slot) or values[slot] == np.floor(values[slot]):
             slot += 1
             continue
-        channel, own, finest, turns = _carrier(system, work, slot), 0, 0, turns + 1
+        channel, own, finest, turns = _rounding_channel(system, work, slot), 0, 0, turns + 1
         if channel < 0 or turns > 4 * channels.counts:
             values[slot] = np.floor(values[slot] + uniform(state.stream))
             continue

@@ -1,4 +1,4 @@
-"""A process as its kernels see it, and the room in which one thread runs it."""
+"""A hybrid process as its kernels see it: the model, a path's state, and a thread's workspace."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.rest import Ways, new_ways
+from pdmp_fem.flows.ode.relaxation import Relaxations, new_relaxations
 from pdmp_fem.flows.ode.state import Flow, new_flow
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.streams import Stream, new_stream
@@ -15,8 +15,8 @@ from pdmp_fem.jumps.streams import Stream, new_stream
 # Why a path failed. The tally names the channel or the condition, and the variable's slot.
 BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP = range(8)
 # What each path reports.
-TALLIES = ("barren", "coarse", "held at 0", "out of steps", "large")
-BARREN, COARSE, HELD_AT_ZERO, OUT_OF_STEPS, LARGE = range(5)
+TALLIES = ("extinct", "coarse", "held at 0", "out of steps", "large")
+EXTINCT, COARSE, HELD_AT_ZERO, OUT_OF_STEPS, LARGE = range(5)
 
 
 class Channels(NamedTuple):
@@ -27,7 +27,7 @@ class Channels(NamedTuple):
     magnitudes: int  # Of the rates.
     conditions: int  # Of the forced jumps; then the stop.
     series: int
-    barren: int  # Whether the flow rests at a 0 that it can never leave.
+    extinct: int  # Whether the flow rests at a 0 that it can never leave.
     stiffness: int  # The spectral radius of the mean drift's Jacobian, roughly.
     event: int  # One whole jump, if they are few, only add constants to counts, and have no consequence.
     effects: Integers  # Each channel's `amounts`, where they are not constant.
@@ -67,7 +67,7 @@ class Work(NamedTuple):
     """Scratch, and the flow with its cache of relaxations."""
 
     flow: Flow
-    ways: Ways
+    relaxations: Relaxations
     rates: Floats
     truths: Floats
     amounts: Floats
@@ -86,9 +86,9 @@ def allocate(system: System, fast: Equations, rates: int) -> tuple[State, Work]:
     # `level` is what is left of the next jump's exponential clock, or NaN if none is drawn. In a `silent` path no
     # random jump can ever come. `patience` and `misses` space out the attempts to skip a relaxation.
     integers = "jumps steps last_forced failure culprit slot patience misses"
-    now, flags = new_record("time total since value level", integers, "barren silent"), np.zeros((2, forced), np.bool_)
+    now, flags = new_record("time total since value level", integers, "extinct silent"), np.zeros((2, forced), np.bool_)
     lasting = flow.now, flow.values, flow.depth, flow.stages, flow.modes, flow.borders
     state = State(now, new_stream(), np.zeros(len(TALLIES)), flags[0], flags[1], np.zeros(size), lasting)
     scratch = (np.zeros(length) for length in (rates, forced + 1, channels.targets.shape[1], size, size, 2 * size))
     diffusion = np.zeros(channels.random, np.bool_), np.zeros_like(channels.amounts), np.zeros((3, size))
-    return state, Work._make((flow, new_ways(fast, system.averaged), *scratch, *diffusion))
+    return state, Work._make((flow, new_relaxations(fast, system.averaged), *scratch, *diffusion))

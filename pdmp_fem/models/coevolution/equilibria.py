@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import StudyError
-from pdmp_fem.jumps.coevolution.lotka_volterra import find_equilibrium, new_ecology
+from pdmp_fem.jumps.coevolution.lotka_volterra import find_equilibrium, new_lotka_volterra
 from pdmp_fem.models.coevolution.reading import Point, rates_of_types
 
 _ZERO = 1e-9
@@ -43,16 +43,14 @@ def system_of(point: Point, prey: Floats, predators: Floats) -> System:
 
 
 def _solved(system: System, start: Floats | None = None) -> Floats | None:
-    """By Lemke's method; or by the flow, from a start."""
-    ecology = new_ecology(len(system.growth))
-    ecology.growth[:], ecology.matrix[:], ecology.densities[:] = (
-        system.growth,
-        system.matrix,
-        0 if start is None else start,
-    )
-    if not find_equilibrium(ecology, start is not None):
+    """An equilibrium that no type can invade, or None: by Lemke's method; or by the flow, from a start."""
+    problem = new_lotka_volterra(len(system.growth))
+    problem.growth[:] = system.growth
+    problem.matrix[:] = system.matrix
+    problem.densities[:] = 0 if start is None else start
+    if not find_equilibrium(problem, start is not None):
         return None
-    return np.where(ecology.densities > 1e-14 * ecology.densities.max(), ecology.densities, 0.0)
+    return np.where(problem.densities > 1e-14 * problem.densities.max(), problem.densities, 0.0)
 
 
 def equilibrium(system: System) -> Floats:
@@ -92,7 +90,7 @@ def _has_neighbours(system: System, densities: Floats) -> bool:
 
 
 def _another(system: System, densities: Floats) -> tuple[Floats | None, bool]:
-    """One with other types, by branch and bound over which are present; and whether that search was complete."""
+    """An equilibrium with other types, by branch and bound; and whether that search was complete."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     (growth, matrix, d), size = system, len(densities)
@@ -129,7 +127,7 @@ def _another(system: System, densities: Floats) -> tuple[Floats | None, bool]:
 
 
 def chosen_equilibrium(system: System, start: Floats) -> tuple[Floats, float, str]:
-    """With 1 if it is the only one, 0 if not and NaN if unknown; and what to tell the user."""
+    """An equilibrium; 1 if it is the only one, 0 if not and NaN if unknown; and what to tell the user."""
     densities = equilibrium(system)
     if _has_neighbours(system, densities):
         return (

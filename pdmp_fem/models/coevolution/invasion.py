@@ -43,7 +43,7 @@ def _fitness(point: Point, residents: list[Floats], densities: Floats, mutant: M
 
 
 def fitness_among_initial_types(point: Point, mutant: Mapping[str, Any]) -> tuple[Floats, str]:
-    """With a warning, if their equilibrium is in doubt."""
+    """A mutant's fitness among the initial types; and a warning, if their equilibrium is in doubt."""
     residents = [side.types for side in point.sides]
     system = system_of(point, *residents)
     densities, _, doubt = chosen_equilibrium(system, point.densities)
@@ -52,7 +52,7 @@ def fitness_among_initial_types(point: Point, mutant: Mapping[str, Any]) -> tupl
 
 
 def pairwise_fitness(point: Point, trait: str, values: Floats) -> Floats:
-    """By resident, then mutant. The resident is the side's first type; where it cannot live, the fitness is NaN."""
+    """Fitness by resident, then mutant. The resident is the side's first type; where it cannot live, it is NaN."""
     k, table = side_of(point, {trait: 0}), np.full((len(values), len(values)), np.nan)
     residents = [side.types[:1].copy() if j == k else side.types for j, side in enumerate(point.sides)]
     for row, value in zip(table, values, strict=True):

@@ -25,10 +25,8 @@ def _series(point: Point, living: Sequence[Sequence[Living]]) -> dict[str, Expre
     series: dict[str, Expression] = {}
     for side, types in zip(point.sides, living, strict=True):
         whole = total([density for density, _ in types])
-        series[side.key], series[f"{side.kind}_types"] = (
-            whole,
-            total([combine("<", 0.0, density) for density, _ in types]),
-        )
+        series[side.key] = whole
+        series[f"{side.kind}_types"] = total([combine("<", 0.0, density) for density, _ in types])
         for k, trait in enumerate(side.traits):
             origin = types[0][1][k] if types else math.nan
             shares = [(combine("/", density, whole), combine("-", traits[k], origin)) for density, traits in types]
@@ -48,7 +46,7 @@ def solve(
     forced: tuple[Channel, ...] = (),
     ends: Sequence[Expression] = (),
 ) -> tuple[Piece, float, dict[str, Floats]]:
-    """With the time at which `run.stop` or one of `ends` was met, or NaN; and the variables, up to that time."""
+    """The solution's piece; the time at which `run.stop` or one of `ends` was met, or NaN; and the variables."""
     series, settings = _series(point, living), point.settings
     columns = [part for types in living for density, traits in types for part in (density, *traits)]
     shown = series | {f"column {k}": part for k, part in enumerate(columns)}

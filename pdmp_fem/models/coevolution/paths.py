@@ -13,7 +13,7 @@ from pdmp_fem.jumps.coevolution.types import KEYS, Model, allocate
 from pdmp_fem.jumps.outcomes import FAILED, Paths, Request
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.simulator import Snapshot
-from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.coevolution.reading import OTHER, Point
 from pdmp_fem.models.coevolution.records import record_variables
@@ -72,9 +72,9 @@ class CoevolutionEnsemble(PlainEnsemble):
             Limits.of(point.settings),
         )
         self.JUMPS, self._records = "Births and deaths" if self.exact else "Mutants that took hold", {}
-        self._room, self._rows = len(amounts) + _TYPES, int(min(_RECORDED, usable_memory() / 256)) // (3 + width)
-        kind, stop = Individuals if self.exact else Substitution, make_watch(point.stop, point.series)
-        state, work = allocate(self.model, self._room, self._rows, not self.exact)
+        self._capacity, self._rows = len(amounts) + _TYPES, int(min(_RECORDED, usable_memory() / 256)) // (3 + width)
+        kind, stop = Individuals if self.exact else Substitution, stop_condition(point.stop, point.series)
+        state, work = allocate(self.model, self._capacity, self._rows, not self.exact)
         super().__init__(kind(self.model, state, work, stop, new_recorder(point.settings.times)), number, point.series)
 
     def take_sums(self) -> Sums:
@@ -88,8 +88,11 @@ class CoevolutionEnsemble(PlainEnsemble):
         return snapshot
 
     def load(self, snapshot: Snapshot) -> int:
-        self._room, self._rows = max(self._room, len(snapshot["sides"])), max(self._rows, len(snapshot["records"]))
-        state, work = allocate(self.model, self._room, self._rows, not self.exact)
+        self._capacity, self._rows = (
+            max(self._capacity, len(snapshot["sides"])),
+            max(self._rows, len(snapshot["records"])),
+        )
+        state, work = allocate(self.model, self._capacity, self._rows, not self.exact)
         self.sampler = self.sampler._replace(state=state, work=work)
         return super().load(snapshot)
 
@@ -103,13 +106,15 @@ class CoevolutionEnsemble(PlainEnsemble):
         if self.status == FAILED:
             raise self._failure()
         now = self.sampler.state.now
-        room, rows = (3 * self._room, self._rows) if now["types"] == self._room else (self._room, 2 * self._rows + 1)
-        if 8 * (room**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
+        capacity, rows = (
+            (3 * self._capacity, self._rows) if now["types"] == self._capacity else (self._capacity, 2 * self._rows + 1)
+        )
+        if 8 * (capacity**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
             raise RunError(
                 f"There is no memory for more than {now['types']:,} living types, at t = {now['time']:.6g}. Lower the "
                 "scale or the chance of mutation, or save fewer times."
             )
-        self._room, self._rows = room, rows
+        self._capacity, self._rows = capacity, rows
         return self.load(self.snapshot())
 
     def _failure(self) -> RunError:

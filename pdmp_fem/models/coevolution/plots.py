@@ -41,7 +41,7 @@ def _label(traits: list[str], values: Any) -> str:
 
 
 def _equilibrium(point: xr.Dataset, kind: str, axes: Any) -> None:
-    """Along the trait in which the types differ most."""
+    """Draw the densities at equilibrium, along the trait in which the types differ most."""
     traits, density = point.attrs[f"{kind}_traits"].split(), point[f"{kind}_density"].values
     across = max(traits, key=lambda trait: len(np.unique(point[trait])), default=f"{kind}_type")
     axes.vlines(point[across], 0, density)

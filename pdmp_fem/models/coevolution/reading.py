@@ -78,7 +78,7 @@ def _series(traits: list[str]) -> dict[str, str]:
 
 
 def read(study: Table, settings: Settings) -> Point:
-    run, method = study.inner("run"), settings.method
+    method = settings.method
     nobody = {"traits": [], "bounds": {}, "initial": [], "death": 0, "predation": 0, "conversion": 0}
     prey, predators = study.inner("prey"), study.inner("predators", study.values.get("predators", nobody))
     x, y = _read_traits(prey), _read_traits(predators)
@@ -89,22 +89,20 @@ def read(study: Table, settings: Settings) -> Point:
     ]
     study.claim_names([*_RESULTS, *series, *others], traits)
     scaled = method in ("exact", "substitution", "canonical")
-    if scaled and "scale" not in study.values:
-        study.refuse("scale", "is missing. Give the number of individuals in one unit of density, as in scale = 1000.")
     formulas = {
         prey: {"birth": x, "death": x, "competition": [*x, *others]},
         predators: {"predation": [*x, *y], "conversion": [*x, *y], "death": y},
     }
     point = Point(
         settings,
-        study.number("scale", sign="positive") if scaled and "scale" in study.values else 1.0,
+        study.scale() if scaled else 1.0,
         (_read_side(prey, "prey", x, scaled), _read_side(predators, "predator", y, scaled)),
         {
             t.prefix + k: t.formula(k, variables=known) or 0.0
             for t, keys in formulas.items()
             for k, known in keys.items()
         },
-        run.formula("stop", variables=["t", *series]) if settings.times and "stop" in run.values else None,
+        study.stop(series, bool(settings.times)),
     )
     if not study.mistakes:
         _check_start(study, point)
@@ -121,10 +119,8 @@ def _read_traits(table: Table) -> list[str]:
 
 
 def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Side:
-    bounds, given = (
-        np.array([[-math.inf], [math.inf]]).repeat(len(traits), axis=1),
-        table.section("bounds", "x = [0, 1]"),
-    )
+    bounds = np.array([[-math.inf], [math.inf]]).repeat(len(traits), axis=1)
+    given = table.section("bounds", "x = [0, 1]")
     for name in given.values:
         if name not in traits:
             given.refuse(name, f"is not one of the traits. {suggest(name, traits)}")
@@ -145,10 +141,8 @@ def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Sid
     covariance = np.zeros((len(traits), len(traits)))
     if mutates and "mutation" in table.values:
         mutation = table.inner("mutation")
-        probability, covariance = (
-            mutation.formula("probability", variables=traits),
-            _read_variance(mutation, len(traits)),
-        )
+        probability = mutation.formula("probability", variables=traits)
+        covariance = _read_variance(mutation, len(traits))
     return Side(kind, tuple(traits), bounds, types[:, :-1], types[:, -1], probability or 0.0, covariance)
 
 
@@ -184,7 +178,7 @@ def _read_variance(mutation: Table, size: int) -> Floats:
 
 
 def rates_of_types(point: Point, prey: Floats, predators: Floats) -> dict[str, Floats]:
-    """By the study's key, with axes for the prey, their competitors and the predators."""
+    """The rates by the study's key, with axes for the prey, their competitors and the predators."""
     x, y = point.sides[0].traits, point.sides[1].traits
     values = {name: prey[:, k, None, None] for k, name in enumerate(x)}
     values |= {name + OTHER: prey[None, :, k, None] for k, name in enumerate(x)}

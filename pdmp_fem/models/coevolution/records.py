@@ -8,7 +8,7 @@ from pdmp_fem.results.piece import POINT, Variable
 
 
 def record_variables(side: Side, rows: Floats) -> dict[str, Variable]:
-    """Each row has a time, a density, then the traits. With none, one row of NaN stands in, as a file needs one."""
+    """The variables of rows with a time, a density and traits. With none, one of NaN stands in for the file."""
     about = {f"{side.kind}_time": "When this type was alive", f"{side.kind}_density": "Its density then"}
     about |= dict.fromkeys(side.traits, "Its trait")
     rows = rows if len(rows) else np.full((1, len(about)), np.nan)

@@ -7,12 +7,13 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled import error_estimates
-from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, Carrier, Positive, Reduced, to_arrays
+from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, DiscretisedFlow, Positive, Reduced, to_arrays
 from pdmp_fem.coupled.hierarchy import AdaptiveSimulator, Hierarchy
 from pdmp_fem.coupled.process import ROUGH, Process
-from pdmp_fem.coupled.truncation import find_core
+from pdmp_fem.coupled.truncation import truncate
 from pdmp_fem.flows.interface import AMPLIFICATION, BOUND_PASSED, TIME_NOT_VIABLE
-from pdmp_fem.flows.trials import FAINT_PRESSURE
+from pdmp_fem.flows.training import FAINT_PRESSURE
+from pdmp_fem.jumps.laws import not_viable
 from pdmp_fem.jumps.outcomes import NEW, TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.models.endings import cut_short, ending_variables, state_piece
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable, words
@@ -27,28 +28,34 @@ def set_up(process: Process, number: int) -> Piece:
     reduced, visit = process.prepare(problem, ROUGH if point.flow == "positive" else point.settings.tolerance)
     positive = process.wants_positive(reduced.basis, visit.amplification, visit.faintness)
     faint = visit.faintness < FAINT_PRESSURE
-    carrier: Carrier
-    carrier, error = (
-        process.positive(visit.states, visit.course if faint else None, faint) if positive else (reduced, 0)
+    discretised: DiscretisedFlow
+    discretised, error = (
+        process.positive(visit.states, visit.history if faint else None, faint) if positive else (reduced, 0)
     )
     piece = Piece("solved", [number], arrays={"typical": visit.states})
-    if carrier is reduced and not process.averaged:
-        carrier, core = find_core(process, reduced, visit.span)
-        if core is not None:
-            piece.arrays["core"], piece.facts["core_size"] = core, int(core[0])
-            carrier = carrier._replace(basis=carrier.basis._replace(error=max(carrier.basis.error, core[2])))
-    piece.arrays |= to_arrays(carrier)
-    error_estimates.judge_carrier(piece, carrier, point)
+    if discretised is reduced and not process.averaged:
+        discretised, truncation = truncate(process, reduced, visit.span)
+        if truncation is not None:
+            piece.arrays["core"], piece.facts["core_size"] = truncation, int(truncation[0])
+            discretised = discretised._replace(
+                basis=discretised.basis._replace(error=max(discretised.basis.error, truncation[2]))
+            )
+    piece.arrays |= to_arrays(discretised)
+    error_estimates.report_flow_error(piece, discretised, point)
     if process.averaged:
-        error_estimates.judge_pressures(piece, process.discrete, point, visit.states, [visit.shares])
-    elif isinstance(carrier, Reduced):
-        error_estimates.judge_mesh(piece, process.discrete, point, problem, np.vstack([process.counts, visit.states]))
-        error_estimates.judge_tails(piece, process.discrete, point, visit.shares @ visit.states, visit.amplification)
-        error_estimates.judge_run(
-            piece, point, error_estimates.run_error(process.discrete, point, problem, carrier.basis, visit.course)
+        error_estimates.report_pressure_error(piece, process.discrete, point, visit.states, [visit.shares])
+    elif isinstance(discretised, Reduced):
+        error_estimates.report_mesh_error(
+            piece, process.discrete, point, problem, np.vstack([process.counts, visit.states])
+        )
+        error_estimates.report_tail_error(
+            piece, process.discrete, point, visit.shares @ visit.states, visit.amplification
+        )
+        error_estimates.report_output_error(
+            piece, point, error_estimates.run_error(process.discrete, point, problem, discretised.basis, visit.history)
         )
     else:
-        error_estimates.judge_positive(piece, process.discrete, point, error, faint)
+        error_estimates.report_positive_error(piece, process.discrete, point, error, faint)
     return piece
 
 
@@ -68,7 +75,7 @@ class Ensemble:
         return cast(AdaptiveSimulator, self._own.simulator)
 
     def piece(self, request: Request, count: int, state: Piece | None) -> Piece:
-        """As `Job.sample`."""
+        """These paths' piece, or the first one's state if it pauses: see `Job.sample`."""
         simulator, collected = self.simulator(), _Collected(self.process, request.first, self._kept)
         for paths in simulator.batches(request, count, simulator.load(state.arrays) if state else NEW):
             collected.add(self.hierarchy[simulator.level], paths, simulator.trusted)
@@ -77,7 +84,7 @@ class Ensemble:
     def conclude(self, sums: Sums) -> Piece:
         """The mean density, and the warnings, from the sums over all the paths."""
         count, piece = self.settings.paths, Piece("concluded", [self.number])
-        parts = [carrier.densities(sums[name]) for name, carrier in self._kept.items() if name in sums]
+        parts = [discretised.densities(sums[name]) for name, discretised in self._kept.items() if name in sums]
         mean = np.sum([*parts, sums["density"]] if "density" in sums else parts, axis=0)[None] / count
         piece.variables["density_mean"] = Variable(
             (POINT, "time", "node"), mean, "The density, averaged over all paths"
@@ -98,7 +105,7 @@ class Ensemble:
                 "negative in places. Use more cells."
             )
         if counted["not viable"]:
-            texts["viable"] = error_estimates.not_viable(counted["not viable"] / counted["duration"])
+            texts["viable"] = not_viable(counted["not viable"] / counted["duration"], "the predators are")
         piece.notes = [Note(self.number, topic, text) for topic, text in texts.items()]
         if counted["moved"]:
             error, added = (float(counted[name] / counted["moved"]) for name in ("error", "added"))
@@ -110,16 +117,18 @@ class Ensemble:
 class _Collected:
     """A task's paths, as they are finished."""
 
-    def __init__(self, process: Process, start: int, kept: dict[str, Carrier]) -> None:
-        """The carriers that the checkpoint keeps have their states summed as they are, under these names."""
+    def __init__(self, process: Process, start: int, kept: dict[str, DiscretisedFlow]) -> None:
+        """The flows that the checkpoint keeps have their states summed as they are, under these names."""
         self.process, self.start, self.end, self.kept = process, start, start, kept
         self.sums = PairwiseSum()
         self.parts: list[tuple[Any, ...]] = []
         self.densities: list[Floats] = []
 
-    def add(self, carrier: Carrier, paths: Paths, trusted: bool = True) -> None:
-        numbers, positive = range(self.end, self.end + len(paths.status)), isinstance(carrier, Positive)
-        self.densities += map(carrier.densities, paths.coordinates[: max(0, self.process.point.densities - self.end)])
+    def add(self, discretised: DiscretisedFlow, paths: Paths, trusted: bool = True) -> None:
+        numbers, positive = range(self.end, self.end + len(paths.status)), isinstance(discretised, Positive)
+        self.densities += map(
+            discretised.densities, paths.coordinates[: max(0, self.process.point.densities - self.end)]
+        )
         self.parts.append(
             (paths.series, paths.jumps, paths.status, paths.end_time, np.full(len(numbers), int(positive)))
         )
@@ -131,14 +140,14 @@ class _Collected:
             "not viable": paths.tallies[:, TIME_NOT_VIABLE],
             "duration": paths.end_time,
         }
-        if names := [name for name, kept in self.kept.items() if kept is carrier]:
+        if names := [name for name, kept in self.kept.items() if kept is discretised]:
             states = {names[0]: paths.coordinates}
-        elif isinstance(carrier, Positive):
+        elif isinstance(discretised, Positive):
             states = {"density": paths.coordinates}
-            counted |= {"moved": 1, "error": carrier.error, "added": carrier.added}
+            counted |= {"moved": 1, "error": discretised.error, "added": discretised.added}
         else:
-            states = {"density": carrier.densities(paths.coordinates)}
-            counted["inexact"] = not carrier.basis.error <= self.process.point.settings.tolerance
+            states = {"density": discretised.densities(paths.coordinates)}
+            counted["inexact"] = not discretised.basis.error <= self.process.point.settings.tolerance
         tallies = np.zeros((len(numbers), len(_COUNTED)))
         for name, values in counted.items():
             tallies[:, _COUNTED.index(name)] = values
@@ -157,5 +166,5 @@ class _Collected:
 
 
 def path_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, flow: Any) -> dict[str, Variable]:
-    carrier = Variable((POINT, *dims), words(FLOW_NAMES, flow), "The flow that carried the path")
-    return ending_variables(dims, jumps, status, end_time, "Births and deaths") | {"flow": carrier}
+    discretised = Variable((POINT, *dims), words(FLOW_NAMES, flow), "The flow that carried the path")
+    return ending_variables(dims, jumps, status, end_time, "Births and deaths") | {"flow": discretised}

@@ -11,7 +11,7 @@ import numpy as np
 from pdmp_fem.coupled.adaptation import SPREAD_NODES, adapted_mesh
 from pdmp_fem.coupled.discrete import Discrete
 from pdmp_fem.coupled.first_mesh import check_fields, given_mesh
-from pdmp_fem.coupled.system import Point, kin
+from pdmp_fem.coupled.system import Point, affine_groups
 from pdmp_fem.elements.fenicsx_start import start_fenicsx
 from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
@@ -53,27 +53,27 @@ class CommunityJob:
         self._given = lru_cache(maxsize=2)(lambda k: given_mesh([points[number] for number in self._sharing[k]]))
         self._space = lru_cache(maxsize=4)(Space)
         self._discrete = lru_cache(maxsize=4)(lambda k: Discrete(self._adopted(k), self.first.engine))
-        self._group = lru_cache(maxsize=4)(lambda k: stationary.Group(points, self._kin[k]))
+        self._group = lru_cache(maxsize=4)(lambda k: stationary.Group(points, self._affine_groups[k]))
 
     def _adopted(self, k: int) -> Space:
         return self._space(self._meshes[k], self.points[self._sharing[k][0]].domain.degree)
 
     @cached_property
-    def _kin(self) -> list[list[int]]:
-        return [group for numbers in self._sharing for group in kin(self.points, numbers)]
+    def _affine_groups(self) -> list[list[int]]:
+        return [group for numbers in self._sharing for group in affine_groups(self.points, numbers)]
 
     @cached_property
-    def _kin_of(self) -> dict[int, int]:
-        return {number: k for k, group in enumerate(self._kin) for number in group}
+    def _group_of(self) -> dict[int, int]:
+        return {number: k for k, group in enumerate(self._affine_groups) for number in group}
 
     @property
     def blocks(self) -> list[list[int]]:
         if self.method != "stationary" or not self._meshes:
             return [[number] for number in range(len(self.points))]
-        nodes = [self._nodes[self._mesh_of[group[0]]] for group in self._kin]
+        nodes = [self._nodes[self._mesh_of[group[0]]] for group in self._affine_groups]
         return [
             block
-            for group, size in zip(self._kin, nodes, strict=True)
+            for group, size in zip(self._affine_groups, nodes, strict=True)
             for block in stationary.blocks(group, size, _reduces(size))
         ]
 
@@ -163,7 +163,7 @@ class CommunityJob:
         with self._lock:
             k = self._mesh_of[number]
             discrete = self._discrete(k) if comm is None else Discrete(self._adopted(k), self.first.engine, comm)
-            group = self._group(self._kin_of[number]) if self.method == "stationary" else None
+            group = self._group(self._group_of[number]) if self.method == "stationary" else None
         if group:
             piece = stationary.solve(discrete, group, self.points, points, _reduces(discrete.space.size))
         else:

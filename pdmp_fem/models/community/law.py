@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pdmp_fem.coupled import error_estimates
-from pdmp_fem.coupled.averaged_chain import find_laws, room
+from pdmp_fem.coupled.averaged_chain import capacity, find_laws
 from pdmp_fem.coupled.process import Process
 from pdmp_fem.coupled.system import Point
 from pdmp_fem.jumps import laws
@@ -20,8 +20,8 @@ def expected_states(point: Point) -> float:
 
 def check(point: Point) -> None:
     laws.check_stop(point.stop, "averaged")
-    if expected_states(point) > room(point):
-        raise laws.too_large(expected_states(point), room(point), "averaged")
+    if expected_states(point) > capacity(point):
+        raise laws.too_large(expected_states(point), capacity(point), "averaged")
 
 
 def solve(process: Process, number: int) -> Piece:
@@ -32,8 +32,7 @@ def solve(process: Process, number: int) -> Piece:
     piece = laws.law_piece(number, point.names, states, by_state, law, late)
     piece.facts["basis_size"] = chain.basis.space.size
     shares = [share[:size] for share in shares]
-    error_estimates.judge_pressures(piece, process.discrete, point, states.astype(float), shares)
-    # A state with no way out does no harm, as nothing can come back from it.
-    barren = (by_state["mass"].values == 0) & chain.truncation.rates[:size].any(axis=1)
-    piece.notes += laws.viability_notes(number, shares, barren, tolerance, error_estimates.not_viable)
+    error_estimates.report_pressure_error(piece, process.discrete, point, states.astype(float), shares)
+    extinct, rates = by_state["mass"].values == 0, chain.truncation.rates[:size]
+    piece.notes += laws.viability_notes(number, shares, extinct, rates, tolerance, "the predators are")
     return piece

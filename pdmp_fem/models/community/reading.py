@@ -34,7 +34,7 @@ def read(study: Table, settings: Settings) -> Point:
             "domain.degree", "the scipy engine has no cubic elements in 3-D. Use degree 2, or the fenicsx engine."
         )
     flowing = method in ("exact", "flow", "mean-field")
-    stop = run.formula("stop", variables=["t", *series]) if settings.times and "stop" in run.values else None
+    stop = study.stop(series, bool(settings.times))
     return Point(
         settings,
         domain,
@@ -64,7 +64,7 @@ def _prey_tables(study: Table) -> list[Table]:
 
 
 def _check_names(study: Table, traits: tuple[str, ...], integrals: list[str]) -> list[str]:
-    """Returns those of the series."""
+    """Refuse names that clash, and return those of the series."""
     if not 1 <= len(study.values["prey"]) <= MAX_TYPES:
         study.refuse("prey", f"has {len(study.values['prey'])} types. Give from 1 to {MAX_TYPES}, each under [[prey]].")
         study.finish()
@@ -81,7 +81,7 @@ def _check_names(study: Table, traits: tuple[str, ...], integrals: list[str]) ->
 
 
 def _with_outer_lists(given: Mapping[str, Any]) -> dict[str, Any]:
-    """One trait needs none: traits = "rho", box = [0, 1], cells = 100."""
+    """The domain's keys as lists. One trait needs none: traits = "rho", box = [0, 1], cells = 100."""
     listed = dict(given) | {"traits": [given["traits"]] if isinstance(given["traits"], str) else given["traits"]}
     if isinstance(listed["traits"], list) and len(listed["traits"]) == 1:
         if isinstance(box := given.get("box"), list) and not any(isinstance(end, list) for end in box):

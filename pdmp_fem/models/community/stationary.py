@@ -34,10 +34,8 @@ class Group:
     """Points that share a reduced basis. It is built from them all, so a block's answer is the same on any worker."""
 
     def __init__(self, points: Sequence[Point], numbers: list[int]) -> None:
-        self.rows, self.tolerance = (
-            {number: row for row, number in enumerate(numbers)},
-            points[numbers[0]].settings.tolerance,
-        )
+        self.rows = {number: row for row, number in enumerate(numbers)}
+        self.tolerance = points[numbers[0]].settings.tolerance
         self.family = family([points[number].operator for number in numbers])
         self._basis: EigenBasis | None = None
         self._lock = threading.Lock()

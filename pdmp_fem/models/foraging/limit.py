@@ -1,7 +1,6 @@
 """`mean-field`: the limit as the scales grow, in logarithms, so that a density comes back from any depth."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,9 +9,9 @@ from scipy.integrate import LSODA
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.lsoda import using_lsoda
-from pdmp_fem.flows.tabulated import tabulated_flow
-from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, RUNNING, STOPPED
-from pdmp_fem.jumps.stopping import make_watch, search
+from pdmp_fem.jumps.deterministic import LATEST, Integration
+from pdmp_fem.jumps.outcomes import RUNNING
+from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.models.foraging.reading import SERIES, Point
 from pdmp_fem.models.foraging.responses import Responses
 from pdmp_fem.models.plain import solution_piece
@@ -32,15 +31,14 @@ class _Limit:
     def level(self, logs: Floats) -> float:
         return math.exp(min(max(logs[0], self.floor), _HIGHEST)) * bool(self.present[0])
 
-    def slope(self, _: float, logs: Floats) -> Floats:
+    def rhs(self, _: float, logs: Floats) -> Floats:
         prey, predators = self.level(logs), math.exp(min(logs[1], _HIGHEST)) * self.present[1]
         response = self.responses.required(prey) if self.present[1] else None
         eaten = predators * response.phi / prey if response and prey else 0.0
         growth = [self.point.birth - self.point.death - eaten, response.psi if response else 0.0]
         return np.asarray(np.clip(growth, -1e30, 1e30) * self.present)
 
-    def series(self, dense: Callable[[Floats], Floats], times: Floats, shares: bool = True) -> Floats:
-        logs = dense(times).T
+    def series(self, logs: Floats, shares: bool = True) -> Floats:
         densities = np.exp(logs) * self.present
         needed = shares and self.present[1]
         searching = [self.responses.required(self.level(row)).searching if needed else 0.0 for row in logs]
@@ -51,36 +49,21 @@ class _Limit:
 def mean_field(point: Point, number: int, ages: Floats, levels: Floats) -> Piece:
     limit, settings = _Limit(point), point.settings
     limit.responses.required(point.prey or 1.0)
-    accuracy, end = max(settings.tolerance / 1000, 1e-12), min(settings.until, 1e30)
-    begin = partial(LSODA, limit.slope, t_bound=end, rtol=1e-13, atol=accuracy)
+    accuracy, end = max(settings.tolerance / 1000, 1e-12), min(settings.until, LATEST)
+    begin, saved = partial(LSODA, limit.rhs, t_bound=end, rtol=1e-13, atol=accuracy), list[Floats]()
     solver = begin(0.0, np.log(np.array([point.prey, point.predators]) + ~limit.present))
-    watch, times = make_watch(point.stop, [], list(SERIES), math.inf), np.array(settings.times)
-    saved, time, status = list[Floats](), 0.0, RUNNING
-    dense: Callable[[Floats], Floats] = lambda at: np.tile(solver.y[:, None], len(at))  # noqa: E731
+    watched = partial(limit.series, shares="searching" in str(point.stop))
+    run = Integration(solver, settings, stop_condition(point.stop, [], list(SERIES)), watched)
     for _ in range(_STEPS):
-        start = time
-        if start < end:
-            if (failure := solver.step()) or (solver.y * limit.present).max() > _HIGHEST:
-                raise RunError(
-                    f"The limit cannot be followed past t = {start:.6g}: {failure or 'it grows without bound.'}"
-                )
-            dense, time = solver.dense_output(), solver.t
-        if time >= end:
-            status = FINISHED if settings.until < math.inf else ABSORBED
-        if point.stop is not None:
-            flow = tabulated_flow(partial(limit.series, dense, shares="searching" in str(point.stop)), start, time)
-            if (wait := search(flow, watch._replace(pace=flow.length / 2), start, time - start)) < math.inf:
-                status, time = STOPPED, start + wait
-        due = times[len(saved) : np.searchsorted(times, time) if status == RUNNING else None]
-        saved += list(limit.series(dense, np.minimum(due, time))) if len(due) else []
-        if status != RUNNING:
+        saved += list(limit.series(run.step(limit.present)))
+        if run.status != RUNNING:
             break
-        if _about_to_vanish(limit, solver.y, time):
+        if _about_to_vanish(limit, run.solver.y, run.time):
             limit.present[0] = False
-            solver = begin(time, solver.y)
+            run.solver = begin(run.time, run.solver.y)
     else:
-        raise RunError(f"The limit took {_STEPS:,} steps to reach t = {time:.6g}. Give an earlier run.until.")
-    piece = solution_piece(number, SERIES, np.array(saved), status, time)
+        raise RunError(f"The limit took {_STEPS:,} steps to reach t = {run.time:.6g}. Give an earlier run.until.")
+    piece = solution_piece(number, SERIES, np.array(saved), run.status, run.time)
     density = np.array(
         [limit.responses.age_density(max(x, 1e-26 * point.prey) * (x > 0), y, ages) for x, y, _ in saved]
     )
@@ -91,7 +74,7 @@ def mean_field(point: Point, number: int, ages: Floats, levels: Floats) -> Piece
 
 
 def _about_to_vanish(limit: _Limit, logs: Floats, time: float) -> bool:
-    """Where captures do not slow as fast as the prey fall, these are gone in a finite time."""
-    if not limit.present.all() or (fall := -limit.slope(time, logs)[0]) * time * _SUDDEN < 1:
+    """Whether the prey are all but gone, as they are in a finite time if captures do not slow as they fall."""
+    if not limit.present.all() or (fall := -limit.rhs(time, logs)[0]) * time * _SUDDEN < 1:
         return False
-    return bool(-limit.slope(time, logs - [1, 0])[0] > 1.01 * fall or (logs[0] < limit.floor + 1 and fall > 1e20))
+    return bool(-limit.rhs(time, logs - [1, 0])[0] > 1.01 * fall or (logs[0] < limit.floor + 1 and fall > 1e20))

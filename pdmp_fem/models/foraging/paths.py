@@ -15,7 +15,7 @@ from pdmp_fem.jumps.foraging.population import Model, new_population
 from pdmp_fem.jumps.outcomes import FAILED, Request
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.simulator import Snapshot
-from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.foraging.reading import HAZARD, LAWS, LEAST_SHAPE, SERIES, Phase, Point
 from pdmp_fem.models.plain import PlainEnsemble, whole_counts
@@ -62,9 +62,11 @@ class ForagingEnsemble(PlainEnsemble):
             np.concatenate([ages[:1], (ages[:-1] + ages[1:]) / 2, ages[-1:]]),
         )
         ages = np.zeros((len(point.settings.times), 2, len(ages)))
-        work, self._room = codes.Work(*map(np.zeros, (2, 2, 2, 3)), ages), 4 * self.model.predators + 256  # type: ignore[call-arg]
-        stop, recorder = make_watch(point.stop, SERIES), new_recorder(point.settings.times)
-        super().__init__(Foraging(self.model, new_population(ages, self._room), work, stop, recorder), number, SERIES)
+        work, self._capacity = codes.Work(*map(np.zeros, (2, 2, 2, 3)), ages), 4 * self.model.predators + 256  # type: ignore[call-arg]
+        stop, recorder = stop_condition(point.stop, SERIES), new_recorder(point.settings.times)
+        super().__init__(
+            Foraging(self.model, new_population(ages, self._capacity), work, stop, recorder), number, SERIES
+        )
 
     def take_sums(self) -> Sums:
         ages = self.sampler.work.ages.copy()
@@ -72,19 +74,19 @@ class ForagingEnsemble(PlainEnsemble):
         return {"ages": ages}
 
     def load(self, snapshot: Snapshot) -> int:
-        self._room = max(self._room, len(snapshot["listed"]))
-        self.sampler = self.sampler._replace(state=new_population(self.sampler.work.ages, self._room))
+        self._capacity = max(self._capacity, len(snapshot["listed"]))
+        self.sampler = self.sampler._replace(state=new_population(self.sampler.work.ages, self._capacity))
         return super().load(snapshot)
 
     def _recover(self, request: Request) -> int:
         if self.status == FAILED:
             raise self._failure()
-        if 5 * self._room * codes.PREDATOR_BYTES > usable_memory() / 4:
+        if 5 * self._capacity * codes.PREDATOR_BYTES > usable_memory() / 4:
             raise RunError(
-                f"There are {self._room:,} predators at t = {self.sampler.state.now['time']:.6g}, and no memory for "
-                "more. Lower predators.scale, or give a run.stop such as 'predators > 100'."
+                f"There are {self._capacity:,} predators at t = {self.sampler.state.now['time']:.6g}, and no memory "
+                "for more. Lower predators.scale, or give a run.stop such as 'predators > 100'."
             )
-        self._room *= 3
+        self._capacity *= 3
         return self.load(self.snapshot())
 
     def _failure(self) -> RunError:

@@ -97,7 +97,7 @@ class Quadrature:
         self._survivals: dict[bytes, HybridEnsemble] = {}
 
     def _solver(self, log_ages: tuple[float, ...]) -> HybridEnsemble:
-        """Its series are the variables, then the three integrands, then the rates."""
+        """An ODE for the integrals. Its series are the variables, then the three integrands, then the rates."""
         phase, log_age = self.phase, ("+", "t", _YOUNGEST)
         parts: dict[str, Expression] = {"age": ("exp", log_age), "log_age": log_age, "u": ("-", log_age, "log_mean")}
         parts |= {key: replace(getattr(phase, key), parts) for key in ("birth", "death", HAZARD)}

@@ -25,7 +25,7 @@ _YOUNG = np.geomspace(1e-300, 1e-6, 600)
 
 
 class Phase(NamedTuple):
-    """Its `law` is one of `LAWS`, or `HAZARD`."""
+    """Searching or handling, as read. Its `law` is one of `LAWS`, or `HAZARD`."""
 
     name: str
     law: str
@@ -62,11 +62,11 @@ def read(study: Table, settings: Settings) -> Point:
         settings,
         density,
         predators.number("initial"),
-        (_read_scale(prey), _read_scale(predators)) if settings.paths else (1.0, 1.0),
+        (prey.scale(), predators.scale()) if settings.paths else (1.0, 1.0),
         prey.number("birth"),
         prey.number("death"),
         tuple(_read_phase(study.inner(name), name, density) for name in STATES if name in study.values),
-        run.formula("stop", variables=["t", *SERIES]) if settings.times and "stop" in run.values else None,
+        study.stop(SERIES, bool(settings.times)),
         _read_ages(run) if settings.times and "ages" in run.values else None,
     )
     for table, count, most in zip((prey, predators), point.scales, (2**53, _MAX_PREDATORS), strict=True):
@@ -75,13 +75,6 @@ def read(study: Table, settings: Settings) -> Point:
                 "scale", f"gives more than {most:.0e} individuals. Lower it, or use run.method = 'mean-field'."
             )
     return point
-
-
-def _read_scale(table: Table) -> float:
-    if "scale" not in table.values:
-        table.refuse("scale", "is missing. Give the number of individuals in one unit of density, as in scale = 500.")
-        return 1.0
-    return table.number("scale", sign="positive")
 
 
 def _read_ages(run: Table) -> tuple[float, ...]:
@@ -103,7 +96,7 @@ def _at_any_age(formula: Expression, prey: float) -> Expression:
 
 def _read_phase(table: Table, name: str, prey: float) -> Phase:
     def formula(key: str, *variables: str, least: float | None = None) -> Expression:
-        """Its value at the start is checked here, and the others as they are met."""
+        """A key's formula. Its value at the start is checked here, and the others as they are met."""
         if key not in table.values:
             table.refuse(key, f"is missing. The law '{table.values.get('law')}' needs it.")
             return 2.0

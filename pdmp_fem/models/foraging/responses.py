@@ -78,7 +78,7 @@ class Responses:
         }
 
     def age_density(self, prey: float, predators: float, ages: Floats) -> Floats:
-        """By state, then age."""
+        """The predators' density in the limit, by state and then by age."""
         density, flux = np.zeros((2, len(ages))), predators * self.required(prey).phi
         for row, quadrature in zip(density, self.quadratures if flux else [], strict=False):
             row[:] = flux * quadrature.survival(prey, ages)

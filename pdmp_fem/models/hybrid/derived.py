@@ -43,7 +43,7 @@ def stiffness(drift: Mapping[str, Expression]) -> Expression:
     return total([total(row) for row in rows.values()], "max")
 
 
-def barren(slopes: Mapping[str, Expression], initial: Mapping[str, float]) -> list[Expression]:
+def extinct(slopes: Mapping[str, Expression], initial: Mapping[str, float]) -> list[Expression]:
     """Whether a group of variables that did not start at 0 is there, where it stays whatever the counts."""
 
     def closed(group: list[str]) -> list[str]:

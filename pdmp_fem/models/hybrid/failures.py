@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
-from pdmp_fem.flows.ode.state import CHATTERS, FAINT, REVISITS
+from pdmp_fem.flows.ode.state import CHATTERS, REVISITS, UNDERFLOW
 from pdmp_fem.formulas.expression import evaluate, names
 from pdmp_fem.jumps.hybrid import system as codes
 from pdmp_fem.models.hybrid.process import Process
@@ -22,7 +22,7 @@ def _called(jump: Channel) -> str:
 def _state(process: Process, values: Floats, only_counts: bool = False) -> str:
     point = process.point
     pairs = list(zip(point.counts if only_counts else point.initial, values[1:], strict=False))
-    state = ", ".join(f"{name} = {0 if abs(x) == FAINT else x:.10g}" for name, x in pairs[:_SHOWN])
+    state = ", ".join(f"{name} = {0 if abs(x) == UNDERFLOW else x:.10g}" for name, x in pairs[:_SHOWN])
     return f"at t = {values[0]:.10g}" + f", with {state}" * bool(pairs) + ", …" * (len(pairs) > _SHOWN)
 
 
@@ -96,9 +96,9 @@ def _bad_flow(process: Process, where: str) -> str:
         )
     sizes = {name: abs(flow.values[process.main.slots[name]]) for name in process.slopes}
     largest = max(sizes, key=sizes.__getitem__, default=None)
-    just_ahead = abs(flow.witness[0] - flow.values[0]) < 1e-9 * flow.values[0]
+    just_ahead = abs(flow.failed_at[0] - flow.values[0]) < 1e-9 * flow.values[0]
     if (flow.now["undefined"] or just_ahead) and not (largest and sizes[largest] > 1e30):
-        state = dict(zip(process.main.names, flow.witness, strict=False))
+        state = dict(zip(process.main.names, flow.failed_at, strict=False))
         for jump in process.random:
             if not np.isfinite(rate := evaluate(jump.trigger, state)):
                 return _bad_rate(jump, rate, where)

@@ -10,9 +10,9 @@ from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.hybrid.generator import Rows, fill_rows, next_break
 from pdmp_fem.jumps.long_run import LongRun, long_run
 from pdmp_fem.jumps.master import transient_law
-from pdmp_fem.jumps.time_dependent import seasonal_law
+from pdmp_fem.jumps.time_dependent import time_dependent_law
 from pdmp_fem.models.hybrid.failures import failure
-from pdmp_fem.models.hybrid.paths import not_viable
+from pdmp_fem.models.hybrid.paths import VARIABLE
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.hybrid.reading import Point
 from pdmp_fem.results.piece import Piece, Variable
@@ -65,27 +65,25 @@ def _check(generator: _Generator, sampler: str) -> None:
 
 def solve(point: Point, number: int) -> Piece:
     generator, settings = _Generator(point), point.settings
-    sampler, room = "averaged" if generator.process.averaged else "exact", laws.room(len(settings.times))
+    sampler, capacity = "averaged" if generator.process.averaged else "exact", laws.capacity(len(settings.times))
     _check(generator, sampler)
     start = generator.forced(np.array([[point.initial[name] for name in point.counts]], np.int64), 0.0, -1.0)
     try:
         if generator.process.system.equations.timeless:
-            chain = Truncation(start, generator.jumps, room)
+            chain = Truncation(start, generator.jumps, capacity)
             law = transient_law(chain, settings.times, settings.tolerance)
             late = long_run(chain, settings.tolerance, True, lambda: generator.stop_met)
             states = chain.states[: laws.states_of_use(law, late)]
         else:
             breaks = generator.breaks()
-            states, law = seasonal_law(start, generator, breaks, settings.times, settings.tolerance, room)
+            states, law = time_dependent_law(start, generator, breaks, settings.times, settings.tolerance, capacity)
             late = LongRun(*np.full((3, len(states)), np.nan))
     except TooManyStates as error:
-        raise laws.too_large(error.args[0], room, sampler) from None
+        raise laws.too_large(error.args[0], capacity, sampler) from None
     rows = generator.rows(states, settings.times[-1])
     piece = laws.law_piece(number, point.counts, states, _series(generator, states, rows), law, late)
-    # A state with no way out does no harm, as nothing can come back from it.
-    barren = rows.barren & rows.rates.any(axis=1)
     shares = laws.time_shares(law, late, len(states))
-    piece.notes += laws.viability_notes(number, shares, barren, settings.tolerance, not_viable)
+    piece.notes += laws.viability_notes(number, shares, rows.extinct, rows.rates, settings.tolerance, VARIABLE)
     return piece
 
 

@@ -1,9 +1,10 @@
-"""HybridEnsemble, exact or diffusive; and the mean field, which is a path with no random jumps."""
+"""Paths, exact or diffusive; and the mean field, which is a path with no random jumps."""
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.hybrid.system import TALLIES
+from pdmp_fem.jumps.laws import not_viable
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.failures import failure
@@ -13,13 +14,7 @@ from pdmp_fem.models.plain import PlainEnsemble, solution_piece
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 
-
-def not_viable(share: float) -> str:
-    return (
-        f"The chain spends {100 * share:.2g}% of its time in states where a continuous variable is not viable: its "
-        "flow rests at an invariant 0. The exact process is slow to come back, however small epsilon is, so this "
-        "is not its limit. Compare with method = 'exact'."
-    )
+VARIABLE = "a continuous variable is"
 
 
 class HybridEnsemble(PlainEnsemble):
@@ -49,8 +44,8 @@ class HybridEnsemble(PlainEnsemble):
         def paths(name: str) -> str:
             return f"In {counted[name]:.0f} of {settings.paths} paths"
 
-        if counted["barren"]:
-            texts["viable"] = not_viable(counted["barren"] / sums["duration"])
+        if counted["extinct"]:
+            texts["viable"] = not_viable(counted["extinct"] / sums["duration"], VARIABLE)
         if counted["coarse"]:
             texts["step"] = (
                 f"{paths('coarse')}, run.step was over a tenth of the fastest time scale, so the error may be several "

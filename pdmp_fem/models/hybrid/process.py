@@ -15,7 +15,7 @@ from pdmp_fem.jumps.hybrid.diffusion import Diffusion
 from pdmp_fem.jumps.hybrid.exact import Exact
 from pdmp_fem.jumps.hybrid.system import Channels, System, allocate
 from pdmp_fem.jumps.sampler import Limits
-from pdmp_fem.jumps.stopping import make_watch
+from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.models.hybrid import derived
 from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
 
@@ -25,7 +25,7 @@ _FROZEN_TIME = "frozen time"
 
 
 class Process:
-    """It is for one thread. `jumps` are in the kernels' order."""
+    """One point's compiled process, with a sampler for one thread. `jumps` are in the kernels' order."""
 
     def __init__(self, point: Point) -> None:
         self.point, self.method = point, point.settings.method
@@ -42,8 +42,8 @@ class Process:
         forced, drawn = [jump for jump in point.jumps if jump.forced], self.random
         self.slopes = {name: combine("/", slope, point.epsilon) for name, slope in self.flowing.items()}
         if self.averaged:
-            seasonal = any("t" in names(slope) for slope in self.flowing.values())
-            self.slopes = {name: times(_FAST, slope) for name, slope in self.flowing.items() if seasonal}
+            timed_flow = any("t" in names(slope) for slope in self.flowing.values())
+            self.slopes = {name: times(_FAST, slope) for name, slope in self.flowing.items() if timed_flow}
         elif self.method == "mean-field":
             self.slopes, drawn = self._mean_drift(), []
             forced += [_guard(name, point.initial[name]) for name in point.counts if _may_pass_zero(name, self.slopes)]
@@ -81,7 +81,9 @@ class Process:
         recorder = new_recorder(settings.times, self.system.channels.series, self.system.channels.constants)
         self.state, self.work = allocate(self.system, self.fast.equations, len(rates))
         # The stop is one of the conditions, as it must be judged among the forced jumps.
-        self.sampler = (Diffusion if stepped else Exact)(self.system, self.state, self.work, make_watch(None), recorder)
+        self.sampler = (Diffusion if stepped else Exact)(
+            self.system, self.state, self.work, stop_condition(None), recorder
+        )
 
     def _mean_drift(self) -> dict[str, Expression]:
         terms = {name: [self.slopes.get(name, 0.0)] for name in self.point.initial}
@@ -109,7 +111,7 @@ class Process:
             [magnitude(rate) for rate in rates],
             main.conditions[: len(self.forced) + 1] if self.forced or point.stop is not None else [],
             [*shown, *point.defined.values()],
-            derived.barren(self.flowing, point.initial) if self.averaged else [],
+            derived.extinct(self.flowing, point.initial) if self.averaged else [],
             [derived.stiffness(self._mean_drift())] if stepped else [],
             derived.event(point.counts, self.jumps) if self.method == "exact" and simple else [],
         ]

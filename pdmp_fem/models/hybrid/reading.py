@@ -58,7 +58,7 @@ class Point:
 
     @property
     def series(self) -> dict[str, str]:
-        """With what each is."""
+        """The name of each series, and what it is."""
         variables = {name: "A count" if name in self.counts else "A continuous variable" for name in self.initial}
         return variables | dict.fromkeys(self.defined, "A defined formula")
 

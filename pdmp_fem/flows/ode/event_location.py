@@ -16,9 +16,9 @@ from pdmp_fem.flows.ode.state import (
     UNDER_BORDER,
     Flow,
     copy,
-    gain_at,
+    derivative_at,
+    increment_at,
     moved,
-    slope_at,
 )
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
@@ -33,10 +33,10 @@ def _enclose(equations: Equations, flow: Flow, left: float, right: float) -> Non
     flow.low[0], flow.high[0] = flow.values[0] + left * flow.now.length, flow.values[0] + right * flow.now.length
     c, width = flow.polynomial, right - left
     for i in range(len(equations.moving)):
-        first, last = gain_at(flow, i, left), gain_at(flow, i, right)
-        rise = slope_at(flow, i, left) * width / 4
+        first, last = increment_at(flow, i, left), increment_at(flow, i, right)
+        rise = derivative_at(flow, i, left) * width / 4
         bend = (c[i, 1] + left * (3 * c[i, 2] + 6 * left * c[i, 3])) * width * width / 6
-        inner = (first + rise, first + 2 * rise + bend, last - slope_at(flow, i, right) * width / 4)
+        inner = (first + rise, first + 2 * rise + bend, last - derivative_at(flow, i, right) * width / 4)
         a = moved(equations, flow, i, min(first, last, min(inner)))
         b = moved(equations, flow, i, max(first, last, max(inner)))
         flow.low[equations.moving[i]], flow.high[equations.moving[i]] = min(a, b), max(a, b)
@@ -50,7 +50,7 @@ def _start(flow: Flow) -> None:
 
 @kernel
 def margin_bounds(equations: Equations, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
-    """Of what the switch rises with: the difference of a comparison's sides, or a floor's argument."""
+    """Bounds on what the switch rises with: the difference of a comparison's sides, or a floor's argument."""
     return enclose_one(equations.programs, 2 * equations.switches + switch, low, high)
 
 
@@ -94,7 +94,7 @@ def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
     _start(flow)
     flow.high[0] = 1e100
     for i in range(0 if flow.now.resting else len(equations.moving)):
-        if flow.values[equations.moving[i]] != 0 or not equations.logged[i]:
+        if flow.values[equations.moving[i]] != 0 or not equations.log_scale[i]:
             flow.low[equations.moving[i]], flow.high[equations.moving[i]] = -1e100, 1e100
     silent = enclose_one(equations.programs, 3 * equations.switches, flow.low, flow.high)[1] == 0
     return silent, not flips_within(equations, flow)
@@ -104,12 +104,12 @@ def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
 def first_flip(equations: Equations, flow: Flow, end: float) -> float:
     """The least fraction of the step, up to `end`, at which a switch has flipped; or infinity."""
     _start(flow)
-    left, width, looks = 0.0, end, 0
+    left, width, evaluations = 0.0, end, 0
     while left < end:
-        right, looks = min(end, left + width), looks + 1
+        right, evaluations = min(end, left + width), evaluations + 1
         shortest = right - left <= 3e-16 * right + 1e-22
         if not _may_flip(equations, flow, left, right) or (
-            (shortest or (looks > _CRAWL and width < end / 64)) and not _may_flip(equations, flow, right, right)
+            (shortest or (evaluations > _CRAWL and width < end / 64)) and not _may_flip(equations, flow, right, right)
         ):
             left, width = right, 2 * (right - left)
         elif shortest:
@@ -120,7 +120,7 @@ def first_flip(equations: Equations, flow: Flow, end: float) -> float:
 
 
 @kernel
-def sweep(equations: Equations, flow: Flow) -> float:
+def gauge_variation(equations: Equations, flow: Flow) -> float:
     """The furthest that any gauge can move in the step."""
     widest, gauges = 0.0, range(3 * equations.switches + 1, len(equations.programs.starts) - 1)
     if len(gauges) and flow.now.length > 1e-11 * flow.values[0] + 1e-30:

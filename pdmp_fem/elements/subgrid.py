@@ -1,4 +1,4 @@
-"""Features of a formula that fall between a mesh's vertices, found by interval arithmetic."""
+"""Sub-grid features of a formula, which fall between a mesh's vertices, found by interval arithmetic (Moore)."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pdmp_fem.formulas.field import Call, Field
 _ROUNDS, _PIECES = 20, 20_000
 
 
-def unseen_features(space: Space, field: Field) -> Integers:
+def subgrid_features(space: Space, field: Field) -> Integers:
     """Cells in which the field passes its values at the vertices nearby, by more than their range over the mesh."""
     mesh, size = space.mesh, space.dimension + 1
     function = field.source.function if isinstance(field.source, Call) else None

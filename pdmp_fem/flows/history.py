@@ -1,4 +1,4 @@
-"""The course that a run took, as journeys on which any small model can repeat it; and the error in what it reports."""
+"""A run's history of counts, as trajectories on which any reduced model can repeat it; and the error in its outputs."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.flows.problem import Problem
-from pdmp_fem.flows.trials import FAINT_PRESSURE, OTHER_SERIES, Journeys, Trial
+from pdmp_fem.flows.training import FAINT_PRESSURE, OTHER_SERIES, Trajectories, Trial
 
-_LEGS, _EARLY_LEGS, _LOOKS = 24, 10, 4
+_SEGMENTS, _EARLY_SEGMENTS, _SNAPSHOTS = 24, 10, 4
 _STATES = 12  # Of each path: every one costs a diagonalisation.
 
 
-class Course(NamedTuple):
+class History(NamedTuple):
     """The counts of a few paths at some times, and the times that the run saves. Times are the flow's, t / ε."""
 
     times: Floats
@@ -22,35 +22,36 @@ class Course(NamedTuple):
 
 
 class Replay(NamedTuple):
-    journeys: Journeys
-    reported: NDArray[np.bool_]  # (leg, look): whether the run saves the series at about that time.
+    trajectories: Trajectories
+    reported: NDArray[np.bool_]  # (segment, snapshot): whether the run saves the series at about that time.
 
     def observables(self, trial: Trial) -> Floats:
-        """One row for each look that is reported: the mass, then the averages."""
+        """One row for each snapshot that is reported: the mass, then the averages."""
         rows = np.concatenate([np.exp(np.minimum(trial.log_masses, 700))[..., None], trial.averages], axis=-1)
         return np.asarray(rows[:, self.reported].reshape(-1, rows.shape[-1]))
 
 
-def replay(course: Course, pace: float) -> Replay:
-    """The counts are held through each leg. The first leg has no length, and the next few grow geometrically."""
-    end = float(np.clip(course.times[-1], 1e-9 / pace, 1e9 / pace))
-    saved = np.unique(np.minimum(course.saved, end))
-    many = len(saved) > _LEGS
-    marks = saved[np.linspace(0, len(saved) - 1, _LEGS).astype(int)] if many else saved
-    early = np.geomspace(min(1e-3 / pace, end / 1e3), end / _STATES, _EARLY_LEGS)
+def replay(history: History, pace: float) -> Replay:
+    """The history as segments of constant counts. The first has no length, and the next few grow geometrically."""
+    end = float(np.clip(history.times[-1], 1e-9 / pace, 1e9 / pace))
+    saved = np.unique(np.minimum(history.saved, end))
+    many = len(saved) > _SEGMENTS
+    marks = saved[np.linspace(0, len(saved) - 1, _SEGMENTS).astype(int)] if many else saved
+    early = np.geomspace(min(1e-3 / pace, end / 1e3), end / _STATES, _EARLY_SEGMENTS)
     ends = np.unique([0, *early, *marks, *saved[:2], *np.linspace(0, end, _STATES + 1)])
     lengths = np.diff(ends, prepend=0)
     # The counts of the first stretch are the initial ones, and those of the others are taken at their middles.
     stretches = np.floor((ends - lengths / 2) / end * _STATES)
-    rows = np.searchsorted(course.times, (stretches + 0.5) / _STATES * end * (ends > end / _STATES / 4))
-    counts = course.counts[:, rows.clip(max=len(course.times) - 1)]
-    states, legs = np.unique(counts.reshape(-1, counts.shape[-1]), axis=0, return_inverse=True)
-    times = lengths[:, None] * np.arange(1, _LOOKS + 1) / _LOOKS
-    reported = np.isin(ends, saved)[:, None] & (np.arange(_LOOKS) == _LOOKS - 1)
+    rows = np.searchsorted(history.times, (stretches + 0.5) / _STATES * end * (ends > end / _STATES / 4))
+    counts = history.counts[:, rows.clip(max=len(history.times) - 1)]
+    states, segments = np.unique(counts.reshape(-1, counts.shape[-1]), axis=0, return_inverse=True)
+    times = lengths[:, None] * np.arange(1, _SNAPSHOTS + 1) / _SNAPSHOTS
+    reported = np.isin(ends, saved)[:, None] & (np.arange(_SNAPSHOTS) == _SNAPSHOTS - 1)
     reported |= many and (ends > saved[1])[:, None]
     paths = len(counts)
     return Replay(
-        Journeys(states, legs.reshape(paths, -1), np.tile(times, (paths, 1, 1)), np.zeros(paths, bool)), reported
+        Trajectories(states, segments.reshape(paths, -1), np.tile(times, (paths, 1, 1)), np.zeros(paths, bool)),
+        reported,
     )
 
 
@@ -73,7 +74,7 @@ class Outputs(NamedTuple):
         return float(np.abs(rows[:, :1] * rows[:, 1 : 1 + self.types]).max() / usual) if usual > 0 else 1.0
 
     def error(self, ours: Floats, theirs: Floats) -> float:
-        """In the mass and the pressures, relative to the largest of each kind. Other series count for a tenth."""
+        """The relative error in the mass and the pressures, against the largest of each. Other series count a tenth."""
         cuts = np.cumsum([self.types, self.dimension, self.dimension])
         predation, traits, _, integrands = np.split(self.sizes, cuts)
 

@@ -1,4 +1,4 @@
-"""Trial journeys of the flow through prey states, on which a basis is built and tested."""
+"""Training trajectories of the flow through prey states, on which a basis is built and tested."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.subspace import Snapshots
 
-_STATES, _JOURNEYS, _LEGS, _LOOKS = 12, 16, 4, 12
-# Journeys from a flat density are no user's, and matter this much. They bring in the peaks that a narrow start is
+_STATES, _TRAJECTORIES, _SEGMENTS, _SNAPSHOTS = 12, 16, 4, 12
+# Trajectories from a flat density are no user's, and matter this much. They bring in the peaks that a narrow start is
 # too far from to show, without which a basis could not see its own error growing there.
 _FLAT_START = 1e-3
 # Moments and a user's integrals may err by this many times the tolerance.
@@ -18,31 +18,35 @@ OTHER_SERIES = 10
 FAR_TAIL, FAINT_PRESSURE = 1e-3, 1e-7
 
 
-class Journeys(NamedTuple):
+class Trajectories(NamedTuple):
     states: Floats  # (state, type)
-    legs: np.ndarray  # (journey, leg): which state
-    times: Floats  # (journey, leg, look), from the start of the leg. The last look ends it.
-    flat: np.ndarray  # (journey): whether it starts from a flat density
+    segments: np.ndarray  # (trajectory, segment): which state
+    times: Floats  # (trajectory, segment, snapshot), from the start of the segment. The last snapshot ends it.
+    flat: np.ndarray  # (trajectory): whether it starts from a flat density
 
 
-def plan_journeys(covered: Floats, typical: Floats, pace: float, horizon: float, rng: np.random.Generator) -> Journeys:
-    """Through the initial state (first of `typical`), other typical ones, and the corners and inside of the box."""
+def sample_trajectories(
+    covered: Floats, typical: Floats, pace: float, horizon: float, rng: np.random.Generator
+) -> Trajectories:
+    """Random trajectories through the initial state (first of `typical`), other typical ones, and the whole box."""
     low, high = covered
     fractions = np.clip(rng.uniform(-0.5, 1.5, (_STATES, len(low))), 0, 1)
     states = np.vstack([typical[:1], rng.choice(typical, _STATES // 2), low + fractions * (high - low)])
     frozen = not (high - low).any()
-    states, legs = (states[:1], 1) if frozen else (states, _LEGS)
-    route = rng.integers(len(states), size=(_JOURNEYS, legs))
+    states, segments = (states[:1], 1) if frozen else (states, _SEGMENTS)
+    route = rng.integers(len(states), size=(_TRAJECTORIES, segments))
     route[::2, 0] = 0
     longest = min(horizon if frozen else horizon / 2, 1e9 / pace if frozen else 1e4 / pace)
     longest = max(longest, 1e-6 / pace)
     dwell = longest * np.minimum(1, 0.5 / pace / longest) ** (rng.random(route.shape) ** 2 * (not frozen))
-    earliest = np.minimum(1e-2, np.where(np.arange(legs) == 0, 1e-3, 3e-2) / pace / dwell)
-    steps = (np.arange(_LOOKS)[::-1] - rng.random((*route.shape, 1))).clip(0) / (_LOOKS - 1)
-    return Journeys(states, route, dwell[..., None] * earliest[..., None] ** steps, np.arange(_JOURNEYS) % 4 == 3)
+    earliest = np.minimum(1e-2, np.where(np.arange(segments) == 0, 1e-3, 3e-2) / pace / dwell)
+    steps = (np.arange(_SNAPSHOTS)[::-1] - rng.random((*route.shape, 1))).clip(0) / (_SNAPSHOTS - 1)
+    return Trajectories(
+        states, route, dwell[..., None] * earliest[..., None] ** steps, np.arange(_TRAJECTORIES) % 4 == 3
+    )
 
 
-class SmallModel(NamedTuple):
+class ReducedModel(NamedTuple):
     """The problem in the coordinates of some orthonormal vectors."""
 
     parts: Floats
@@ -50,15 +54,15 @@ class SmallModel(NamedTuple):
     initial: Floats
     log_size: float
 
-    def within(self, vectors: Floats) -> "SmallModel":
+    def within(self, vectors: Floats) -> "ReducedModel":
         """The same, projected further on these rows."""
-        return SmallModel(
+        return ReducedModel(
             vectors @ self.parts @ vectors.T, self.loads @ vectors.T, vectors @ self.initial, self.log_size
         )
 
 
 class Trial(NamedTuple):
-    """What a model did, at each (journey, leg, look)."""
+    """A reduced model's solution, at each (trajectory, segment, snapshot)."""
 
     shapes: Floats
     slopes: Floats
@@ -67,15 +71,15 @@ class Trial(NamedTuple):
     amplification: Floats
 
 
-def travel(model: SmallModel, journeys: Journeys) -> Trial:
-    """The closed form of `reduced`, with its watch on amplification, for all the journeys at once."""
-    all_values, all_modes = np.linalg.eigh(model.parts[0] + np.tensordot(journeys.states, model.parts[1:], 1))
+def solve_along(model: ReducedModel, trajectories: Trajectories) -> Trial:
+    """The closed form of `reduced`, with its watch on amplification, for all the trajectories at once."""
+    all_values, all_modes = np.linalg.eigh(model.parts[0] + np.tensordot(trajectories.states, model.parts[1:], 1))
     all_modes *= np.where(model.loads[1] @ all_modes[..., -1].T > 0, 1, -1)[:, None, None]
-    shape = np.where(journeys.flat[:, None], model.loads[1] / np.linalg.norm(model.loads[1]), model.initial)
+    shape = np.where(trajectories.flat[:, None], model.loads[1] / np.linalg.norm(model.loads[1]), model.initial)
     log_size = np.full((len(shape), 1), model.log_size if np.isfinite(model.log_size) else 0.0)
     least = worst = np.ones((len(shape), 1))
-    legs = []
-    for states, s in zip(journeys.legs.T, journeys.times.transpose(1, 0, 2), strict=True):
+    segments = []
+    for states, s in zip(trajectories.segments.T, trajectories.times.transpose(1, 0, 2), strict=True):
         values, modes = all_values[states][:, None], all_modes[states]
         weights = shape[:, None] @ modes
         leading = weights[..., -1].copy()
@@ -93,22 +97,22 @@ def travel(model: SmallModel, journeys: Journeys) -> Trial:
         log_sizes = growth - shift + np.log(norms / np.maximum(bottom, 1e-300))
         amplification = np.maximum(worst, evolved[..., -1] / least)
         shapes = evolved @ modes.transpose(0, 2, 1)
-        legs.append((shapes, (evolved * values) @ modes.transpose(0, 2, 1), log_sizes, amplification))
+        segments.append((shapes, (evolved * values) @ modes.transpose(0, 2, 1), log_sizes, amplification))
         shape, log_size, worst = shapes[:, -1], log_sizes[:, -1:], amplification[:, -1:]
-    shapes, slopes, log_sizes, amplification = (np.stack(part, axis=1) for part in zip(*legs, strict=True))
+    shapes, slopes, log_sizes, amplification = (np.stack(part, axis=1) for part in zip(*segments, strict=True))
     masses = np.maximum(shapes @ model.loads[1], 1e-100)
     return Trial(
         shapes, slopes, log_sizes + np.log(masses), shapes @ model.loads[2:].T / masses[..., None], amplification
     )
 
 
-def importance(trial: Trial, journeys: Journeys, amplification: float) -> Floats:
-    """How much each look matters: not at all once a path would have been given up."""
-    return np.where(journeys.flat, _FLAT_START, 1)[:, None, None] * (trial.amplification <= amplification)
+def importance(trial: Trial, trajectories: Trajectories, amplification: float) -> Floats:
+    """How much each snapshot matters: not at all once a path would have been given up."""
+    return np.where(trajectories.flat, _FLAT_START, 1)[:, None, None] * (trial.amplification <= amplification)
 
 
-def snapshots(trial: Trial, journeys: Journeys, emphasis: Floats) -> Snapshots:
-    counts = np.repeat(journeys.states[journeys.legs.ravel()], journeys.times.shape[2], axis=0)
+def snapshots(trial: Trial, trajectories: Trajectories, emphasis: Floats) -> Snapshots:
+    counts = np.repeat(trajectories.states[trajectories.segments.ravel()], trajectories.times.shape[2], axis=0)
     u, w = ((part * emphasis[..., None]).reshape(len(counts), -1) for part in (trial.shapes, trial.slopes))
     return Snapshots(np.column_stack([np.ones(len(counts)), counts]), u, w)
 
@@ -120,7 +124,7 @@ def average_scales(largest: Floats, loads: Floats, types: int) -> Floats:
     return np.concatenate([np.full(types, pressures), np.maximum(largest, sizes / 2)[types:]])
 
 
-def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats, model: SmallModel) -> float:
+def discrepancy(trial: Trial, lifted: Floats, reference: Trial, emphasis: Floats, model: ReducedModel) -> float:
     """The largest relative error of a trial, whose shapes are `lifted` to the reference's coordinates."""
     # Deep in a decline, it is the time of the return that counts: the logarithm's relative error.
     depth = np.maximum(1, reference.log_masses.max(axis=(1, 2), keepdims=True) - reference.log_masses)
