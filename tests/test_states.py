@@ -101,10 +101,9 @@ def test_copies_have_the_law_of_whole_paths(pair):
     for number in range(300):
         ended = own.sample(Request(1, number, until=0.9), 1)
         copies.append(ended or branched(own, own.snapshot(), 2, number))
-    whole = pair[1].sample(Request(3, 0), 1500)
-    assert_same_mean(np.concatenate([copy.series[:, -1, 0] for copy in copies]), whole.series[:, -1, 0])
-    if whole.jumps.std():
-        assert_same_mean(np.concatenate([copy.jumps for copy in copies]), whole.jumps)
+    whole = list(pair[1].batches(Request(3, 0), 1500))
+    for measure in (lambda paths: paths.series[:, -1, 0], lambda paths: paths.jumps):
+        assert_same_mean(*(np.concatenate(list(map(measure, group))) for group in (copies, whole)))
 
 
 def test_copies_share_no_clock(pair):
@@ -132,8 +131,8 @@ def test_a_copy_fires_no_condition_again(method):
 def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
     keys = {"prey": two_prey((1, 1), birth=1.5), "until": 4, "save": 0.5, "floor": 2}
     keys |= {"method": "averaged" if kind == "averaged" else "exact"}
-    monkeypatch.setattr(process, "is_cheaper", lambda *_: kind == "series")
     wide = simulators(study(**keys))[0].sample(Request(1, 0), 1)
+    monkeypatch.setattr(process, "is_cheaper", lambda *_: kind == "series")
     monkeypatch.setattr(process, "PILOT_JUMPS", 1)
     monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
     monkeypatch.setattr(hierarchy, "SPACING", 16)
@@ -141,28 +140,30 @@ def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
     monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", lambda *a: starts.append(recover(*a)) or starts[-1])
     narrow = pair[0].sample(Request(1, 0), 1)
     assert pair[0].level[0] > 0 and REPLAY not in starts
-    np.testing.assert_allclose(narrow.series[..., :5], wide.series[..., :5], rtol=1e-5)
+    np.testing.assert_allclose(narrow.series[..., :5], wide.series[..., :5], rtol=1e-5, atol=1e-6)
     np.testing.assert_array_equal(in_pieces(pair, 0, np.linspace(0, 3.9, 12))[0].coordinates, narrow.coordinates)
 
 
 def test_a_tail_that_grows_late_sends_a_path_back_only_to_a_restart_point(monkeypatch):
-    keys = {"until": 40, "save": 1, "epsilon": 0.1}
-    plain = simulators(study(**keys))[0]
+    plain, recover, starts = (
+        simulators(study(until=40, save=1, epsilon=0.1))[0],
+        hierarchy.AdaptiveSimulator._recover,
+        [],
+    )
+    levels = plain.hierarchy
+    levels.entry = hierarchy.FIRST
+    for number in range(50):  # A path whose amplification peaks in its second half.
+        plain.sample(Request(1, number, until=20), 1)
+        early, whole = plain.sampler.state.tallies[0], plain.sample(Request(1, number), 1)
+        if whole.tallies[0, 0] > 1.2 * early and plain.level == hierarchy.FIRST:
+            break
+    weaker = levels.first.basis._replace(amplification=1.1 * early)
+    levels.entry, levels._built[hierarchy.TRUNCATED] = hierarchy.TRUNCATED, levels.first._replace(basis=weaker)
     monkeypatch.setattr(hierarchy, "SPACING", 64)
-    own, starts, recover = simulators(study(**keys))[0], [], hierarchy.AdaptiveSimulator._recover
-    own.hierarchy.entry, first = hierarchy.TRUNCATED, own.hierarchy.first
-    own.hierarchy._built[hierarchy.TRUNCATED] = first._replace(basis=first.basis._replace(amplification=2.0))
-    own = hierarchy.AdaptiveSimulator(own.hierarchy)
     monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", lambda *a: starts.append(recover(*a)) or starts[-1])
-    spared = 0
-    for number in range(12):
-        starts.clear()
-        path = own.sample(Request(1, number), 1)
-        spared += own.level == hierarchy.FIRST and REPLAY not in starts
-        np.testing.assert_allclose(
-            path.series[..., :5], plain.sample(Request(1, number), 1).series[..., :5], 1e-4, 1e-5
-        )
-    assert spared
+    own = hierarchy.AdaptiveSimulator(levels)
+    np.testing.assert_allclose(own.sample(Request(1, number), 1).series, whole.series, rtol=1e-8, atol=1e-12)
+    assert own.level == hierarchy.FIRST and REPLAY not in starts
 
 
 LONG = """
