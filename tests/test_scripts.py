@@ -177,7 +177,7 @@ SELECTIONS = [
     lambda r: r.isel(time=[0]),
     lambda r: r.transpose(),
     lambda r: r.where(r.time > 0, drop=True),
-    lambda r: xr.concat([r, r], "repeat", data_vars="all"),
+    lambda r: r[r.attrs["series"].split() or ["probability"]].expand_dims(repeat=2),
     lambda r: r.time > 0,
     lambda r: r.isel(path=1, missing_dims="ignore"),
     lambda r: r.isel(path=2, time=1, missing_dims="ignore"),

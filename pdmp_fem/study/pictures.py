@@ -43,7 +43,7 @@ def plot(
     with np.errstate(all="ignore"):  # A series may be infinite.
         try:
             model_named(result.attrs["model"]).draw(result, figure)
-        except (LookupError, TypeError, ValueError):  # A selection may lack what the model's own picture shows.
+        except (LookupError, StopIteration, TypeError, ValueError):  # A selection may not suit the model's picture.
             draw_selection(result, figure := Figure(layout="constrained", dpi=130))
     if "approximation" in result.attrs:
         figure.supxlabel(
