@@ -1,12 +1,15 @@
 BIN := .venv/bin
 
-.PHONY: demo test check install
+.PHONY: demo test test-all check install
 
 demo: install
 	$(BIN)/pdmp-fem run pdmp_fem/study/starters/two-traits.toml -o demo.nc --overwrite
 	$(BIN)/pdmp-fem plot demo.nc
 
 test: install
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 check: install

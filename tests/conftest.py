@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The tests themselves run side by side.
 
@@ -10,6 +11,14 @@ from pdmp_fem.machine import has_fenicsx
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Those in slow.txt take ten seconds or so each, or more. `make test` leaves them to `make test-all`."""
+    slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
+    for item in items:
+        if f"{item.path.name}::{item.name}" in slow:
+            item.add_marker(pytest.mark.slow)
 
 
 def require(present, what):

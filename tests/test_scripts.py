@@ -176,7 +176,7 @@ SELECTIONS = [
     lambda r: r.isel(time=0),
     lambda r: r.isel(time=[0]),
     lambda r: r.transpose(),
-    lambda r: r.where(r.time > 0, drop=True),
+    lambda r: r.drop_vars(["status", "flow"], errors="ignore").where(r.time > 0, drop=True),
     lambda r: r[r.attrs["series"].split() or ["probability"]].expand_dims(repeat=2),
     lambda r: r.time > 0,
     lambda r: r.isel(path=1, missing_dims="ignore"),
