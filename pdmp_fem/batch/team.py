@@ -14,6 +14,7 @@ from pdmp_fem.machine import launched, note_ranks_on_node
 Value = TypeVar("Value")
 # In seconds: for the ranks to end by themselves after a signal; and for the others to fail when one has.
 _DEADLINE, _PATIENCE = 6.0, 3.0
+_FORWARDING = 1.0  # Seconds for the launcher to pass on a rank's last message.
 
 
 def _world() -> Any:
@@ -67,6 +68,7 @@ def joined(comm: Any = None) -> Iterator["Team"]:
 def _abort(comm: Any, error: BaseException) -> None:
     interrupted = isinstance(error, KeyboardInterrupt)
     print("Interrupted." if interrupted else f"error: {portable(error)}", file=sys.stderr, flush=True)
+    time.sleep(_FORWARDING)  # An abort ends the launcher too, and with it any output that it has not passed on.
     comm.Abort(130 if interrupted else 2 if isinstance(error, StudyError) else 1)
 
 
