@@ -13,7 +13,7 @@ from support import assert_same_data, assert_same_mean, cli, command, hybrid, li
 from pdmp_fem import load
 from pdmp_fem.batch.journal import Journal
 from pdmp_fem.coupled import hierarchy, process
-from pdmp_fem.jumps.outcomes import NEW, REPLAY, Request
+from pdmp_fem.jumps.outcomes import NEW, REPLAY, UNTRUSTED, Request
 from pdmp_fem.models.endings import state_piece
 from pdmp_fem.results.piece import read_record
 
@@ -164,6 +164,29 @@ def test_a_tail_that_grows_late_sends_a_path_back_only_to_a_restart_point(monkey
     own = hierarchy.AdaptiveSimulator(levels)
     np.testing.assert_allclose(own.sample(Request(1, number), 1).series, whole.series, rtol=1e-8, atol=1e-12)
     assert own.level == hierarchy.FIRST and REPLAY not in starts
+
+
+@pytest.mark.parametrize(("epsilon", "forgets"), [(0.1, True), (30, False)])
+def test_a_path_moves_to_the_positive_flow_in_mid_course(epsilon, forgets, monkeypatch):
+    """The reduced flow is made to give up late. Slow predators remember their start, and so go back to it."""
+    keys = {"domain": line(200, 1), "predators": {"mutation": 0.1}, "until": 30, "save": 1, "epsilon": epsilon}
+    monkeypatch.setattr(hierarchy, "SPACING", 128)
+    own, starts, recover = simulators(study(**keys))[0], [], hierarchy.AdaptiveSimulator._recover
+
+    def giving_up(simulator, request):
+        if simulator.sampler.state.now["jumps"] > 700:
+            simulator.status = UNTRUSTED
+            monkeypatch.setattr(hierarchy.Hierarchy, "above", lambda *_: hierarchy.POSITIVE)
+        starts.append(recover(simulator, request))
+        return starts[-1]
+
+    plain = own.sample(Request(1, 0), 1)
+    densities = own.hierarchy[own.level].densities(plain.coordinates)
+    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", giving_up)
+    moved = own.sample(Request(1, 0), 1)
+    assert own.level == hierarchy.POSITIVE and (REPLAY not in starts) == forgets
+    np.testing.assert_allclose(moved.series[..., :5], plain.series[..., :5], rtol=1e-3)
+    np.testing.assert_allclose(moved.coordinates, densities, atol=2e-3 * densities.max())
 
 
 LONG = """

@@ -9,9 +9,10 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Reduced, from_arrays
 from pdmp_fem.coupled.process import FlowSimulator, Process, box_sample, most_amplification
+from pdmp_fem.coupled.spin_up import spin_up
 from pdmp_fem.coupled.truncation import truncated
 from pdmp_fem.flows.basis import TrainingDomain
-from pdmp_fem.flows.change_of_basis import inherited_error, take_over
+from pdmp_fem.flows.change_of_basis import inherited_error, take_over, take_over_shape
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.jumps.outcomes import BRANCH, NEW, REPLAY, RESTART_POINT, RESUME, Paths, Request
 from pdmp_fem.jumps.simulator import Snapshot
@@ -80,8 +81,9 @@ class AdaptiveSimulator(FlowSimulator):
 
     Where the counts leave a basis' range, the density is still right, and is projected on the next basis there. Where
     a faint tail has grown, its error was made earlier: the path goes back to a restart point, and repeats its random
-    numbers from there. It goes back to its origin if that error has not decayed, or to reach the positive flow, as no
-    reduced basis holds the far tails. `level` and `trusted` are those of the batch that was last given.
+    numbers from there. The positive flow takes over at a restart point too, after a spin-up. Only a path that has no
+    such point yet, or whose flow still remembers what came before it, goes back to its origin. `level` and `trusted`
+    are those of the batch that was last given.
     """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
@@ -142,11 +144,14 @@ class AdaptiveSimulator(FlowSimulator):
         if self.status == RESTART_POINT:
             kept |= {"newer": self._present()} | ({"older": kept["newer"]} if "newer" in kept else {})
             return RESUME
-        inherited, older, _ = inherited_error(self.flow), kept.pop("older", None), kept.pop("newer", None)
+        inherited, older, newer = inherited_error(self.flow), kept.pop("older", None), kept.pop("newer", None)
         sound = tallies[AMPLIFICATION] <= self.hierarchy[self.level].basis.amplification
         level = self.hierarchy.above(self.level, tallies, inherited)
         within_reach = level not in (self.level, POSITIVE)
         if within_reach and (sound or (older and inherited == 1 and self._restore(older))) and self._move(level):
+            kept["newer"] = self._present()
+            return RESUME
+        if level == POSITIVE and older and newer and self._restore(newer) and self._leave_bases(older):
             return RESUME
         if "origin" not in kept:
             self.trusted = level != self.level or inherited > 1
@@ -159,6 +164,18 @@ class AdaptiveSimulator(FlowSimulator):
         self._use(self.level)
         return BRANCH
 
+    def _leave_bases(self, older: Snapshot) -> bool:
+        """Go on from the present state on the positive flow, if a spin-up from the `older` one can find its tails."""
+        reduced, old, process = self.hierarchy[self.level], self.flow, self.hierarchy.process
+        flow = self.hierarchy[POSITIVE].flow(process.point.epsilon)
+        if (shape := spin_up(process, reduced, flow, older, self.sampler.state.now)) is None:
+            return False
+        self._use(POSITIVE)
+        take_over_shape(self.flow, old, shape, self.sampler.state.counts)
+        densities = reduced.densities(self.recorded[:, self.series :])
+        self.recorded = np.hstack([self.recorded[:, : self.series], densities])
+        return True
+
     def _move(self, level: Level) -> bool:
         """Go on from the present state on another reduced basis, if that can hold it."""
         before, old, counts = self.level, self.flow, self.sampler.state.counts
@@ -167,7 +184,7 @@ class AdaptiveSimulator(FlowSimulator):
         if process.averaged:
             self.flow.take_over(old, counts)
         elif not take_over(self.flow, old, projection, counts, process.point.settings.tolerance):
-            self._simulators.setdefault(before, process.simulator(self.hierarchy[before], old))
+            self._simulators[before] = process.simulator(self.hierarchy[before], old)
             self._use(before)
             return False
         self.recorded = np.hstack([self.recorded[:, : self.series], self.recorded[:, self.series :] @ projection.T])

@@ -1,11 +1,12 @@
-"""Moving a density from one reduced basis to another in mid-course, with the errors that it has so far."""
+"""Moving a density off its reduced basis in mid-course: to another basis, or to the positive flow."""
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.lanes import in_lanes
+from pdmp_fem.flows import lumped
 from pdmp_fem.flows.handle import begin_flow, handle_of
-from pdmp_fem.flows.reduced import AMPLIFICATION, INHERITED, LEAST_WEIGHT, LOG_SIZE, ReducedFlow
+from pdmp_fem.flows.reduced import AMPLIFICATION, INHERITED, LEAST_WEIGHT, LOG_SIZE, PRESENT_MASS, ReducedFlow
 from pdmp_fem.flows.series import SeriesFlow
 from pdmp_fem.flows.settled import SettledFlow
 
@@ -42,3 +43,13 @@ def take_over(flow: OnBasis, other: OnBasis, projection: Floats, counts: Integer
     else:
         new.now[LEAST_WEIGHT] /= ratio * max(grown, 1.0)
     return True
+
+
+def take_over_shape(flow: lumped.PositiveFlow, other: OnBasis, shape: lumped.Cursor, counts: Integers) -> None:
+    """Go on from a density of this shape and of the other flow's mass, just after a jump to these counts."""
+    old = _modal(other)
+    begin_flow(handle_of(flow), counts)
+    flow.origin.vector[:], flow.now[lumped.MASS] = shape.vector, old.now[PRESENT_MASS]
+    ratio = (old.loads[1] @ old.shape) / (flow.loads[1] @ shape.vector)
+    flow.origin.marks[lumped.LOG_SIZE] = old.now[LOG_SIZE] + np.log(ratio)
+    flow.origin.marks[lumped.LOG_FLOOR_ERROR] = shape.marks[lumped.LOG_FLOOR_ERROR]
