@@ -11,7 +11,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.cells import SHAPES, is_straight, simplices
 from pdmp_fem.elements.formats import read_mesh
 from pdmp_fem.elements.formats.others import from_meshio
-from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, MeshError, RawMesh, gathered
+from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, MeshError, RawMesh, family_of, gathered
 from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
 from pdmp_fem.elements.reference import lattice, lattice_points
@@ -49,7 +49,7 @@ def _from_dolfinx(domain: Any) -> RawMesh:
         if shape.nodes.shape == reference.shape:
             distances = np.abs(shape.nodes[:, None] - reference).sum(axis=2)
             if distances.min(axis=1).max() < 1e-9:
-                return RawMesh(points, [Block(name.rstrip("0123456789"), cells[:, distances.argmin(axis=1)])])
+                return RawMesh(points, [Block(family_of(name), cells[:, distances.argmin(axis=1)])])
     raise MeshError(f"its {kind} cells have {len(reference)} nodes. Use cells of the first or second order.")
 
 

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.errors import RunError
+from pdmp_fem.flows.recorder import LATE
 from pdmp_fem.jumps.chain import Truncation, find
 from pdmp_fem.jumps.master import Law
 
@@ -37,7 +38,7 @@ def time_dependent_law(
     law, occupation, lost, saved = np.ones(1), np.zeros(1), 0.0, list[Floats]()
     for done, (start, end) in enumerate(pairwise(breaks)):
         last = max(start, end * (1 - 1e-14))  # A break may be a few rounding errors late.
-        due = [time for time in times[len(saved) :] if time * (1 + 1e-15) < end]
+        due = [time for time in times[len(saved) :] if time * LATE < end]
         chain, depth = Truncation(states, partial(_possible, process, np.linspace(start, last, 7)), capacity), 4
         while True:
             law, occupation = (np.pad(part, (0, len(chain.states) - len(part))) for part in (law, occupation))

@@ -11,7 +11,6 @@ from pdmp_fem.formulas.native import call
 
 # Formulas see a log-transformed variable no nearer to 0 than this. `depth` holds the rest of its logarithm.
 UNDERFLOW = 1e-290
-FOREVER = 1e100
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
 MOST_FLIPS = 200  # In a row, each too soon after the last to be told from it.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pdmp_fem.compiled.kernels import implements, kernel
+from pdmp_fem.jumps.birth_death import pick
 from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, follow, is_monotone, lemke
 from pdmp_fem.jumps.coevolution.types import (
     KEYS,
@@ -84,9 +85,7 @@ def _advance(sampler: Sampler) -> int:
         status = wait_until(sampler, now.time + quick_exponential(types.stream) / total, counted)
         if status != RUNNING:
             break
-        level, parent = uniform(types.stream) * total, 0
-        while parent < now.types - 1 and work.running[parent] <= level:
-            parent += 1
+        parent = pick(work.running[: now.types - 1], uniform(types.stream) * total)
         mutant, now.failures = mutant_of(model, types, work, parent), now.failures + 1
         if mutant != parent and now.fault == SOUND:
             if uniform(types.stream) * birth_rate(types, mutant) < fitness(types, mutant):

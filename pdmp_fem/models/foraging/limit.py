@@ -9,7 +9,7 @@ from scipy.integrate import LSODA
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.lsoda import using_lsoda
-from pdmp_fem.jumps.deterministic import LATEST, Integration
+from pdmp_fem.jumps.deterministic import LARGEST_LOG, LATEST, Integration
 from pdmp_fem.jumps.outcomes import RUNNING
 from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.models.foraging.reading import SERIES, Point
@@ -18,7 +18,7 @@ from pdmp_fem.models.plain import solution_piece
 from pdmp_fem.results.piece import POINT, Piece, Variable
 
 _STEPS = 300_000
-_DEEPEST, _HIGHEST = -60.0, 600.0  # Logarithms. Under the first, φ/x and ψ are taken to have reached their limits.
+_LEAST_LOG = -60.0  # Of the prey, relative to their start. Under it, φ/x and ψ are taken to have reached their limits.
 _SUDDEN = 1e-10  # Prey that would all be eaten in this share of the time so far are gone.
 
 
@@ -26,13 +26,13 @@ class _Limit:
     def __init__(self, point: Point) -> None:
         self.point, self.responses = point, Responses(point)
         self.present = np.array([point.prey, point.predators]) > 0
-        self.floor = _DEEPEST + math.log(point.prey or 1)
+        self.floor = _LEAST_LOG + math.log(point.prey or 1)
 
     def level(self, logs: Floats) -> float:
-        return math.exp(min(max(logs[0], self.floor), _HIGHEST)) * bool(self.present[0])
+        return math.exp(min(max(logs[0], self.floor), LARGEST_LOG)) * bool(self.present[0])
 
     def rhs(self, _: float, logs: Floats) -> Floats:
-        prey, predators = self.level(logs), math.exp(min(logs[1], _HIGHEST)) * self.present[1]
+        prey, predators = self.level(logs), math.exp(min(logs[1], LARGEST_LOG)) * self.present[1]
         response = self.responses.required(prey) if self.present[1] else None
         eaten = predators * response.phi / prey if response and prey else 0.0
         growth = [self.point.birth - self.point.death - eaten, response.psi if response else 0.0]
