@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.formulas.expression import LIMIT, Expression, evaluate, names
+from pdmp_fem.formulas.expression import Expression, evaluate, names, operations
 
 _SAMPLES, _BISECTIONS = 4097, 60
 
@@ -21,16 +21,13 @@ def breakpoints(expression: Expression, trait: str, low: float, high: float) -> 
     return found
 
 
-def _branches(part: Expression) -> Iterator[Expression]:
+def _branches(expression: Expression) -> Iterator[Expression]:
     """For each operation with branches, innermost first: an expression that is constant on each branch."""
-    if not isinstance(part, tuple):
-        return
-    for argument in part[1 : 2 if part[0] == LIMIT else None]:
-        yield from _branches(argument)
-    if part[0] in ("<", "<=", "floor"):
-        yield part
-    elif part[0] in ("min", "max", "abs"):
-        yield ("<", part[1], part[2] if len(part) > 2 else 0.0)
+    for part in operations(expression):
+        if part[0] in ("<", "<=", "floor"):
+            yield part
+        elif part[0] in ("min", "max", "abs"):
+            yield ("<", part[1], part[2] if len(part) > 2 else 0.0)
 
 
 def _changes(branch: Expression, trait: str, at: Floats) -> Floats:

@@ -4,7 +4,7 @@ An expression is a number, a name, or a tuple of an operation and its arguments.
 formulas that differ only in spacing are equal.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial, reduce
 from typing import Any, TypeAlias
 
@@ -82,6 +82,14 @@ def names(expression: Expression) -> frozenset[str]:
     if isinstance(expression, tuple):
         return frozenset().union(*map(names, expression[1:]))
     return frozenset([expression] if isinstance(expression, str) else [])
+
+
+def operations(expression: Expression) -> Iterator[tuple[Any, ...]]:
+    """Each operation in the expression, innermost first. Those that only find a quotient's limit are left out."""
+    if isinstance(expression, tuple):
+        for argument in expression[1 : 2 if expression[0] == LIMIT else None]:
+            yield from operations(argument)
+        yield expression
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:

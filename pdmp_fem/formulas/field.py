@@ -9,10 +9,11 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import StudyError
-from pdmp_fem.formulas.expression import Expression, evaluate, linear_terms
+from pdmp_fem.formulas.algebra import STEPWISE
+from pdmp_fem.formulas.expression import Expression, evaluate, linear_terms, operations
 
 Sign = Literal["any", "nonnegative", "positive"]
-_STEPS = ("<", "<=", "==", "not", "and", "or", "where", "floor")
+_STEPS = (*STEPWISE, "where")
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,7 @@ class Field:
     @property
     def smooth(self) -> bool:
         """Whether it is sure to have no step."""
-
-        def has_step(part: object) -> bool:
-            return isinstance(part, tuple) and (part[0] in _STEPS or any(map(has_step, part[1:])))
-
-        return not isinstance(self.source, Call) and not has_step(self.source)
+        return not isinstance(self.source, Call) and not any(part[0] in _STEPS for part in operations(self.source))
 
     def __call__(self, points: Floats) -> Floats:
         """Values at points whose first axis is the trait. They are sure to be finite."""

@@ -4,7 +4,7 @@ The quotient N/D becomes (LIMIT, N/D, L, test), with L = N′/D′. The test pic
 rounding errors. So L also serves beside the singularity, where N/D has lost its digits.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,20 +12,12 @@ from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.formulas.algebra import STEPWISE, combine, derivative, magnitude, times, total
-from pdmp_fem.formulas.expression import CHOOSE, LIMIT, Expression, evaluate, names, substitute
+from pdmp_fem.formulas.expression import CHOOSE, LIMIT, Expression, evaluate, names, operations, substitute
 
 _ORDERS = 3  # How often the rule is applied.
 _ROUNDING, _TINY = 2e-15, 1e-307
 _KINKS = (*STEPWISE, "where", "abs", "min", "max")
 _NAMES_TRIED = 8
-
-
-def _parts(expression: Expression) -> Iterator[tuple]:
-    """Every operation in it, but for those that only find a limit."""
-    if isinstance(expression, tuple):
-        yield expression
-        for argument in expression[1 : 2 if expression[0] == LIMIT else None]:
-            yield from _parts(argument)
 
 
 def _factors(part: Expression) -> tuple[list[Expression], list[Expression]]:
@@ -67,7 +59,7 @@ def _vanishes(expression: Expression, at: Mapping[str, Floats], moved: Sequence[
 def _meet(top: Expression, bottom: Expression) -> bool:
     """Whether both are 0 at the origin; or where one name is a small whole number, or the root of one of their sums."""
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
-    generic, sums = _generic(used), {part for side in (top, bottom) for part in _parts(side) if part[0] in "+-"}
+    generic, sums = _generic(used), {part for side in (top, bottom) for part in operations(side) if part[0] in "+-"}
     rows = [generic | dict.fromkeys(below, 0.0)]
     for name in below[:_NAMES_TRIED]:
         ends = (evaluate(part, generic | {name: np.arange(2.0)}) for part in sums if name in names(part))
@@ -93,7 +85,7 @@ def _quotient(top: Expression, bottom: Expression, orders: int = _ORDERS) -> Exp
 
 def _is_smooth(expression: Expression) -> bool:
     """Whether it has no kink. At one, as that of abs(x)/x, the two sides may have different limits."""
-    return not any(part[0] in _KINKS for part in _parts(expression))
+    return not any(part[0] in _KINKS for part in operations(expression))
 
 
 @lru_cache(maxsize=4096)
@@ -119,7 +111,7 @@ def with_limits(expression: Expression) -> Expression:
 
 @lru_cache(maxsize=1024)
 def _denominators(expression: Expression) -> tuple[Expression, ...]:
-    return tuple({bottom: None for part in _parts(expression) for bottom in _factors(part)[1] if names(bottom)})
+    return tuple({bottom: None for part in operations(expression) for bottom in _factors(part)[1] if names(bottom)})
 
 
 def substitute_with_limits(expression: Expression, values: Mapping[str, float]) -> Expression:
@@ -151,7 +143,7 @@ def _limit_at(top: Expression, bottom: Expression, values: Mapping[str, float], 
         return substitute(("/", top, bottom), values)
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
     at = {name: np.array([values.get(name, _generic(used, k)[name]) for k in range(3)]) for name in used}
-    kinked = any(part[0] in _KINKS and names(part) & set(below) for side in (top, bottom) for part in _parts(side))
+    kinked = any(part[0] in _KINKS and names(part) & set(below) for side in (top, bottom) for part in operations(side))
     if not orders or not below or kinked or not _vanishes(top, at, below).all():
         return None
     limits = [_limit_at(_along(top, way), _along(bottom, way), values, orders - 1) for way in _directions(below)]

@@ -80,13 +80,16 @@ def parse(text: str) -> Expression:
     return expression
 
 
-def too_large(expression: Expression) -> bool:
-    """Sums nest to the left without the parser going deeper, and chained comparisons repeat their middle."""
-    level, parts = [expression], 0
-    for _ in range(MAX_DEPTH):
+def too_large(*expressions: Expression, depth: int = MAX_DEPTH, size: int = MAX_PARTS) -> bool:
+    """Whether the expressions nest more than `depth` operations, or have more than `size` arguments between them.
+
+    The parser's own depth does not tell: sums nest to the left, and chained comparisons repeat their middle.
+    """
+    level, parts = list(expressions), 0
+    for _ in range(depth):
         level = [argument for part in level if isinstance(part, tuple) for argument in part[1:]]
         parts += len(level)
-        if not level or parts > MAX_PARTS:
+        if not level or parts > size:
             break
     return bool(level)
 

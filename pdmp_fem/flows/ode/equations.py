@@ -123,14 +123,13 @@ def _positive_sum(rates: Sequence[Expression]) -> Expression:
 
 
 def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> dict[int, Expression]:
-    entries = {0: 0.0} | {
+    return {0: 0.0} | {
         i * len(factors) + j: times(derivative(row, name), factor)
         for i, row in enumerate(rows)
         for used in [names(row)]
         for j, (name, factor) in enumerate(factors.items())
         if name in used
     }
-    return dict(entries)
 
 
 def _margin(switch: Any) -> Expression:

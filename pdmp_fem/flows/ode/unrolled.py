@@ -6,17 +6,10 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.flows.ode.tableaux import DOPRI5_A, DOPRI5_C, DOPRI5_D, DOPRI5_E
 from pdmp_fem.formulas.algebra import combine, replace, total
 from pdmp_fem.formulas.expression import CHOOSE, Expression
+from pdmp_fem.formulas.parser import too_large
 
 LENGTH = "step length"
 _VARIABLES, _PARTS, _DEPTH = 12, 600, 30
-
-
-def _small(rows: Sequence[Expression]) -> bool:
-    level, parts = list(rows), 0
-    for _ in range(_DEPTH):
-        level = [argument for part in level if isinstance(part, tuple) for argument in part[1:]]
-        parts += len(level)
-    return not level and parts <= _PARTS and len(rows) <= _VARIABLES
 
 
 def _increment(weights: Floats, slopes: Sequence[Expression]) -> Expression:
@@ -33,7 +26,7 @@ def unrolled_step(rows: Sequence[Expression], log_scale: Mapping[str, bool]) -> 
     Its rows 1 to 7 are the increment, the error, the dense output's term, the last two stages' difference in increment
     and in slope, the slope at the end, and a number that is finite only if all is well.
     """
-    if not _small(rows):
+    if len(rows) > _VARIABLES or too_large(*rows, depth=_DEPTH, size=_PARTS):
         return {}
     stages: list[list[Expression]] = [[] for _ in rows]
     for time, weights in zip(DOPRI5_C.tolist(), DOPRI5_A, strict=True):
