@@ -3,9 +3,10 @@
 import contextlib
 import hashlib
 import os
-import uuid
 from functools import cache
 from pathlib import Path
+
+from pdmp_fem.drafts import replacing
 
 _CHECK = hashlib.sha256().digest_size
 
@@ -42,11 +43,6 @@ def fetch(entry: Path) -> bytes | None:
 
 def keep(entry: Path, content: bytes) -> None:
     """The entry appears whole or not at all, so processes need no lock."""
-    draft = entry.with_name(f"{uuid.uuid4().hex}.draft")
-    try:
+    with contextlib.suppress(OSError), replacing(entry) as draft:
         entry.parent.mkdir(parents=True, exist_ok=True)
         draft.write_bytes(hashlib.sha256(content).digest() + content)
-        draft.replace(entry)
-    except OSError:
-        with contextlib.suppress(OSError):
-            draft.unlink()

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from pdmp_fem.cache import digest, source_digest
+from pdmp_fem.drafts import draft_name, replacing
 from pdmp_fem.errors import RunError, StudyError, option
 from pdmp_fem.results.piece import Piece, Saved, held, read_record
 
@@ -129,14 +130,11 @@ class Journal:
 
     def put(self, name: str, pieces: Iterable[Piece]) -> None:
         """A whole file of records, which is either there or not."""
-        draft = self.folder / f"{uuid.uuid4().hex}.draft"
         try:
-            with draft.open("wb") as file:
+            with replacing(self.folder / name, durable=True) as draft, draft.open("wb") as file:
                 for piece in pieces:
                     file.writelines(piece.record())
-            publish(draft, self.folder / name)
         except OSError as error:
-            draft.unlink(missing_ok=True)
             raise disk_failure(error, self.folder) from error
 
     def study(self) -> Piece | None:
@@ -181,7 +179,7 @@ class Journal:
 
     def token(self) -> str:
         """The name of a new file, by which another rank can tell that it sees this very folder."""
-        name = f"{uuid.uuid4().hex}.draft"
+        name = draft_name()
         (self.folder / name).touch()
         return name
 
@@ -206,13 +204,6 @@ def _load(path: Path, start: int) -> Piece:
     if piece is None:
         raise RunError(f"{path} is damaged. Go on with {option('resume')}, which computes the damaged part again.")
     return piece
-
-
-def publish(draft: Path, final: Path) -> None:
-    """Give a file its name only once it is wholly on disk."""
-    with draft.open("r+b") as file:
-        os.fsync(file.fileno())
-    draft.replace(final)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ import contextlib
 import json
 import shutil
 import time
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,12 +14,13 @@ from threadpoolctl import threadpool_limits
 
 from pdmp_fem.batch.dispatch import Coordinator, follow
 from pdmp_fem.batch.gather import gather, without_repeats
-from pdmp_fem.batch.journal import Journal, Memory, claimed, disk_failure, mark_of, publish
+from pdmp_fem.batch.journal import Journal, Memory, claimed, disk_failure, mark_of
 from pdmp_fem.batch.ledger import Ledger
 from pdmp_fem.batch.progress import Progress
 from pdmp_fem.batch.resume import Identity, choose_start, fresh_start
 from pdmp_fem.batch.team import Team
 from pdmp_fem.batch.workers import Workers, in_context
+from pdmp_fem.drafts import draft_name, replacing
 from pdmp_fem.errors import RunError, StudyError, option, readable_size
 from pdmp_fem.machine import launched, usable_cores, usable_memory
 from pdmp_fem.models.job import Extent, Job
@@ -188,10 +188,9 @@ class _Run:
         layout = Layout(self.order.sweep, (saved.outline for saved in pieces))
         if output is None or not isinstance(journal, Journal):
             return to_dataset(layout, pieces)
-        draft = journal.folder / f"result-{uuid.uuid4().hex}.draft"
         try:
-            write(draft, layout, pieces, [held(self.study), *private])
-            publish(draft, output)
+            with replacing(output, journal.folder / draft_name("result-"), durable=True) as draft:
+                write(draft, layout, pieces, [held(self.study), *private])
         except RunError:
             raise
         except (OSError, RuntimeError) as error:

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
+from pdmp_fem.drafts import replacing
 from pdmp_fem.elements.nodal import NodalMesh
 from pdmp_fem.errors import RunError, StudyError, suggest
 from pdmp_fem.hdf5 import h5py
@@ -54,15 +55,12 @@ def export_result(result: "xr.Dataset", output: Path, variable: str | None = Non
 
 @contextlib.contextmanager
 def _replacing(file: Path) -> Iterator[Path]:
-    """A draft that takes the file's place once it is whole. A program that has the old one open keeps it."""
-    draft = file.with_name(f"{file.name}.{os.getpid()}.draft")
+    """As `replacing`, with a failure to write reported as a `RunError`."""
     try:
-        yield draft
-        draft.replace(file)
+        with replacing(file) as draft:
+            yield draft
     except OSError as error:
         raise RunError(f"Cannot write {file}: {os.strerror(error.errno) if error.errno else error}.") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _fields(data: "xr.Dataset") -> Iterator[tuple[str, Any]]:
