@@ -20,7 +20,7 @@ from pdmp_fem import Domain, Prey
 from pdmp_fem.cli.main import main
 from pdmp_fem.elements.engine import unit
 from pdmp_fem.elements.files import import_mesh
-from pdmp_fem.elements.formats.raw import MeshError
+from pdmp_fem.elements.formats.raw import InvalidMesh
 from pdmp_fem.elements.space import Space
 
 STRIP = [[0, 0], [1, 0], [2, 0], [0, 1], [1, 1], [2, 1]]
@@ -85,7 +85,7 @@ def test_vtk_pieces_and_kinds_of_cell():
     ],
 )
 def test_a_refusal_names_its_cause(content, cause):
-    with pytest.raises(MeshError, match=cause):
+    with pytest.raises(InvalidMesh, match=cause):
         measure("a.vtu", content)
 
 
@@ -149,7 +149,7 @@ def test_a_file_is_read_whole(name):
 
 def test_triangles_own_files():
     Path("a.1.node").write_text("# nodes\n6 2 0 1\n" + NODES.replace(",", "").replace("\n", " 1 # on the boundary\n"))
-    with pytest.raises(MeshError, match=r"a\.1\.ele, which is not beside it"):
+    with pytest.raises(InvalidMesh, match=r"a\.1\.ele, which is not beside it"):
         measure("a.1.node")
     assert measure("a.1.ele", "4 3 0\n1 1 2 4\n2 2 5 4\n3 2 3 5\n4 3 6 5\n") == (2, 1)
 
@@ -162,7 +162,7 @@ def test_abaqus_instances_are_placed_and_joined():
     )
     assert measure("a.inp", f"*Include, input=part.txt\n*Assembly\n{instances}*End Assembly\n") == (4, 5)
     for change, cause in ((("*Node", "*System\n1., 0., 0.\n*Node"), r"\*SYSTEM"), (("CPE4R", "U7"), "type U7")):
-        with pytest.raises(MeshError, match=cause):
+        with pytest.raises(InvalidMesh, match=cause):
             measure("a.inp", PART.replace(*change))
 
 
@@ -198,7 +198,7 @@ def test_a_file_that_is_cut_short_is_refused_or_whole(name):
     content = Path(name).read_bytes()
     assert measure(name) == (1, 0.5)
     for length in range(0, len(content), len(content) // 40):
-        with contextlib.suppress(MeshError):
+        with contextlib.suppress(InvalidMesh):
             assert measure(name, content[:length]) == (1, 0.5), length
 
 
@@ -218,7 +218,7 @@ ASSEMBLY = "*Instance, name=I, part=A\n*End Instance\n*Element, type=CPS3\n1, I.
 )
 def test_cells_are_never_left_out(name, content, cause):
     assert measure("whole.su2", SU2.format(1)) == (0.5, 2 / 3)
-    with pytest.raises(MeshError, match=cause):
+    with pytest.raises(InvalidMesh, match=cause):
         measure(name, content)
 
 
@@ -254,7 +254,7 @@ def test_what_dolfinx_writes_on_two_ranks(fenicsx, mpi):
     for kind, dimension in zip(["line", *kinds["PLANE"], *kinds["SOLID"]], (1, 2, 2, 3, 3), strict=True):
         files = [*Path().glob(f"{kind}*.pvd"), f"{kind}.xdmf"]
         assert len(files) == 5 and all(measure(file, dimension=dimension) == (2, 1) for file in files)
-    with pytest.raises(MeshError, match="one rank's piece"):
+    with pytest.raises(InvalidMesh, match="one rank's piece"):
         measure(next(Path().rglob("triangle*_p0_*.vtu")))
 
 

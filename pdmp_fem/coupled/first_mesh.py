@@ -9,7 +9,7 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.system import DomainKeys, Point
 from pdmp_fem.elements.adapt import first_mesh
 from pdmp_fem.elements.files import import_mesh
-from pdmp_fem.elements.formats.raw import MeshError
+from pdmp_fem.elements.formats.raw import InvalidMesh
 from pdmp_fem.elements.mesh import Mesh, box_mesh
 from pdmp_fem.elements.operator import ISOTROPIC
 from pdmp_fem.elements.refine import refine_all
@@ -32,7 +32,7 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
     if keys.box is None:
         try:
             mesh = import_mesh(keys.mesh, dimension)
-        except MeshError as error:
+        except InvalidMesh as error:
             raise StudyError(f"domain.mesh: {error}") from None
     elif keys.cells is None:
         centres = Space(box_mesh(keys.box, [4] * dimension), 1)

@@ -11,7 +11,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.cells import SHAPES, is_straight, simplices
 from pdmp_fem.elements.formats import read_mesh
 from pdmp_fem.elements.formats.others import from_meshio
-from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, MeshError, RawMesh, family_of, gathered
+from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, InvalidMesh, RawMesh, family_of, gathered
 from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
 from pdmp_fem.elements.reference import lattice, lattice_points
@@ -28,14 +28,14 @@ def import_mesh(source: Any, dimension: int) -> Mesh:
     if hasattr(source, "topology"):
         return _clean(_from_dolfinx(source), dimension)
     if not hasattr(source, "points") or not hasattr(source, "cells"):
-        raise MeshError(f"must be a file's name, a meshio.Mesh or a DOLFINx mesh, not {type(source).__name__}.")
+        raise InvalidMesh(f"must be a file's name, a meshio.Mesh or a DOLFINx mesh, not {type(source).__name__}.")
     return _clean(from_meshio(source), dimension)
 
 
 def _require_dimension(found: int, dimension: int) -> None:
     if found != dimension:
         physical = " Gmsh saves only the cells of physical groups, if there are any." if found < dimension else ""
-        raise MeshError(
+        raise InvalidMesh(
             f"its cells have dimension {found}, but domain.traits has {dimension} names. "
             f"List one trait for each dimension of the mesh.{physical}"
         )
@@ -50,7 +50,7 @@ def _from_dolfinx(domain: Any) -> RawMesh:
             distances = np.abs(shape.nodes[:, None] - reference).sum(axis=2)
             if distances.min(axis=1).max() < 1e-9:
                 return RawMesh(points, [Block(family_of(name), cells[:, distances.argmin(axis=1)])])
-    raise MeshError(f"its {kind} cells have {len(reference)} nodes. Use cells of the first or second order.")
+    raise InvalidMesh(f"its {kind} cells have {len(reference)} nodes. Use cells of the first or second order.")
 
 
 def _by_kind(points: Floats, blocks: list[Block]) -> tuple[Floats, dict[str, Integers]]:
@@ -68,9 +68,9 @@ def _by_kind(points: Floats, blocks: list[Block]) -> tuple[Floats, dict[str, Int
             kind = family if width == corners else f"{family}{width}"
         if kind not in SHAPES:
             if not 0 < corners < width:
-                raise MeshError(f"it has {family} cells with only {width} nodes. {SAVE_AGAIN}")
+                raise InvalidMesh(f"it has {family} cells with only {width} nodes. {SAVE_AGAIN}")
             if not is_straight(SHAPES[family], points[cells]):
-                raise MeshError(f"it has curved cells of type {kind}. Mesh it with any of: {', '.join(SHAPES)}.")
+                raise InvalidMesh(f"it has curved cells of type {kind}. Mesh it with any of: {', '.join(SHAPES)}.")
             kind, cells = family, cells[:, :corners]
         kinds.setdefault(kind, []).append(cells)
     return points, {kind: np.concatenate(parts) for kind, parts in kinds.items()}
@@ -96,21 +96,21 @@ def _merged_nodes(points: Floats, kinds: dict[str, Integers]) -> Integers:
 def _clean(raw: RawMesh, dimension: int) -> Mesh:
     blocks = gathered(raw.blocks)
     if not any(FAMILIES[block.family][0] for block in blocks):
-        raise MeshError("it has no cells, only nodes or nothing. Mesh the domain, and save its cells too.")
+        raise InvalidMesh("it has no cells, only nodes or nothing. Mesh the domain, and save its cells too.")
     _require_dimension(max(FAMILIES[block.family][0] for block in blocks), dimension)
     points, kinds = _by_kind(raw.points, [block for block in blocks if FAMILIES[block.family][0] == dimension])
     used = points[np.unique(np.concatenate([cells.ravel() for cells in kinds.values()]))]
     if not np.isfinite(used).all():
-        raise MeshError("a node has a coordinate that is not finite. Save the mesh again.")
+        raise InvalidMesh("a node has a coordinate that is not finite. Save the mesh again.")
     extents = np.ptp(used, axis=0)
     axes = np.sort(np.argsort(-extents, kind="stable")[:dimension])
     if len(axes) < dimension or np.delete(extents, axes).max(initial=0) > 1e-7 * extents.max():
-        raise MeshError(
+        raise InvalidMesh(
             f"its cells have dimension {dimension}, like domain.traits, but its nodes vary in "
             f"{(extents > 0).sum()} coordinates. Lay the mesh along the axes, one for each of the traits."
         )
     if not extents[axes].all():
-        raise MeshError("its cells are flat: their nodes lie on a line, or in a plane. Mesh the domain again.")
+        raise InvalidMesh("its cells are flat: their nodes lie on a line, or in a plane. Mesh the domain again.")
     parts, merged = [], _merged_nodes(points[:, axes], kinds)
     for kind, cells in kinds.items():
         _, first = np.unique(number_rows(np.sort(merged[cells], axis=1))[0], return_index=True)
@@ -143,13 +143,13 @@ def _check(mesh: Mesh, joined: bool = False) -> None:
     ).max(axis=1) ** (mesh.dimension - 1)
     flat = thin | ((determinants * signs[:, None]).min(axis=1) <= 1e-10 * extents)
     if flat.any():
-        raise MeshError(f"the cell near {near(flat.argmax())} is flat, or turned inside out. Mesh the domain again.")
+        raise InvalidMesh(f"the cell near {near(flat.argmax())} is flat, or turned inside out. Mesh the domain again.")
 
     facets, count = number_rows(np.stack([np.delete(mesh.cells, k, axis=1) for k in range(size)], axis=1))
     sides = np.bincount(facets.ravel(), (signs[:, None] * (-1) ** np.arange(size)).ravel())
     overlaps = ((np.abs(sides) > 1) | (np.bincount(facets.ravel()) > 2))[facets].any(axis=1)
     if overlaps.any():
-        raise MeshError(f"cells overlap near {near(overlaps.argmax())}. Mesh the domain again.")
+        raise InvalidMesh(f"cells overlap near {near(overlaps.argmax())}. Mesh the domain again.")
     if joined:
         cells, opposite = np.nonzero(np.bincount(facets.ravel())[facets] == 1)
         # Just beyond each side that has no neighbour, off its middle, there must be no cell.
@@ -157,7 +157,7 @@ def _check(mesh: Mesh, joined: bool = False) -> None:
         at = at / at.sum(axis=1, keepdims=True) * (1 + 1e-3) - 1e-3 * np.eye(size)[opposite]
         inside = Locator(mesh)(mesh.locate(at[:, None], cells)[..., 0])[1].min(axis=1) > 0
         if inside.any():
-            raise MeshError(
+            raise InvalidMesh(
                 f"its pieces overlap, or meet with nodes that do not match, near {near(cells[inside.argmax()])}. "
                 "Mesh the domain as one piece."
             )
@@ -165,7 +165,7 @@ def _check(mesh: Mesh, joined: bool = False) -> None:
     incidence = sparse.csr_array((np.ones(facets.size), (owners, facets.ravel())), shape=(len(facets), count))
     pieces, labels = connected_components(incidence @ incidence.T, directed=False)
     if pieces > 1:
-        raise MeshError(
+        raise InvalidMesh(
             f"it is in {pieces} pieces that are not connected, such as those near {near(0)} and "
             f"{near((labels != labels[0]).argmax())}. Run each piece alone, or mesh them as one."
         )

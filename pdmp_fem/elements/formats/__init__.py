@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pdmp_fem.elements.formats import abaqus, dolfin, gmsh, nastran, others, triangle, vtk_legacy, vtk_xml, xdmf
-from pdmp_fem.elements.formats.raw import MeshError, RawMesh
+from pdmp_fem.elements.formats.raw import InvalidMesh, RawMesh
 
 _Reader = Callable[[Path], RawMesh]
 _BY_CONTENT: dict[bytes, _Reader] = {
@@ -30,21 +30,21 @@ _OUTLINES = {".geo": "gmsh -2 or gmsh -3", ".poly": "triangle -p or tetgen -p"}
 
 def read_mesh(path: Path) -> RawMesh:
     if not path.is_file():
-        raise MeshError(f"there is no file {path}. A name in a study is relative to the study's folder.")
+        raise InvalidMesh(f"there is no file {path}. A name in a study is relative to the study's folder.")
     if mesher := _OUTLINES.get(path.suffix.lower()):
-        raise MeshError(f"{path} is the outline of a domain, with no cells. Mesh it first, with {mesher}.")
+        raise InvalidMesh(f"{path} is the outline of a domain, with no cells. Mesh it first, with {mesher}.")
     try:
         with path.open("rb") as file:
             head = file.read(4096)
         readers = [reader for pattern, reader in _BY_CONTENT.items() if re.search(pattern, head)]
         readers += [reader for ending, reader in _BY_NAME.items() if path.name.lower().endswith(ending)]
         return [*readers, others.read][0](path)
-    except MeshError as error:
-        raise MeshError(f"cannot read {path}: {error}") from None
+    except InvalidMesh as error:
+        raise InvalidMesh(f"cannot read {path}: {error}") from None
     except OSError as error:
-        raise MeshError(f"cannot read {error.filename or path}: {error.strerror or error}.") from None
+        raise InvalidMesh(f"cannot read {error.filename or path}: {error.strerror or error}.") from None
     except Exception as error:
-        raise MeshError(
+        raise InvalidMesh(
             f"cannot read {path}: it is damaged, or not laid out as its format is ({type(error).__name__}: "
             f"{str(error)[:150]}). Save it again."
         ) from error

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.elements.formats.raw import SAVE_AGAIN, MeshError, RawMesh, by_labels, require_count, union, unsupported
+from pdmp_fem.elements.formats.raw import SAVE_AGAIN, InvalidMesh, RawMesh, by_labels, require_count, union, unsupported
 
 # Keywords that make or move nodes and elements.
 _REFUSED = ("SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")
@@ -93,12 +93,14 @@ def read(path: Path) -> RawMesh:
     for keyword, options, rows in _keywords(path):
         if (keyword in _REFUSED and (rows or keyword != "SYSTEM")) or options.get("SYSTEM", "R") != "R":
             construct = f"*{keyword}" + f", SYSTEM={options.get('SYSTEM')}" * ("SYSTEM" in options)
-            raise MeshError(f"it makes or moves nodes by {construct}. Save it with every node in its place.")
+            raise InvalidMesh(f"it makes or moves nodes by {construct}. Save it with every node in its place.")
         if keyword == "PART":
             current = parts[options.get("NAME", "")] = _Part()
         elif keyword == "INSTANCE":
             if (part := parts.get(options.get("PART", ""))) is None:
-                raise MeshError(f"the instance {options.get('NAME')} is of a part that it does not give. {SAVE_AGAIN}")
+                raise InvalidMesh(
+                    f"the instance {options.get('NAME')} is of a part that it does not give. {SAVE_AGAIN}"
+                )
             instances.append((current := _Part(list(part.nodes), list(part.blocks)), rows))
         elif keyword in ("ENDPART", "ENDINSTANCE"):
             current = loose
@@ -106,7 +108,7 @@ def read(path: Path) -> RawMesh:
             current.nodes += rows
         elif keyword == "ELEMENT" and current is loose and instances and any("." in "".join(row) for row in rows):
             if any(family != "line" for family, _ in _elements(options.get("TYPE", "none"), [])):  # Not connectors.
-                raise MeshError("an element of its assembly uses an instance's nodes. Save it with no parts.")
+                raise InvalidMesh("an element of its assembly uses an instance's nodes. Save it with no parts.")
         elif keyword == "ELEMENT":
             current.blocks += _elements(options.get("TYPE", "none"), rows)
     placed = [*(instances or [(part, []) for part in parts.values()]), (loose, [])]

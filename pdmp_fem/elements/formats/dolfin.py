@@ -4,7 +4,7 @@ import gzip
 from pathlib import Path
 from xml.etree import ElementTree
 
-from pdmp_fem.elements.formats.raw import PIXEL, VOXEL, MeshError, RawMesh, by_labels, require_count, unsupported
+from pdmp_fem.elements.formats.raw import PIXEL, VOXEL, InvalidMesh, RawMesh, by_labels, require_count, unsupported
 
 _CELLS = {
     "interval": ("line", [0, 1]),
@@ -21,7 +21,7 @@ def read(path: Path) -> RawMesh:
     vertices, cells = root.find(".//{*}vertices"), root.find(".//{*}cells")
     if vertices is None or cells is None:
         held = ", ".join(f"<{part.tag}>" for part in root[:3]) or "nothing"
-        raise MeshError(f"it holds {held}, with no <vertices> and <cells>. Give the mesh's own file.")
+        raise InvalidMesh(f"it holds {held}, with no <vertices> and <cells>. Give the mesh's own file.")
     for what, part in (("vertices", vertices), ("cells", cells)):
         require_count(what, int(part.get("size", len(part))), len(part))
     blocks: dict[str, list[list[str]]] = {}

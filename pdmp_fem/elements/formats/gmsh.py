@@ -12,7 +12,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.formats.raw import (
     FAMILIES,
     SAVE_AGAIN,
-    MeshError,
+    InvalidMesh,
     Numbers,
     RawMesh,
     by_labels,
@@ -47,11 +47,11 @@ def read(path: Path) -> RawMesh:
 def _section(content: bytes, *names: str) -> tuple[str, bytes]:
     starts = list(re.finditer(rb"(?m)^[^\S\n]*(?:\xef\xbb\xbf)?\$(%b)[^\S\n]*\n" % "|".join(names).encode(), content))
     if len(starts) != 1:
-        raise MeshError(f"it has {len(starts)} ${names[0]} sections, where a mesh has one. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it has {len(starts)} ${names[0]} sections, where a mesh has one. {SAVE_AGAIN}")
     name, start = starts[0][1], starts[0].end()
     ends = [end for mark in (b"$End", b"$END") if (end := content.find(mark + name, start)) >= 0]
     if not ends:
-        raise MeshError(f"its ${name.decode()} section is cut short. {SAVE_AGAIN}")
+        raise InvalidMesh(f"its ${name.decode()} section is cut short. {SAVE_AGAIN}")
     return f"${name.decode()}", content[start : ends[0]]
 
 

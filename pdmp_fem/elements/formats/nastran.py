@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from pdmp_fem.elements.formats.raw import FAMILIES, MeshError, RawMesh, by_labels, unsupported
+from pdmp_fem.elements.formats.raw import FAMILIES, InvalidMesh, RawMesh, by_labels, unsupported
 
 # Each card's family, and the most nodes that it has.
 _CARDS = {
@@ -42,7 +42,7 @@ def _cards(path: Path) -> list[list[str]]:
         width = 16 if "*" in name else 8
         fields = line.split(",")[1:] if "," in line else [line[k : k + width] for k in range(8, 72, width)]
         if name.startswith("="):
-            raise MeshError("it repeats cards by =. Save it with every card written out.")
+            raise InvalidMesh("it repeats cards by =. Save it with every card written out.")
         if name[:1].isalpha():
             cards.append([name.rstrip("*_")])
         # The field after a full line only marks its continuation; but a free line may run on.
@@ -60,7 +60,9 @@ def read(path: Path) -> RawMesh:
     labels, points, blocks = [], [], dict[tuple[str, int], list[list[str]]]()
     for name, *fields in _cards(path):
         if name in ("GRID", "GRDSET") and int(fields[1] or 0):
-            raise MeshError(f"a {name} card has a coordinate system of its own, CP = {fields[1]}. Save it with CP = 0.")
+            raise InvalidMesh(
+                f"a {name} card has a coordinate system of its own, CP = {fields[1]}. Save it with CP = 0."
+            )
         if name == "GRID":
             labels.append(fields[0])
             points.append(list(map(_real, fields[2:5])))

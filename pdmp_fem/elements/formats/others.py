@@ -12,7 +12,7 @@ from pdmp_fem import hdf5  # noqa: F401
 from pdmp_fem.elements.formats.raw import (
     SAVE_AGAIN,
     Block,
-    MeshError,
+    InvalidMesh,
     RawMesh,
     family_of,
     require_count,
@@ -40,7 +40,7 @@ class _Finite(io.FileIO):
         count = super().readinto(buffer)
         self._ends += not count
         if self._ends > 1000:
-            raise MeshError(f"it is cut short. {SAVE_AGAIN}")
+            raise InvalidMesh(f"it is cut short. {SAVE_AGAIN}")
         return count
 
 
@@ -59,14 +59,14 @@ def read(path: Path) -> RawMesh:
 
     endings = [ending for ending in meshio.extension_to_filetypes if path.name.lower().endswith(ending)]
     if not endings:
-        raise MeshError(f"no format that is known ends in '{path.suffix}'. {SAVE_AGAIN}")
+        raise InvalidMesh(f"no format that is known ends in '{path.suffix}'. {SAVE_AGAIN}")
     name = meshio.extension_to_filetypes[endings[0]][0]
     if name in ("vtk", "vtu", "xdmf", "dolfin-xml") or (name == "ansys" and path.read_bytes().lstrip()[:1] != b"("):
-        raise MeshError(f"it does not begin as a {path.suffix} file does, with its format's header. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it does not begin as a {path.suffix} file does, with its format's header. {SAVE_AGAIN}")
     if name == "tecplot" and (zones := len(re.findall(rb"(?im)^\s*ZONE\b", path.read_bytes()))) > 1:
-        raise MeshError(f"it has {zones} zones, and only one of Tecplot's can be read. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it has {zones} zones, and only one of Tecplot's can be read. {SAVE_AGAIN}")
     if name == "su2" and (zones := len(re.findall(rb"(?m)^\s*NDIME\s*=", path.read_bytes()))) > 1:
-        raise MeshError(f"it has {zones} zones, and only one of SU2's can be read. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it has {zones} zones, and only one of SU2's can be read. {SAVE_AGAIN}")
     if name == "su2" and (cells := re.search(rb"(?m)^\s*NELEM\s*=\s*(\d+).*\n([\d\s]*)", path.read_bytes())):
         require_count("cells", int(cells[1]), sum(map(bool, map(bytes.strip, cells[2].splitlines()))))
     if name == "medit" and (curved := re.search(rb"(?m)^\s*([A-Z][a-z]+[PQ]\d)\s", path.read_bytes())):
@@ -80,14 +80,16 @@ def read(path: Path) -> RawMesh:
         try:
             mesh = meshio.read(source, name)
         except KeyError as error:
-            raise MeshError(
+            raise InvalidMesh(
                 f"it has a cell type or a keyword, {error}, that meshio does not know. {SAVE_AGAIN}"
             ) from None
         except (meshio.ReadError, ImportError, SystemExit) as error:
             cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
-            raise MeshError(
+            raise InvalidMesh(
                 f"meshio refuses it as {name} ({cause[:200] or 'it gives no cause'}). {SAVE_AGAIN}"
             ) from None
     if _DROPPED.search(said.getvalue()):
-        raise MeshError(f"meshio would leave part of it out ({' '.join(said.getvalue().split())[:200]}). {SAVE_AGAIN}")
+        raise InvalidMesh(
+            f"meshio would leave part of it out ({' '.join(said.getvalue().split())[:200]}). {SAVE_AGAIN}"
+        )
     return from_meshio(mesh)

@@ -25,7 +25,7 @@ FAMILIES = {
 PIXEL, VOXEL = [0, 1, 3, 2], [0, 1, 3, 2, 4, 5, 7, 6]
 
 
-class MeshError(ValueError):
+class InvalidMesh(ValueError):
     """What is wrong with a mesh, and the fix. The caller adds the key."""
 
 
@@ -49,15 +49,15 @@ def family_of(kind: str) -> str:
     return family
 
 
-def unsupported(kind: str) -> MeshError:
-    return MeshError(
+def unsupported(kind: str) -> InvalidMesh:
+    return InvalidMesh(
         f"it has cells of type {kind}. Mesh it with lines, triangles, quadrilaterals, tetrahedra or hexahedra."
     )
 
 
 def require_count(what: str, declared: int, found: int) -> None:
     if declared != found:
-        raise MeshError(f"it declares {declared:,} {what}, but holds {found:,}. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it declares {declared:,} {what}, but holds {found:,}. {SAVE_AGAIN}")
 
 
 def in_three_dimensions(points: Any) -> Floats:
@@ -70,7 +70,7 @@ def union(pieces: Sequence[RawMesh]) -> RawMesh:
     """One mesh from several pieces. Nodes that they share are merged later."""
     for points, blocks in pieces:
         if any(cells.size and not 0 <= cells.min() <= cells.max() < len(points) for _, cells in blocks):
-            raise MeshError(f"a cell names a node that the mesh does not have. {SAVE_AGAIN}")
+            raise InvalidMesh(f"a cell names a node that the mesh does not have. {SAVE_AGAIN}")
     starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
     blocks = [
         Block(f, cells + start) for piece, start in zip(pieces, starts, strict=False) for f, cells in piece.blocks
@@ -93,7 +93,7 @@ def by_labels(labels: Any, points: Any, blocks: Iterable[tuple[str, Any]]) -> Ra
     order, numbered = np.argsort(labels, kind="stable"), []
     for family, cells in gathered(Block(family, np.asarray(named, np.int64)) for family, named in blocks):
         if len(missing := np.setdiff1d(cells, labels)):
-            raise MeshError(f"a cell names the node {missing[0]}, which the file does not give. {SAVE_AGAIN}")
+            raise InvalidMesh(f"a cell names the node {missing[0]}, which the file does not give. {SAVE_AGAIN}")
         numbered.append(Block(family, order[np.searchsorted(labels, cells, "right", order) - 1]))
     return RawMesh(in_three_dimensions(points), numbered)
 
@@ -131,9 +131,9 @@ class Numbers:
             values = np.frombuffer(self._content, self._order + kind, count, start)
             self._place += values.nbytes
         if values is None or len(values) != count:
-            raise MeshError(f"its {self._section} section holds less than it declares. {SAVE_AGAIN}")
+            raise InvalidMesh(f"its {self._section} section holds less than it declares. {SAVE_AGAIN}")
         return values.astype(float if kind[0] == "f" else np.int64)
 
     def require_end(self) -> None:
         if self._content[self._place :].strip() if self._order else self._place < len(self._values):
-            raise MeshError(f"its {self._section} section holds more than it declares. {SAVE_AGAIN}")
+            raise InvalidMesh(f"its {self._section} section holds more than it declares. {SAVE_AGAIN}")

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from pdmp_fem.elements.formats.raw import MeshError, RawMesh, by_labels, require_count
+from pdmp_fem.elements.formats.raw import InvalidMesh, RawMesh, by_labels, require_count
 
 
 def _rows(path: Path, what: str) -> tuple[list[str], list[list[str]]]:
     """The header, and the rows under it."""
     if not path.is_file():
-        raise MeshError(f"its {what} are in {path.name}, which is not beside it. Keep the two files together.")
+        raise InvalidMesh(f"its {what} are in {path.name}, which is not beside it. Keep the two files together.")
     lines = (line.partition("#")[0].replace(",", " ").split() for line in path.read_text("latin-1").splitlines())
     header, *rows = filter(None, lines)
     require_count(what, int(header[0]), len(rows))

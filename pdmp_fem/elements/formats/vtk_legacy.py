@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Integers
-from pdmp_fem.elements.formats.raw import SAVE_AGAIN, MeshError, Numbers, RawMesh, grid, product_grid, union
+from pdmp_fem.elements.formats.raw import SAVE_AGAIN, InvalidMesh, Numbers, RawMesh, grid, product_grid, union
 from pdmp_fem.elements.formats.vtk_cells import POLY_LINE, POLYGON, STRIP, vtk_mesh
 
 _KINDS = {"float": "f4", "double": "f8", "short": "i2", "long": "i8", "vtktypeint64": "i8", "vtktypeuint64": "u8"}
@@ -17,7 +17,7 @@ class _File:
     def __init__(self, content: bytes) -> None:
         header = re.match(rb"(?ims)[^\n]*\n.*?^\s*(ASCII|BINARY)\s+DATASET\s+(\w+)", content)
         if header is None:
-            raise MeshError(f"it has no DATASET. {SAVE_AGAIN}")
+            raise InvalidMesh(f"it has no DATASET. {SAVE_AGAIN}")
         self.dataset, self._order = header[2].decode().upper(), ">" if header[1].upper() == b"BINARY" else None
         self._content = content[header.end() :]
 
@@ -29,7 +29,7 @@ class _File:
 
     def required(self, name: str, words: int, start: int = 0) -> tuple[list[str], int]:
         if (found := self.section(name, words, start)) is None:
-            raise MeshError(f"it has no {name} section. {SAVE_AGAIN}")
+            raise InvalidMesh(f"it has no {name} section. {SAVE_AGAIN}")
         return found
 
     def data(self, name: str, start: int, kind: str, count: int) -> Any:
@@ -72,7 +72,7 @@ def read(path: Path) -> RawMesh:
     if file.dataset == "RECTILINEAR_GRID":
         return product_grid([file.array(f"{axis}_COORDINATES") for axis in "XYZ"])
     if file.dataset not in ("STRUCTURED_GRID", "STRUCTURED_POINTS"):
-        raise MeshError(f"its DATASET is {file.dataset}, which has no cells. {SAVE_AGAIN}")
+        raise InvalidMesh(f"its DATASET is {file.dataset}, which has no cells. {SAVE_AGAIN}")
     sizes = list(map(int, file.required("DIMENSIONS", 3)[0]))
     if file.dataset == "STRUCTURED_GRID":
         return grid(file.array("POINTS", 3).reshape(-1, 3), sizes)

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from pdmp_fem.elements.formats.raw import SAVE_AGAIN, MeshError, RawMesh, grid, product_grid, require_count, union
+from pdmp_fem.elements.formats.raw import SAVE_AGAIN, InvalidMesh, RawMesh, grid, product_grid, require_count, union
 from pdmp_fem.elements.formats.vtk_cells import POLY_LINE, POLYGON, STRIP, vtk_mesh
 
 _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
@@ -45,7 +45,7 @@ class _File:
 
     def array(self, parent: Element, query: str) -> Any:
         if (array := parent.find(query)) is None:
-            raise MeshError(f"a piece has no {query}. {SAVE_AGAIN}")
+            raise InvalidMesh(f"a piece has no {query}. {SAVE_AGAIN}")
         dtype, form = self._dtype(array.attrib["type"]), array.get("format", "ascii")
         text = "".join([array.text or "", *(child.tail or "" for child in array)])
         if form == "ascii":
@@ -68,7 +68,7 @@ class _File:
         if not compressor:
             return stored[word.itemsize :][:first]
         if compressor not in _DECOMPRESSORS:
-            raise MeshError(f"it is compressed by {compressor}. Save it again, with zlib or with no compression.")
+            raise InvalidMesh(f"it is compressed by {compressor}. Save it again, with zlib or with no compression.")
         ends = word.itemsize * (3 + first) + np.cumsum([0, *np.frombuffer(stored, word, 3 + first)[3:].tolist()])
         return b"".join(_DECOMPRESSORS[compressor](stored[a:b]) for a, b in pairwise(ends))
 
@@ -77,7 +77,7 @@ class _File:
         for kind, hidden in (("Cell", 32), ("Point", 2)):
             ghosts = f"{kind}Data/DataArray[@Name='vtkGhostType']"
             if piece.find(ghosts) is not None and (self.array(piece, ghosts) & hidden).any():
-                raise MeshError("some of its cells are hidden, by vtkGhostType. Extract the others to a .vtu.")
+                raise InvalidMesh("some of its cells are hidden, by vtkGhostType. Extract the others to a .vtu.")
         if dataset.tag == "RectilinearGrid":
             return product_grid([self.array(piece, f"Coordinates/DataArray[{k}]") for k in (1, 2, 3)])
         if dataset.tag == "ImageData":
@@ -107,16 +107,16 @@ def read(path: Path, listed: bool = False) -> RawMesh:
     # DOLFINx and DOLFIN write one file for each rank.
     ranks = re.fullmatch(r"(.*)_p\d+_(\d+)\.vtu", path.name)
     if ranks and not listed and all(path.with_name(f"{ranks[1]}_p{k}_{ranks[2]}.vtu").exists() for k in (0, 1)):
-        raise MeshError("it is one rank's piece of a mesh. Give the .pvtu or the .pvd that lists them all.")
+        raise InvalidMesh("it is one rank's piece of a mesh. Give the .pvtu or the .pvd that lists them all.")
     file = _File(path.read_bytes())
     if (dataset := file.root.find(kind := file.root.get("type", ""))) is None:
-        raise MeshError(f"it has no {kind or 'type'} element. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it has no {kind or 'type'} element. {SAVE_AGAIN}")
     if others := [entry for entry in dataset.iter() if entry.get("Source") or entry.get("file")]:
         start = float(others[0].get("timestep") or 0)
         first = [entry for entry in others if float(entry.get("timestep") or 0) == start]
         return union([read(path.parent / (entry.get("Source") or entry.attrib["file"]), True) for entry in first])
     if kind not in ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData"):
-        raise MeshError(f"it is VTK's {kind}, and lists no cells that can be read. {SAVE_AGAIN}")
+        raise InvalidMesh(f"it is VTK's {kind}, and lists no cells that can be read. {SAVE_AGAIN}")
     if "WholeExtent" in dataset.attrib and not listed:
         extents = [_extent(dataset, "WholeExtent"), *(_extent(piece, "Extent") for piece in dataset.findall("Piece"))]
         declared, *held = (int(np.ptp(extent, axis=1).clip(1).prod()) for extent in extents)

@@ -14,7 +14,7 @@ from pdmp_fem.elements.formats.raw import (
     FAMILIES,
     SAVE_AGAIN,
     Block,
-    MeshError,
+    InvalidMesh,
     RawMesh,
     require_count,
     union,
@@ -76,14 +76,14 @@ class _File:
         if not (reference := element.get("Reference")):
             return element
         if not (found := self._referred(element.text or "" if reference == "XML" else reference)):
-            raise MeshError(f"a {element.tag} refers to another that is not there. {SAVE_AGAIN}")
+            raise InvalidMesh(f"a {element.tag} refers to another that is not there. {SAVE_AGAIN}")
         return found[0]
 
     def values(self, item: Element) -> Any:
         item = self._resolved(item)
         text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
         if item.get("ItemType", "Uniform").lower() != "uniform":
-            raise MeshError(f"it has a DataItem of type {item.get('ItemType')}. {SAVE_AGAIN}")
+            raise InvalidMesh(f"it has a DataItem of type {item.get('ItemType')}. {SAVE_AGAIN}")
         if form == "HDF":
             name, _, place = text.rpartition(":")
             with read_hdf5(self.folder / name) as file:
@@ -103,7 +103,7 @@ class _File:
         kind = _word(geometry, "GeometryType", "XYZ").upper()
         arrays = list(map(self.values, geometry.findall("DataItem")))
         if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
-            raise MeshError(f"its geometry is of type {kind}. {SAVE_AGAIN}")
+            raise InvalidMesh(f"its geometry is of type {kind}. {SAVE_AGAIN}")
         return np.column_stack([a.ravel() for a in arrays]) if "_" in kind else arrays[0].reshape(-1, len(kind))
 
     def blocks(self, topology: Element) -> list[Block]:
@@ -134,7 +134,7 @@ def _mixed(entries: Integers) -> list[Block]:
 
 def _grids(parent: Element) -> Iterator[Element]:
     if any(part.tag.endswith("}include") and part.get("href") for part in parent):
-        raise MeshError("it includes another file, by xi:include. Give that file, or save the mesh as one.")
+        raise InvalidMesh("it includes another file, by xi:include. Give that file, or save the mesh as one.")
     for grid in parent.findall("Grid")[: 1 if parent.get("CollectionType", "").lower() == "temporal" else None]:
         yield from _grids(grid)
         yield grid
@@ -145,7 +145,7 @@ def read(path: Path) -> RawMesh:
     for grid in (grid for domain in file.root.findall("Domain") for grid in _grids(domain)):
         if (topology := file.child(grid, "Topology")) is not None:
             if (geometry := file.child(grid, "Geometry")) is None:
-                raise MeshError(f"the grid '{grid.get('Name', '')}' has cells, but no Geometry. {SAVE_AGAIN}")
+                raise InvalidMesh(f"the grid '{grid.get('Name', '')}' has cells, but no Geometry. {SAVE_AGAIN}")
             on_geometry.setdefault(geometry, []).append(topology)
     blocks = ([b for part in dict.fromkeys(parts) for b in file.blocks(part)] for parts in on_geometry.values())
     return union([RawMesh(file.points(geometry), own) for own, geometry in zip(blocks, on_geometry, strict=True)])
