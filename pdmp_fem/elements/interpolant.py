@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,11 +58,17 @@ class Interpolant:
         return np.maximum(np.einsum("pn,pn->p", basis, self.values[self.nodal.cell_nodes[cells]]), 0)
 
 
+def other_dims(density: "xr.DataArray", subject: str = "", method: str = ".sel()") -> list[Hashable]:
+    """A single density's dimensions beside its nodes. Several densities are refused, with the `method` to pick one."""
+    dims = [dim for dim in density.dims if dim != "node"]
+    if many := [str(dim) for dim in dims if density.sizes[dim] != 1]:
+        raise StudyError(f"{subject}holds many densities. Select one {' and one '.join(many)} with {method}.")
+    return dims
+
+
 def interpolant(density: "xr.DataArray") -> Interpolant:
-    """A `StudyError` says what is wrong with it, and the caller adds the key."""
-    if others := [str(dim) for dim, size in density.sizes.items() if dim != "node" and size != 1]:
-        raise StudyError(f"holds many densities. Select one {' and one '.join(others)} with .sel().")
-    density = density.squeeze([dim for dim in density.dims if dim != "node"])
+    """The function for a density selected from a result. A `StudyError` says what is wrong; the caller adds the key."""
+    density = density.squeeze(other_dims(density))
     traits = [str(name) for name, values in density.coords.items() if values.dims == ("node",) and name != "node"]
     if not 1 <= len(traits) <= 3:
         raise StudyError("has lost its traits' coordinates. Select it from the result again, with .sel().")

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from pdmp_fem.elements.interpolant import other_dims
 from pdmp_fem.elements.nodal import NodalMesh
 from pdmp_fem.errors import StudyError
 from pdmp_fem.machine import has_fenicsx
@@ -30,10 +31,8 @@ def to_function(result: "xr.Dataset", variable: str = "density", comm: Any = Non
         raise StudyError("to_function needs DOLFINx. Install the fenicsx extra.")
     if variable not in result or "node" not in result[variable].dims:
         raise StudyError(f"variable: the result has no '{variable}' on its nodes.")
-    if others := [str(dim) for dim, size in result[variable].sizes.items() if dim != "node" and size > 1]:
-        raise StudyError(f"'{variable}' holds many densities. Select one {' and one '.join(others)} with result.sel().")
+    single = result.squeeze(other_dims(result[variable], f"'{variable}' ", "result.sel()"))
     from pdmp_fem.elements import fenicsx_mesh
 
-    single = result.squeeze([dim for dim in result[variable].dims if dim != "node"])
     nodal = NodalMesh.of(single)
     return fenicsx_mesh.to_function(nodal.mesh(), nodal.cell_nodes, nodal.degree, single[variable].values, comm)
