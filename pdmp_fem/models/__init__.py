@@ -23,7 +23,11 @@ class Method(NamedTuple):
 
 
 class Model(Protocol):
-    """What the package of each model holds. One whose job keeps `inputs` also has `restore`."""
+    """What the package of each model holds.
+
+    One whose job keeps `inputs` also has `restore(study, arrays, result)`, which puts them back in a stored study. One
+    may have `annotate(result)`, which adds to a result in memory what its file cannot hold.
+    """
 
     DESCRIPTION: type
     METHODS: Mapping[str, Method]

@@ -44,17 +44,6 @@ def _require_storable(study: Table, settings: Settings, points: int) -> None:
         )
 
 
-def _attach_mesh(result: "xr.Dataset") -> None:
-    """Keep the mesh with the result's coordinates, so that a density selected from it can start another run."""
-    if result.attrs["model"] == "community":
-        mesh = result[["cell_nodes"]].assign_coords(
-            {y: result[y].variable.copy() for y in result.attrs["traits"].split()}
-        )
-        mesh.load()
-        for trait in result.attrs["traits"].split():
-            result.variables[trait].encoding["mesh"] = mesh
-
-
 class Study:
     """A model with its parameters and the settings of its run, checked and ready to `run`.
 
@@ -255,7 +244,8 @@ class Study:
                 with open_result(file) as result:
                     if result.nbytes < usable_memory() / 8:
                         result.load()
-        _attach_mesh(result)
+        if annotate := getattr(self._model, "annotate", None):
+            annotate(result)
         for line in result.attrs["warnings"].splitlines() if team.rank == 0 else []:
             warnings.warn(line, StudyWarning, stacklevel=2)
         return result

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-__all__ = ["DESCRIPTION", "METHODS", "draw", "make_job", "read", "restore"]
+__all__ = ["DESCRIPTION", "METHODS", "annotate", "draw", "make_job", "read", "restore"]
 
 _LOST = f"{NOT_STORED}mesh>"
 
@@ -52,6 +52,14 @@ def restore(study: dict[str, Any], arrays: Mapping[str, Any], result: "xr.Datase
             domain["refine"] = "auto" if str(domain["refine"]).lower() == "auto" else 0
         except KeyError:
             domain["mesh"] = _LOST
+
+
+def annotate(result: "xr.Dataset") -> None:
+    """Keep the mesh with the result's coordinates, so that a density selected from it can start another run."""
+    traits = result.attrs["traits"].split()
+    mesh = result[["cell_nodes"]].assign_coords({trait: result[trait].variable.copy() for trait in traits}).load()
+    for trait in traits:
+        result.variables[trait].encoding["mesh"] = mesh
 
 
 def draw(result: "xr.Dataset", figure: "Figure") -> None:
