@@ -5,9 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
-
     from pdmp_fem.jumps.settings import Settings
     from pdmp_fem.models.job import Job
     from pdmp_fem.models.table import Table
@@ -27,6 +24,8 @@ class Model(Protocol):
 
     One whose job keeps `inputs` also has `restore(study, arrays, result)`, which puts them back in a stored study. One
     may have `annotate(result)`, which adds to a result in memory what its file cannot hold.
+
+    Its module `plots` has `draw(result, figure)`, and is imported only to draw, as it loads matplotlib.
     """
 
     DESCRIPTION: type
@@ -36,8 +35,6 @@ class Model(Protocol):
         """One point of the sweep, in numbers. Mistakes are noted in the table."""
 
     def make_job(self, points: Sequence[Any]) -> "Job": ...
-
-    def draw(self, result: "xr.Dataset", figure: "Figure") -> None: ...
 
 
 def model_named(name: str) -> Model:

@@ -1,5 +1,6 @@
 """A result's picture, drawn by its model."""
 
+import importlib
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdmp_fem.errors import StudyError, option
-from pdmp_fem.models import model_named
 from pdmp_fem.results.opening import open_result
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def plot(
         raise StudyError(f"{option('output')}: {output} is not a picture's name. End it with .png, .pdf or .svg.")
     with np.errstate(all="ignore"):  # A series may be infinite.
         try:
-            model_named(result.attrs["model"]).draw(result, figure)
+            importlib.import_module(f"pdmp_fem.models.{result.attrs['model']}.plots").draw(result, figure)
         except (LookupError, StopIteration, TypeError, ValueError):  # A selection may not suit the model's picture.
             draw_selection(result, figure := Figure(layout="constrained", dpi=130))
     if "approximation" in result.attrs:

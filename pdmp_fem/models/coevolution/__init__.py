@@ -1,18 +1,13 @@
 """Prey and predators that both mutate (Costa 2015, chapter 2)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from pdmp_fem.models import Method
 from pdmp_fem.models.coevolution.description import Coevolution
 from pdmp_fem.models.coevolution.reading import Point, read
 from pdmp_fem.models.job import Job
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
-
-__all__ = ["DESCRIPTION", "METHODS", "draw", "make_job", "read"]
+__all__ = ["DESCRIPTION", "METHODS", "make_job", "read"]
 
 DESCRIPTION = Coevolution
 METHODS = {
@@ -45,9 +40,3 @@ def make_job(points: Sequence[Point]) -> Job:
         CoevolutionEnsemble,
         shared,
     )
-
-
-def draw(result: "xr.Dataset", figure: "Figure") -> None:
-    from pdmp_fem.models.coevolution import plots
-
-    plots.draw(result, figure)

@@ -14,9 +14,8 @@ from pdmp_fem.models.job import Job
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
-__all__ = ["DESCRIPTION", "METHODS", "annotate", "draw", "make_job", "read", "restore"]
+__all__ = ["DESCRIPTION", "METHODS", "annotate", "make_job", "read", "restore"]
 
 _LOST = f"{NOT_STORED}mesh>"
 
@@ -60,9 +59,3 @@ def annotate(result: "xr.Dataset") -> None:
     mesh = result[["cell_nodes"]].assign_coords({trait: result[trait].variable.copy() for trait in traits}).load()
     for trait in traits:
         result.variables[trait].encoding["mesh"] = mesh
-
-
-def draw(result: "xr.Dataset", figure: "Figure") -> None:
-    from pdmp_fem.models.community import plots
-
-    plots.draw(result, figure)

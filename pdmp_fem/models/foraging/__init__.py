@@ -1,18 +1,13 @@
 """Predators that search and handle, for times of any law (Bansaye and Cloez)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from pdmp_fem.models import Method
 from pdmp_fem.models.foraging.description import Foraging
 from pdmp_fem.models.foraging.reading import Point, read
 from pdmp_fem.models.job import Job
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
-
-__all__ = ["DESCRIPTION", "METHODS", "draw", "make_job", "read"]
+__all__ = ["DESCRIPTION", "METHODS", "make_job", "read"]
 
 DESCRIPTION = Foraging
 METHODS = {
@@ -26,9 +21,3 @@ def make_job(points: Sequence[Point]) -> Job:
     from pdmp_fem.models.foraging.job import foraging_job
 
     return foraging_job(points)
-
-
-def draw(result: "xr.Dataset", figure: "Figure") -> None:
-    from pdmp_fem.models.foraging import plots
-
-    plots.draw(result, figure)

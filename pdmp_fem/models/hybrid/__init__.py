@@ -1,18 +1,13 @@
 """Any finite-dimensional piecewise deterministic Markov process: counts that jump, and variables that flow."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from pdmp_fem.models import Method
 from pdmp_fem.models.hybrid.description import Hybrid
 from pdmp_fem.models.hybrid.reading import Point, read
 from pdmp_fem.models.job import Job
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure
-
-__all__ = ["DESCRIPTION", "METHODS", "draw", "make_job", "read"]
+__all__ = ["DESCRIPTION", "METHODS", "make_job", "read"]
 
 DESCRIPTION = Hybrid
 METHODS = {
@@ -37,9 +32,3 @@ def make_job(points: Sequence[Point]) -> Job:
     sizes = f"counts: {len(point.counts)}, continuous variables: {len(point.derivatives)}, jumps: {len(point.jumps)}"
     numbers = len(point.settings.times) * len(point.series) * max(point.settings.paths, 1)
     return PlainJob(points, f"hybrid, {point.settings.method}; {sizes}", numbers, solve, HybridEnsemble)
-
-
-def draw(result: "xr.Dataset", figure: "Figure") -> None:
-    from pdmp_fem.results.overview import draw_overview
-
-    draw_overview(result, figure)
