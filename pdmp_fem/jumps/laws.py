@@ -11,7 +11,7 @@ from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.jumps.long_run import LongRun
 from pdmp_fem.jumps.master import Law
 from pdmp_fem.machine import usable_memory
-from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+from pdmp_fem.results.piece import POINT, Note, Piece, Variable, of_point
 from pdmp_fem.results.states import LISTED, MOST_STATES, in_box
 
 
@@ -61,12 +61,8 @@ def law_piece(
         "quasi_stationary": Variable(
             dims, listed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
         ),
-        "decay_rate": Variable(
-            (POINT,), np.array([late.decay_rate]), "The rate of ending, from the quasi-stationary law"
-        ),
-        "mean_stop_time": Variable(
-            (POINT,), np.array([late.mean_stop_time]), "The mean time to the end, from this start"
-        ),
+        "decay_rate": of_point(late.decay_rate, "The rate of ending, from the quasi-stationary law"),
+        "mean_stop_time": of_point(late.mean_stop_time, "The mean time to the end, from this start"),
     }
     variables |= {name: Variable((LISTED,), states[:, k], role="coordinate") for k, name in enumerate(counts)}
     piece = Piece("solved", [number], variables)

@@ -21,6 +21,7 @@ class PlainEnsemble(Simulator):
     """One point's paths, on one thread. `about` describes each series, and `JUMPS` says what the jumps are."""
 
     JUMPS = ""
+    rounding = ""  # The warning of `whole_counts`, in a model that starts from densities.
 
     def __init__(self, sampler: Sampler, number: int, about: Mapping[str, str]) -> None:
         super().__init__(sampler, len(about))
@@ -107,7 +108,10 @@ class PlainJob:
 
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         number = setup.points[0]
-        piece = self._ensemble_of(number).conclude(sums)
+        ensemble = self._ensemble_of(number)
+        piece = ensemble.conclude(sums)
+        if ensemble.rounding:
+            piece.notes.append(Note(number, "rounding", ensemble.rounding))
         if cut := float(sums["cut"]):
             piece.notes.append(Note(number, "max_jumps", cut_short(cut, self.points[number].settings)))
         return piece
@@ -135,7 +139,5 @@ def whole_counts(densities: Floats, scale: float) -> tuple[Floats, str]:
     if (np.abs(counts - wanted) <= 0.01 * wanted).all():
         return counts, ""
     k = (np.abs(counts - wanted) / np.maximum(wanted, 1e-300)).argmax()
-    return (
-        counts,
-        f"An initial density stands for {wanted[k]:.3g} individuals, rounded to {counts[k]:.0f}. Raise the scale.",
-    )
+    text = f"An initial density stands for {wanted[k]:.3g} individuals, rounded to {counts[k]:.0f}. Raise the scale."
+    return counts, text

@@ -29,6 +29,11 @@ class Variable(NamedTuple):
     role: Literal["data", "series", "coordinate", "probability"] = "data"
 
 
+def of_point(values: Any, about: str, *dims: str) -> Variable:
+    """A variable of a piece with one sweep point, from that point's number or its array along `dims`."""
+    return Variable((POINT, *dims), np.asarray(values)[None], about)
+
+
 class Note(NamedTuple):
     """A warning. Those of one topic, from many sweep points, become one line."""
 

@@ -141,8 +141,6 @@ class CoevolutionEnsemble(PlainEnsemble):
         piece, records = Piece("concluded", [self.number]), sums["records"]
         for k, side in enumerate(self.point.sides):
             piece.variables |= record_variables(side, np.delete(records[records[:, 1] == k], 1, axis=1))
-        if self.rounding:
-            piece.notes.append(Note(self.number, "rounding", self.rounding))
         if unsettled := sums["tallies"][0]:
             text = (
                 f"In {unsettled:.0f} of {self.point.settings.paths} paths, the Lotka–Volterra system did not settle "

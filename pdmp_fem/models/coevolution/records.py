@@ -4,7 +4,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.models.coevolution.reading import Side
-from pdmp_fem.results.piece import POINT, Variable
+from pdmp_fem.results.piece import Variable, of_point
 
 
 def record_variables(side: Side, rows: Floats) -> dict[str, Variable]:
@@ -12,5 +12,6 @@ def record_variables(side: Side, rows: Floats) -> dict[str, Variable]:
     about = {f"{side.kind}_time": "When this type was alive", f"{side.kind}_density": "Its density then"}
     about |= dict.fromkeys(side.traits, "Its trait")
     rows = rows if len(rows) else np.full((1, len(about)), np.nan)
-    dims = POINT, f"{side.kind}_record"
-    return {name: Variable(dims, rows[None, :, k].copy(), text) for k, (name, text) in enumerate(about.items())}
+    return {
+        name: of_point(rows[:, k].copy(), text, f"{side.kind}_record") for k, (name, text) in enumerate(about.items())
+    }

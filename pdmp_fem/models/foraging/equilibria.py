@@ -8,7 +8,7 @@ from scipy.optimize import brentq, minimize_scalar
 from pdmp_fem.arrays import Floats
 from pdmp_fem.models.foraging.reading import Point
 from pdmp_fem.models.foraging.responses import Responses
-from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+from pdmp_fem.results.piece import Note, Piece, of_point
 
 _DECADES, _LEVELS = 9, 1501
 _NEUTRAL = 1e-6  # What differences can tell from 0.
@@ -90,8 +90,8 @@ def stationary(point: Point, number: int, levels: Floats) -> Piece:
             leading = trace / 2 + np.sqrt(complex(trace**2 / 4 - growth * gain))
             predators = growth * prey / response.phi
             rows.append([prey, predators, predators * response.searching, leading.real + 0.0, abs(leading.imag)])
-    table, dims = np.array(rows).T[:, None], (POINT, "equilibrium")
-    variables = {name: Variable(dims, column, _ABOUT[name]) for name, column in zip(_ABOUT, table, strict=True)}
-    variables["stable"] = Variable(dims, (table[3] < 0).astype(np.int8), "1 if that real part is below 0")
+    table = np.array(rows).T
+    variables = {name: of_point(table[k], about, "equilibrium") for k, (name, about) in enumerate(_ABOUT.items())}
+    variables["stable"] = of_point((table[3] < 0).astype(np.int8), "1 if that real part is below 0", "equilibrium")
     notes = [Note(number, doubt[:20], doubt) for doubt in doubts]
     return Piece("solved", [number], variables | responses.table(levels), {"equilibrium": 0}, notes=notes)

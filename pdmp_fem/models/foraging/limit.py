@@ -15,7 +15,7 @@ from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.models.foraging.reading import SERIES, Point
 from pdmp_fem.models.foraging.responses import Responses
 from pdmp_fem.models.plain import solution_piece
-from pdmp_fem.results.piece import POINT, Piece, Variable
+from pdmp_fem.results.piece import Piece, of_point
 
 _STEPS = 300_000
 _LEAST_LOG = -60.0  # Of the prey, relative to their start. Under it, φ/x and ψ are taken to have reached their limits.
@@ -64,11 +64,8 @@ def mean_field(point: Point, number: int, ages: Floats, levels: Floats) -> Piece
     else:
         raise RunError(f"The limit took {_STEPS:,} steps to reach t = {run.time:.6g}. Give an earlier run.until.")
     piece = solution_piece(number, SERIES, np.array(saved), run.status, run.time)
-    density = np.array(
-        [limit.responses.age_density(max(x, 1e-26 * point.prey) * (x > 0), y, ages) for x, y, _ in saved]
-    )
-    about = "The predators' density by age"
-    piece.variables["age_density"] = Variable((POINT, "time", "state", "age"), density[None], about)
+    density = [limit.responses.age_density(max(x, 1e-26 * point.prey) * (x > 0), y, ages) for x, y, _ in saved]
+    piece.variables["age_density"] = of_point(density, "The predators' density by age", "time", "state", "age")
     piece.variables |= limit.responses.table(levels)
     return piece
 

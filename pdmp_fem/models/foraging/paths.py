@@ -19,7 +19,7 @@ from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.foraging.reading import HAZARD, LAWS, LEAST_SHAPE, SERIES, Phase, Point
 from pdmp_fem.models.plain import PlainEnsemble, whole_counts
-from pdmp_fem.results.piece import POINT, Note, Piece, Variable
+from pdmp_fem.results.piece import Piece, of_point
 from pdmp_fem.results.sums import Sums
 
 
@@ -104,6 +104,4 @@ class ForagingEnsemble(PlainEnsemble):
         density = sums["ages"] / (np.diff(self.model.edges) * self.point.scales[1] * self.point.settings.paths)
         density[np.isnan(density).any(axis=(1, 2))] = np.nan
         about = "The predators' density by age, averaged over the paths and over a bin around each age"
-        variables = {"age_density": Variable((POINT, "time", "state", "age"), density[None], about)}
-        notes = [Note(self.number, "rounding", self.rounding)] if self.rounding else []
-        return Piece("concluded", [self.number], variables, notes=notes)
+        return Piece("concluded", [self.number], {"age_density": of_point(density, about, "time", "state", "age")})

@@ -10,7 +10,7 @@ from pdmp_fem.errors import StudyError
 from pdmp_fem.formulas.expression import evaluate
 from pdmp_fem.models.foraging.quadrature import Quadrature
 from pdmp_fem.models.foraging.reading import HAZARD, Phase, Point
-from pdmp_fem.results.piece import POINT, Variable
+from pdmp_fem.results.piece import Variable, of_point
 
 
 class Response(NamedTuple):
@@ -73,8 +73,8 @@ class Responses:
     def table(self, levels: Floats) -> dict[str, Variable]:
         phi, psi = np.array([self(level)[:2] for level in levels]).T
         return {
-            "phi": Variable((POINT, "prey_level"), phi[None], "Captures by a predator in a unit of age"),
-            "psi": Variable((POINT, "prey_level"), psi[None], "The predators' rate of growth"),
+            "phi": of_point(phi, "Captures by a predator in a unit of age", "prey_level"),
+            "psi": of_point(psi, "The predators' rate of growth", "prey_level"),
         }
 
     def age_density(self, prey: float, predators: float, ages: Floats) -> Floats:
