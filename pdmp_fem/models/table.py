@@ -5,6 +5,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from pdmp_fem.elements.interpolant import Interpolant
@@ -154,6 +155,15 @@ class Table:
         """`run.stop`, as a formula of the time and the series; or None, if there is none or the method has no time."""
         run = self.inner("run")
         return run.formula("stop", variables=["t", *series]) if timed and "stop" in run.values else None
+
+    def in_order(self, uses: Mapping[str, Collection[str]], fix: str) -> list[str] | None:
+        """The keys in topological order, each after those that it `uses`; or None, after refusing a cycle."""
+        try:
+            return list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1]
+            self.refuse(cycle[0], f"depends on itself, through {' → '.join(cycle)}. {fix}")
+            return None
 
     def scale(self) -> float:
         """The number of individuals in one unit of density."""

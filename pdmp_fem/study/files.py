@@ -13,7 +13,7 @@ from pdmp_fem.results.opening import CLASSIC, HDF5, open_result, private_pieces,
 from pdmp_fem.results.piece import FORMAT_VERSION
 from pdmp_fem.study.overrides import override, unused
 from pdmp_fem.study.study import COMMON_KEYS, Study
-from pdmp_fem.study.tables import flattened, own_key, own_keys, respelt, to_table
+from pdmp_fem.study.tables import flattened, own_key, own_keys, parameter_names, respelt, section, to_table
 from pdmp_fem.study.text import decode, read_toml
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
         problem = "is missing." if name is None else f"{name!r} is not known."
         raise StudyError(f"model: {problem} {suggest(str(name), MODELS)}")
     description = model_named(name).DESCRIPTION
-    known = [*_names(table, "parameters"), *_names(table, "sweep")]
+    known = parameter_names(table)
     table = _respelt(table, description, mistakes)
     for key, value in overrides.items():
         try:
@@ -67,12 +67,12 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
 
     values = flattened(table, as_stored=False)
     # Whether the study's functions take a name is seen when they are read.
-    mentioned = [*_names(table, "parameters"), *_names(table, "sweep")] * any(map(callable, values.values()))
+    mentioned = parameter_names(table) * any(map(callable, values.values()))
     mentioned += [value for key, value in values.items() if key.startswith(("parameters.", "sweep."))]
     mistakes += [
         f"{part}.{name}: is new, and no formula uses it. {suggest(name, known)}"
-        for part, spared in (("parameters", known), ("sweep", _names(table, "parameters")))
-        for name in unused(table, [n for n in _names(table, part) if n not in spared and n.isidentifier()], mentioned)
+        for part, spared in (("parameters", known), ("sweep", section(table, "parameters")))
+        for name in unused(table, [n for n in section(table, part) if n not in spared and n.isidentifier()], mentioned)
     ]
     mistakes += [
         f"{key}: was a Python object or a mesh, which this result does not hold. Run the script again, or give the key "
@@ -88,10 +88,6 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
     study = Study.__new__(Study)
     study._read(table | {"model": name}, mistakes)
     return study
-
-
-def _names(table: dict[str, Any], part: str) -> list[str]:
-    return list(table[part]) if isinstance(table.get(part), dict) else []
 
 
 def _held_by(result: Any, arrays: Mapping[str, Any] | None = None) -> dict[str, Any]:

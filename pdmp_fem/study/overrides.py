@@ -10,7 +10,7 @@ from pdmp_fem.errors import StudyError, option, suggest
 from pdmp_fem.formulas.parser import as_typed
 from pdmp_fem.models.settings import Run
 from pdmp_fem.models.table import entry_labels
-from pdmp_fem.study.tables import flattened, own_key, respelt_path
+from pdmp_fem.study.tables import flattened, own_key, parameter_names, respelt_path, section
 from pdmp_fem.study.text import read_toml
 
 # Setting one of these drops those that say the same thing another way.
@@ -31,7 +31,7 @@ def split_setting(setting: str) -> tuple[str, Any]:
 
 def override(study: dict[str, Any], key: str, value: Any, description: type, common: Collection[str]) -> None:
     top_keys = [*common, *(field.name for field in dataclasses.fields(description))]
-    parameters = [name for part in ("parameters", "sweep") if isinstance(study.get(part), dict) for name in study[part]]
+    parameters = parameter_names(study)
     path = key.split(".")
     if len(path) == 1 and key in parameters:
         if key in top_keys:
@@ -47,8 +47,8 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
         raise StudyError(f"{option('set')} {key}: is neither a parameter nor a key of the study. {hint}")
     path[0] = own_key(path[0], top_keys)
     path = ["run", *respelt_path(Run, path[1:])] if path[0] == "run" else respelt_path(description, path)
-    if path[0] == "parameters" and len(path) == 2 and isinstance(study.get("sweep"), dict):
-        study["sweep"].pop(path[1], None)
+    if path[0] == "parameters" and len(path) == 2:
+        section(study, "sweep").pop(path[1], None)
     if path == ["domain", "mesh"] and isinstance(value, str) and Path(value).is_file():
         value = str(Path(value).resolve())
 
@@ -81,8 +81,7 @@ def unused(study: dict[str, Any], names: Collection[str], used: Collection[str] 
     def words(*values: Any) -> set[str]:
         return {word for value in values for word in re.findall(r"\w+", as_typed(str(value)))}
 
-    tables: list[Any] = [study[part] if isinstance(study.get(part), dict) else {} for part in ("parameters", "sweep")]
-    formulas, sweep = tables
+    formulas, sweep = section(study, "parameters"), section(study, "sweep")
     keys = flattened({key: value for key, value in study.items() if key not in ("parameters", "sweep")})
     found = new = words(*keys.values(), *used)
     while new := words(*(formulas[name] for name in new if name in formulas and name not in sweep)) - found:

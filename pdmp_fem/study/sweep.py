@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from graphlib import CycleError, TopologicalSorter
 from itertools import product
 from typing import Any
 
@@ -84,9 +83,4 @@ def _in_order(given: Mapping[str, Any], mistakes: list[str]) -> list[str]:
         table.name(name, name, {})
         with suppress(FormulaError):
             uses[name] = names(parse(value)).intersection(given) if isinstance(value, str) else frozenset()
-    try:
-        return list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        cycle = error.args[1]
-        table.refuse(cycle[0], f"depends on itself, through {' → '.join(cycle)}. Give one of them a number.")
-        return list(given)
+    return table.in_order(uses, "Give one of them a number.") or list(given)

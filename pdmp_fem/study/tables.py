@@ -26,6 +26,16 @@ def _nested(hint: Any) -> tuple[Any, Any]:
     return (kinds[0], many if many in (Sequence, Mapping) else None) if kinds else (None, None)
 
 
+def section(study: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """The study's table under this key; or an empty one, if it is missing or is not a table."""
+    return study[key] if isinstance(study.get(key), dict) else {}
+
+
+def parameter_names(study: Mapping[str, Any]) -> list[str]:
+    """The names of the study's parameters, fixed and then swept."""
+    return [*section(study, "parameters"), *section(study, "sweep")]
+
+
 def own_key(word: Any, keys: Iterable[str]) -> Any:
     """The format's own keys may be in any letter case."""
     return word.lower() if isinstance(word, str) and word.lower() in keys else word

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 from pdmp_fem.errors import suggest
@@ -67,12 +66,8 @@ class _Formulas:
     def __init__(self, define: Table, variables: list[str]) -> None:
         self.known, self.defined = ["t", *variables, *define.values], dict[str, Expression]()
         given = {name: define.formula(name, variables=self.known, limits=False) or 0.0 for name in define.values}
-        try:
-            for name in TopologicalSorter({k: names(given[k]) & set(given) for k in given}).static_order():
-                self.defined[name] = self._written_out(define, name, given[name])
-        except CycleError as error:
-            cycle = error.args[1]
-            define.refuse(cycle[0], f"depends on itself, through {' → '.join(cycle)}. Break the circle.")
+        for name in define.in_order({key: names(given[key]) & set(given) for key in given}, "Break the circle.") or ():
+            self.defined[name] = self._written_out(define, name, given[name])
         self.defined = {name: self.defined.get(name, 0.0) for name in given}
 
     def _written_out(self, table: Table, key: str, expression: Expression) -> Expression:
