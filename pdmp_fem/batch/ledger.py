@@ -2,10 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from pdmp_fem.results.piece import Piece
+from pdmp_fem.results.sums import subtree_size
 
 # A task lasts about this long: thousands of times what it costs the coordinator, and little to lose.
 TASK_SECONDS = 1.0
@@ -33,7 +34,7 @@ class Receipt(NamedTuple):
 class _Point:
     gaps: deque[range]
     running: int = 0
-    last: Receipt | None = field(default=None)
+    last: Receipt | None = None
 
 
 class Ledger:
@@ -80,8 +81,7 @@ class Ledger:
         rate = count / max(point.last.seconds, 1e-6)
         wanted = min(TASK_SECONDS * rate, max(_SHORTEST * rate, self.left / (2 * self.workers)), 8 * count)
         wanted = max(1, min(wanted, len(gap), _TASK_BYTES * count / max(point.last.size, 1)))
-        size = 2 ** (int(wanted).bit_length() - 1)
-        return min(size, gap.start & -gap.start or size)
+        return subtree_size(gap.start, int(wanted))
 
     @staticmethod
     def _give_back(point: _Point, paths: range) -> None:

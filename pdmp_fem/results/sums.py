@@ -17,6 +17,12 @@ def _plus(left: Sums, right: Sums) -> Sums:
     return left | right | {name: left[name] + right[name] for name in left if name in right}
 
 
+def subtree_size(start: int, most: int) -> int:
+    """The number of paths in the largest whole subtree that begins at path `start` and has at most `most`."""
+    size = 1 << (most.bit_length() - 1)
+    return min(size, start & -start or size)
+
+
 class PairwiseSum:
     """Paths must be added in rising order, with no gap."""
 
@@ -33,8 +39,7 @@ class PairwiseSum:
         """Add these paths' values. Each array has one row for each path, and is overwritten."""
         start = paths.start
         while start < paths.stop:
-            size = 2 ** ((paths.stop - start).bit_length() - 1)
-            size = min(size, start & -start or size)
+            size = subtree_size(start, paths.stop - start)
             sums = {}
             for name, array in values.items():
                 rows = array[start - paths.start :][:size]
