@@ -77,7 +77,7 @@ class Journal:
         """
         self.folder, self._suffix, self.mark = folder, suffix, mark
         self._file: BinaryIO | None = None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._synced = time.monotonic()
 
     def add(self, piece: Piece) -> Saved:
@@ -99,7 +99,7 @@ class Journal:
                     os.fsync(self._file.fileno())
                     self._synced = time.monotonic()
             except OSError as error:
-                self._abandon()  # Nothing after a torn record could be read.
+                self.close()  # Nothing after a torn record could be read.
                 raise disk_failure(error, self.folder) from error
             return Saved(piece.outline(), partial(_load, Path(self._file.name), start))
 
@@ -118,15 +118,11 @@ class Journal:
         with contextlib.suppress(OSError):
             self._state_file(point, path).unlink()
 
-    def _abandon(self) -> None:
-        if self._file is not None:
-            with contextlib.suppress(OSError):
-                self._file.close()
-            self._file = None
-
     def close(self) -> None:
-        with self._lock:
-            self._abandon()
+        with self._lock, contextlib.suppress(OSError):
+            file, self._file = self._file, None
+            if file is not None:
+                file.close()
 
     def put(self, name: str, pieces: Iterable[Piece]) -> None:
         """A whole file of records, which is either there or not."""

@@ -146,16 +146,13 @@ class _Run:
         for block in blocks:
             self.options.progress(total - left, total)
             began = time.monotonic()
-            piece = self._solve_in_context(block, self.team.solvers)
+            try:
+                piece = self.job.solve(block, self.team.solvers)
+            except Exception as error:
+                raise in_context(error, label(self.order.sweep, block[0]), range(0)) from error
             piece.facts["seconds_solving"] = time.monotonic() - began
             self.team.lead(partial(self._keep, piece))
             left -= len(block)
-
-    def _solve_in_context(self, block: tuple[int, ...], comm: Any) -> Piece:
-        try:
-            return self.job.solve(block, comm)
-        except Exception as error:
-            raise in_context(error, label(self.order.sweep, block[0]), range(0)) from error
 
     def _dispatch(self, seed: int) -> None:
         team = self.team

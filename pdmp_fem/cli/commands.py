@@ -69,10 +69,8 @@ def check(options: Namespace) -> None:
 
 
 def new(options: Namespace) -> None:
-    starters = {
-        file.name.removesuffix(".toml"): file for file in files("pdmp_fem.study").joinpath("starters").iterdir()
-    }
-    texts = {name: starters[name].read_text("utf-8") for name in sorted(starters)}
+    starters = files("pdmp_fem.study").joinpath("starters").iterdir()
+    texts = dict(sorted((file.name.removesuffix(".toml"), file.read_text("utf-8")) for file in starters))
     if options.example is None:
         print("Start from one of these, with 'pdmp-fem new NAME':")
         for name, text in texts.items():

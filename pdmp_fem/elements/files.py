@@ -135,12 +135,12 @@ def _check(mesh: Mesh, joined: bool = False) -> None:
 
     size = mesh.dimension + 1
     # Each trait has its own unit, so flatness is judged against the cell's own extent along each.
-    extents = np.ptp(mesh.points[mesh.cells], axis=1).prod(axis=1)
+    corners, domain = mesh.points[mesh.cells], np.ptp(mesh.points, axis=0)
+    extents = np.ptp(corners, axis=1).prod(axis=1)
     determinants = cofactors(mesh.jacobians(0.05 / size + 0.95 * lattice_points(mesh.dimension, 3)))[1]
     signs = np.sign(determinants.sum(axis=1))
-    thin = extents <= 1e-13 * np.ptp(mesh.points, axis=0).prod() * np.ptp(
-        mesh.points[mesh.cells] / np.maximum(np.ptp(mesh.points, axis=0), 1e-300), axis=1
-    ).max(axis=1) ** (mesh.dimension - 1)
+    longest = np.ptp(corners / np.maximum(domain, 1e-300), axis=1).max(axis=1)
+    thin = extents <= 1e-13 * domain.prod() * longest ** (mesh.dimension - 1)
     flat = thin | ((determinants * signs[:, None]).min(axis=1) <= 1e-10 * extents)
     if flat.any():
         raise InvalidMesh(f"the cell near {near(flat.argmax())} is flat, or turned inside out. Mesh the domain again.")

@@ -12,25 +12,20 @@ from matplotlib.figure import Figure
 from pdmp_fem.results import panels
 from pdmp_fem.results.summary import count_names, expectation, has_stop_time, is_law, series_names, swept
 
-Panel = Callable[[Any], None]
+Panel = Callable[[Any], None]  # It draws on the axes that it is given.
+OwnPanels = Callable[[xr.Dataset], list[Panel]]  # From one point of a sweep.
 _SERIES, _PATHS, _SAMPLE = 6, 4, 100_000
 
 
 def draw_overview(
-    result: xr.Dataset,
-    figure: Figure,
-    names: Sequence[str] | None = None,
-    own: Callable[[xr.Dataset], list[Panel]] = lambda point: [],
+    result: xr.Dataset, figure: Figure, names: Sequence[str] | None = None, own: OwnPanels = lambda point: []
 ) -> None:
-    """`names` are the series to show, and `own` gives a model's own panels."""
+    """Draw the series in `names`, by default all of them, and then the panels that `own` gives for the model."""
     arrange(figure, overview_panels(result, figure, series_names(result) if names is None else names, own))
 
 
 def overview_panels(
-    result: xr.Dataset,
-    figure: Figure,
-    names: Sequence[str],
-    own: Callable[[xr.Dataset], list[Panel]] = lambda point: [],
+    result: xr.Dataset, figure: Figure, names: Sequence[str], own: OwnPanels = lambda point: []
 ) -> list[Panel]:
     """A sweep shows its first point, then all; and the figure gets a title that says so."""
     sweep = swept(result)
@@ -43,7 +38,7 @@ def overview_panels(
     across = names[: 0 if only_start and _stops(result) else 2] + ["stop_time"] * _stops(result)
     swept_panels = [partial(_against_sweep, result, name, f"Over the sweep{when}") for name in across if sweep]
     if sweep and shown:
-        figure.suptitle(f"At {panels.point_label(point, sweep)}, and over the sweep", fontsize="medium")
+        panels.sweep_title(figure, point, sweep)
     return [*shown, *swept_panels]
 
 

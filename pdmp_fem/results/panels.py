@@ -1,15 +1,13 @@
 """Panels that any model's picture may use."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.ticker import LogLocator
 
 from pdmp_fem.results.summary import expectation, is_law, swept
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _BAND_PATHS = 20_000
 _LEGEND = 8
@@ -23,11 +21,16 @@ def finish(axes: Any, title: str, across: str, up: str) -> None:
         axes.legend(frameon=False, fontsize="small", ncols=1 + entries // 4)
 
 
-def point_label(point: "xr.Dataset | xr.DataArray", names: Sequence[str]) -> str:
+def point_label(point: xr.Dataset | xr.DataArray, names: Sequence[str]) -> str:
     return ", ".join(f"{name} = {float(point[name]):.4g}" for name in names)
 
 
-def curves(axes: Any, point: "xr.Dataset", names: Sequence[str], title: str, up: str, steps: bool = False) -> None:
+def sweep_title(figure: Any, point: xr.Dataset, sweep: Sequence[str]) -> None:
+    """Title a figure that shows one point of a sweep, and then the whole sweep."""
+    figure.suptitle(f"At {point_label(point, sweep)}, and over the sweep", fontsize="medium")
+
+
+def curves(axes: Any, point: xr.Dataset, names: Sequence[str], title: str, up: str, steps: bool = False) -> None:
     marker = "o" if point.sizes["time"] < 15 else None
     for name in names:
         style = "steps-post" if steps and not marker else "default"
@@ -38,7 +41,7 @@ def curves(axes: Any, point: "xr.Dataset", names: Sequence[str], title: str, up:
     finish(axes, title, "time", up)
 
 
-def bands(axes: Any, point: "xr.Dataset", names: Sequence[str], up: str) -> None:
+def bands(axes: Any, point: xr.Dataset, names: Sequence[str], up: str) -> None:
     """The mean, and the range that holds nine paths in ten. A large ensemble gives its first paths."""
     count, times = min(point.sizes["path"], _BAND_PATHS), point["time"].values
     # A mean trait has no value once its side has died out. But to leave out paths that were cut off would mislead.
@@ -59,12 +62,12 @@ def bands(axes: Any, point: "xr.Dataset", names: Sequence[str], up: str) -> None
     finish(axes, f"Mean and 90% band of {whose}", "time", up)
 
 
-def main_parameter(result: "xr.Dataset") -> str:
+def main_parameter(result: xr.Dataset) -> str:
     """The swept parameter with the most values."""
     return max(swept(result), key=lambda name: result.sizes[name])
 
 
-def sweep_lines(result: "xr.Dataset") -> list[tuple[str, "xr.Dataset"]]:
+def sweep_lines(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     """The result along its main parameter, at a few of the others' combinations."""
     along = main_parameter(result)
     others = [name for name in swept(result) if name != along]
@@ -78,7 +81,7 @@ def evenly(count: int, most: int) -> list[int]:
     return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
 
 
-def sweep_axis(axes: Any, result: "xr.Dataset", title: str, up: str) -> None:
+def sweep_axis(axes: Any, result: xr.Dataset, title: str, up: str) -> None:
     along = main_parameter(result)
     values = np.sort(result[along].values)
     if len(values) > 2 and values[0] > 0 and np.median(values) < (values[0] + values[-1]) / 4:
@@ -88,7 +91,7 @@ def sweep_axis(axes: Any, result: "xr.Dataset", title: str, up: str) -> None:
     finish(axes, title, along, up)
 
 
-def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> None:
+def against_sweep(axes: Any, result: xr.Dataset, name: str, title: str) -> None:
     """Draw a variable against the sweep, at the last time. Means over paths have bars of two standard errors."""
     along = main_parameter(result)
     for label, line in sweep_lines(result.isel(time=-1, missing_dims="ignore")):
@@ -104,7 +107,7 @@ def against_sweep(axes: Any, result: "xr.Dataset", name: str, title: str) -> Non
     sweep_axis(axes, result, title, name)
 
 
-def law_of_counts(axes: Any, law: "xr.DataArray", title: str) -> None:
+def law_of_counts(axes: Any, law: xr.DataArray, title: str) -> None:
     """Draw the law of one count, or of the first two."""
     if law.dims[0] not in law.coords:  # A list of states.
         counts = [name for name in law.coords if law[name].dims][:2]

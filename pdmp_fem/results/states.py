@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -19,15 +18,11 @@ def _is_law(piece: Piece) -> bool:
     return "probability" in piece.variables and piece.variables["probability"].role == "probability"
 
 
-def _at(places: tuple[Integers, ...]) -> Any:
-    return (..., *places)
-
-
 def _spread(variable: Variable, places: tuple[Integers, ...], shape: tuple[int, ...]) -> Floats:
     """A list's values in a larger array. Elsewhere a probability is 0, unless it is unknown, and a series is NaN."""
     known = variable.role == "probability" and not np.isnan(variable.values).all()
     values = np.full((*variable.values.shape[:-1], *shape), 0.0 if known else np.nan)
-    values[_at(places)] = variable.values
+    values[..., *places] = variable.values
     return values
 
 
@@ -55,12 +50,10 @@ def _as_list(piece: Piece) -> Piece:
     counts, width = tuple(piece.origin), len(piece.origin)
     laws = (v.values for v in piece.variables.values() if v.role == "probability")
     places = np.nonzero(np.any([(law > 0).reshape(-1, *law.shape[-width:]).any(axis=0) for law in laws], axis=0))
-    variables = {
-        name: v._replace(dims=(*v.dims[:-width], LISTED), values=v.values[_at(places)])
-        if v.dims[-width:] == counts
-        else v
-        for name, v in piece.variables.items()
-    }
+    variables = dict(piece.variables)
+    for name, v in piece.variables.items():
+        if v.dims[-width:] == counts:
+            variables[name] = v._replace(dims=(*v.dims[:-width], LISTED), values=v.values[..., *places])
     for name, place in zip(counts, places, strict=True):
         variables[name] = Variable((LISTED,), place + piece.origin[name], role="coordinate")
     return replace(piece, variables=variables, origin={})
@@ -73,15 +66,11 @@ def _states(saved: Saved) -> Integers:
 def _on_states(saved: Saved, states: Integers, places: Integers, dimension: str) -> Piece:
     piece = _as_list(saved.load())
     counts = dict(zip(_counts(piece), states.T, strict=True))
-    variables = {
-        name: v._replace(
-            dims=(*v.dims[:-1], dimension),
-            values=counts[name] if name in counts else _spread(v, (places,), (len(states),)),
-        )
-        if LISTED in v.dims
-        else v
-        for name, v in piece.variables.items()
-    }
+    variables = dict(piece.variables)
+    for name, v in piece.variables.items():
+        if LISTED in v.dims:
+            values = counts[name] if name in counts else _spread(v, (places,), (len(states),))
+            variables[name] = v._replace(dims=(*v.dims[:-1], dimension), values=values)
     return replace(piece, variables=variables)
 
 

@@ -89,11 +89,10 @@ def _values(point: "xr.Dataset") -> dict[str, str]:
         shown = {name: f"{float(last[name]):.7g}" for name in series_names(point)}
     scalars = [name for name in _SCALARS if name in point.data_vars and name not in shown and not point[name].dims]
     shown = {name: f"{float(point[name]):.{2 if 'error' in name else 9}g}" for name in scalars} | shown
-    for name in (
-        ("prey_density", "predator_density") if "prey_traits" in point.attrs and "prey_type" in point.dims else ()
-    ):
-        densities = [f"{value:.7g}" for value in point[name].values] if name in point else []
-        shown |= {name: ", ".join(densities)} if 1 < len(densities) <= _TYPES_SHOWN else {}
+    if "prey_traits" in point.attrs and "prey_type" in point.dims:
+        for name in ("prey_density", "predator_density"):
+            if name in point and 1 < len(point[name]) <= _TYPES_SHOWN:
+                shown[name] = ", ".join(f"{value:.7g}" for value in point[name].values)
     return shown | (_stops(point) if has_stop_time(point) else {})
 
 

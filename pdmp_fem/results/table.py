@@ -3,20 +3,18 @@
 import csv
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 import numpy as np
+import xarray as xr
 
 from pdmp_fem.results.summary import is_law, series_names
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _ROWS = 100_000
 _TYPES = {"prey_type", "predator_type", "prey_record", "predator_record"}
 
 
-def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -> None:
+def write_csv(result: xr.Dataset, file: TextIO, variable: str | None = None) -> None:
     """Write a variable: by default the series, a law or the equilibria, with all that has no other dimension."""
     lead = variable or ("probability" if is_law(result) else [*series_names(result), "prey"][0])
     dims = result[lead].dims
@@ -33,7 +31,7 @@ def write_csv(result: "xr.Dataset", file: TextIO, variable: str | None = None) -
         writer.writerows(zip(*columns, strict=True))
 
 
-def _parts(table: "xr.Dataset", dims: list) -> Iterator["xr.Dataset"]:
+def _parts(table: xr.Dataset, dims: list) -> Iterator[xr.Dataset]:
     """Parts of the table, in the order of its rows, and small enough for memory."""
     if not dims:
         yield table

@@ -100,11 +100,7 @@ class Study:
     @property
     def model(self) -> Any:
         """The model's description, such as a `Community`."""
-        own = {
-            field.name: self._table[field.name]
-            for field in fields(self._model.DESCRIPTION)
-            if field.name in self._table
-        }
+        own = {key: value for key, value in self._table.items() if key not in COMMON_KEYS}
         return frozen(from_table(self._model.DESCRIPTION, own, "", []))
 
     @property
@@ -271,16 +267,13 @@ class Study:
         if self._settings.paths:
             run = {key: value for key, value in run.items() if key != "seed"} | {"seed": seed}
         libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-        end = {"until": self._settings.until} if len(self._ends) == 1 and self._settings.times else {}
-        limit = {"approximation": _AVERAGED} if getattr(self._points[0], "averaged", False) else {}
-        return (
-            end
-            | limit
-            | {
-                "study": to_toml(self._table | {"run": run}),
-                "model": self._table["model"],
-                "method": self._settings.method,
-                "version": __version__,
-                "versions": f"pdmp-fem {__version__}, Python {platform.python_version()}, {libraries}",
-            }
-        )
+        facts: dict[str, Any] = {"until": self._settings.until} if len(self._ends) == 1 and self._settings.times else {}
+        if getattr(self._points[0], "averaged", False):
+            facts["approximation"] = _AVERAGED
+        return facts | {
+            "study": to_toml(self._table | {"run": run}),
+            "model": self._table["model"],
+            "method": self._settings.method,
+            "version": __version__,
+            "versions": f"pdmp-fem {__version__}, Python {platform.python_version()}, {libraries}",
+        }

@@ -67,11 +67,9 @@ def read_toml(text: str, source: str) -> dict[str, Any]:
                 break
             line = lines[int(found[2]) - 1][:200]
             hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
-            hint = (
-                "Give each key once."
-                if found[1].startswith("Cannot")
-                else next(hints, "Check its brackets and quotes.")
-            )
+            hint = next(hints, "Check its brackets and quotes.")
+            if found[1].startswith("Cannot"):
+                hint = "Give each key once."
             mistakes.append(f"{source}, line {found[2]}, is not valid TOML ({found[1]}): {line.strip()[:80]}  {hint}")
             alone = "=" in line and line.count("[") == line.count("]")
             if not alone or len(mistakes) == _MOST_LINES or len(mistakes) * len(text) > _MOST_READ:

@@ -28,6 +28,8 @@ _VTK_CODES |= {
 }
 # These readers would look for ever past the end of a file that is cut short. They take bytes, or text.
 _BINARY, _TEXT = ("ansys", "ply", "mdpa"), ("su2", "off", "tecplot", "permas", "avsucd")
+# The formats of which meshio reads one zone only: the program's name, and how a zone begins.
+_ZONES = {"tecplot": ("Tecplot", rb"(?im)^\s*ZONE\b"), "su2": ("SU2", rb"(?m)^\s*NDIME\s*=")}
 _DROPPED = re.compile(r"cannot handle|Unsupported|Unknown geomtype|could not parse")
 
 
@@ -63,10 +65,8 @@ def read(path: Path) -> RawMesh:
     name = meshio.extension_to_filetypes[endings[0]][0]
     if name in ("vtk", "vtu", "xdmf", "dolfin-xml") or (name == "ansys" and path.read_bytes().lstrip()[:1] != b"("):
         raise InvalidMesh(f"it does not begin as a {path.suffix} file does, with its format's header. {SAVE_AGAIN}")
-    if name == "tecplot" and (zones := len(re.findall(rb"(?im)^\s*ZONE\b", path.read_bytes()))) > 1:
-        raise InvalidMesh(f"it has {zones} zones, and only one of Tecplot's can be read. {SAVE_AGAIN}")
-    if name == "su2" and (zones := len(re.findall(rb"(?m)^\s*NDIME\s*=", path.read_bytes()))) > 1:
-        raise InvalidMesh(f"it has {zones} zones, and only one of SU2's can be read. {SAVE_AGAIN}")
+    if name in _ZONES and (zones := len(re.findall(_ZONES[name][1], path.read_bytes()))) > 1:
+        raise InvalidMesh(f"it has {zones} zones, and only one of {_ZONES[name][0]}'s can be read. {SAVE_AGAIN}")
     if name == "su2" and (cells := re.search(rb"(?m)^\s*NELEM\s*=\s*(\d+).*\n([\d\s]*)", path.read_bytes())):
         require_count("cells", int(cells[1]), sum(map(bool, map(bytes.strip, cells[2].splitlines()))))
     if name == "medit" and (curved := re.search(rb"(?m)^\s*([A-Z][a-z]+[PQ]\d)\s", path.read_bytes())):

@@ -25,17 +25,7 @@ from pdmp_fem.hdf5 import read_hdf5
 _NAMES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 _NAMES |= {"tri": "triangle", "tet": "tetra", "hex": "hexahedron"}
 # In a mixed topology. The number of nodes follows the code of the first three.
-_CODES = {
-    1: "polyvertex",
-    2: "polyline",
-    3: "polygon",
-    4: "tri",
-    5: "quad",
-    6: "tet",
-    7: "pyramid",
-    8: "wedge",
-    9: "hex",
-}
+_CODES = dict(enumerate(("polyvertex", "polyline", "polygon", "tri", "quad", "tet", "pyramid", "wedge", "hex"), 1))
 _CODES |= {34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 39: "pyramid_13", 40: "wedge_15"}
 _CODES |= {41: "wedge_18", 48: "hex_20", 49: "hex_24", 50: "hex_27"}
 
@@ -67,9 +57,8 @@ class _File:
         """The parent's element with this tag, or the one that it includes or refers to."""
         included = (self._referred(part.get("xpointer", "")) for part in parent if part.tag.endswith("}include"))
         found = parent.find(tag)
-        found = (
-            next((part for parts in included for part in parts if part.tag == tag), None) if found is None else found
-        )
+        if found is None:
+            found = next((part for parts in included for part in parts if part.tag == tag), None)
         return None if found is None else self._resolved(found)
 
     def _resolved(self, element: Element) -> Element:

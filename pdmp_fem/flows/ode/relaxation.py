@@ -133,11 +133,8 @@ def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
 @kernel
 def skip_to_rest(relaxations: Relaxations, flow: Flow, recorder: Recorder, horizon: float, level: float) -> float:
     """Go to the rest point at once, if it ends before the next jump. Returns the expected jumps on it."""
-    row, size, since = (
-        relaxations.memory[find_relaxation(relaxations, flow.values)],
-        len(relaxations.anchor),
-        flow.values[0],
-    )
+    row = relaxations.memory[find_relaxation(relaxations, flow.values)]
+    size, since = len(relaxations.anchor), flow.values[0]
     if row[0] != RESTS or row[EXPECTED_JUMPS] >= level or since + row[DURATION] >= horizon:
         return 0.0
     if next_due(recorder) < since + row[DURATION]:

@@ -158,10 +158,8 @@ def _record(system: System, work: Work, recorder: Recorder) -> None:
         between[0] = recorder.times[recorder.cursor[SAVED]]
         fraction = max(between[0] - before[0], 0.0) / (values[0] - before[0])
         for slot in range(1, 1 + system.channels.counts):
-            if (
-                before[slot] + fraction * (values[slot] - before[slot]) < system.threshold
-                and before[slot] != values[slot]
-            ):
+            count = before[slot] + fraction * (values[slot] - before[slot])
+            if count < system.threshold and before[slot] != values[slot]:
                 fraction = 1.0
         for slot in range(1, len(system.initial)):
             between[slot] = values[slot] - (1 - fraction) * (values[slot] - before[slot])

@@ -88,10 +88,8 @@ class CoevolutionEnsemble(PlainEnsemble):
         return snapshot
 
     def load(self, snapshot: Snapshot) -> int:
-        self._capacity, self._rows = (
-            max(self._capacity, len(snapshot["sides"])),
-            max(self._rows, len(snapshot["records"])),
-        )
+        self._capacity = max(self._capacity, len(snapshot["sides"]))
+        self._rows = max(self._rows, len(snapshot["records"]))
         state, work = allocate(self.model, self._capacity, self._rows, not self.exact)
         self.sampler = self.sampler._replace(state=state, work=work)
         return super().load(snapshot)
@@ -106,9 +104,8 @@ class CoevolutionEnsemble(PlainEnsemble):
         if self.status == FAILED:
             raise self._failure()
         now = self.sampler.state.now
-        capacity, rows = (
-            (3 * self._capacity, self._rows) if now["types"] == self._capacity else (self._capacity, 2 * self._rows + 1)
-        )
+        full = now["types"] == self._capacity
+        capacity, rows = (3 * self._capacity, self._rows) if full else (self._capacity, 2 * self._rows + 1)
         if 8 * (capacity**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
             raise RunError(
                 f"There is no memory for more than {now['types']:,} living types, at t = {now['time']:.6g}. Lower the "

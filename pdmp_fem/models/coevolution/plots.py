@@ -15,13 +15,10 @@ _KINDS = ("prey", "predator")
 
 def draw(result: xr.Dataset, figure: Figure) -> None:
     traits = [(kind, trait) for kind in _KINDS for trait in result.attrs[f"{kind}_traits"].split()]
-    varied = [(kind, trait) for kind, trait in traits if trait in result and result[trait].max() > result[trait].min()][
-        :4
-    ]
+    varied = [(kind, trait) for kind, trait in traits if trait in result and result[trait].max() > result[trait].min()]
     evolving = result.attrs["method"] in ("exact", "substitution") and result.sizes.get("path", 1) > 1
-    names = ["prey", "predators"][: 1 + bool(result["predators"].any())] + [
-        f"mean_{t}" for _, t in varied[:2] if evolving
-    ]
+    names = ["prey", "predators"][: 1 + bool(result["predators"].any())]
+    names += [f"mean_{trait}" for _, trait in varied[:2] if evolving]
 
     def own_panels(point: xr.Dataset) -> list[Panel]:
         if "time" not in point.dims:
@@ -29,9 +26,8 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
         if point.attrs["method"] == "mean-field":
             return [partial(_by_type, point, kind) for kind in _KINDS if point[f"{kind}_density"].notnull().any()]
         # The types are recorded for path 0 alone.
-        return [
-            partial(_living_types, point, *pair) for pair in varied if "path" not in point.dims or 0 in point["path"]
-        ]
+        recorded = "path" not in point.dims or 0 in point["path"]
+        return [partial(_living_types, point, *pair) for pair in varied[:4] if recorded]
 
     draw_overview(result, figure, names, own_panels)
 

@@ -35,6 +35,7 @@ def read(study: Table, settings: Settings) -> Point:
         )
     flowing = method in ("exact", "flow", "mean-field")
     stop = study.stop(series, bool(settings.times))
+    prey = [study.inner(f"prey.{entry['name']}", entry) for entry in study.values["prey"]]
     return Point(
         settings,
         domain,
@@ -44,7 +45,7 @@ def read(study: Table, settings: Settings) -> Point:
         predators.field("death", traits, "nonnegative"),
         predators.field("competition", traits, "positive"),
         predators.field("initial", traits, "nonnegative") if flowing else None,
-        tuple(_read_prey(table, traits, len(study.values["prey"]), method) for table in _prey_tables(study)),
+        tuple(_read_prey(table, traits, len(prey), method) for table in prey),
         study.whole("floor"),
         {name: integrals.field(name, traits, "any") for name in integrals.values},
         run.number("epsilon", sign="positive") if flowing else 1.0,
@@ -57,10 +58,6 @@ def read(study: Table, settings: Settings) -> Point:
 @cache
 def _default_engine() -> str:
     return "fenicsx" if has_fenicsx() else "scipy"
-
-
-def _prey_tables(study: Table) -> list[Table]:
-    return [study.inner(f"prey.{entry['name']}", entry) for entry in study.values["prey"]]
 
 
 def _check_names(study: Table, traits: tuple[str, ...], integrals: list[str]) -> list[str]:

@@ -21,7 +21,7 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
     branches = [partial(_branches, result, name) for name in ("prey", "predators", "leading_eigenvalue") if sweep]
     arrange(figure, [*_own_panels(first), partial(_equilibria, first), *branches])
     if sweep:
-        figure.suptitle(f"At {panels.point_label(first, sweep)}, and over the sweep", fontsize="medium")
+        panels.sweep_title(figure, first, sweep)
 
 
 def _own_panels(point: xr.Dataset) -> list[Panel]:
@@ -44,12 +44,8 @@ def _ages(point: xr.Dataset, axes: Any) -> None:
     younger = np.cumsum(density.sum("state").values * np.gradient(ages))
     if younger[-1] > 0:
         axes.set_xlim(0, 1.2 * ages[np.searchsorted(younger, 0.99 * younger[-1])] or None)
-    panels.finish(
-        axes,
-        f"Ages at time {float(point['time'][-1]):g}" + ", over all paths" * ("path" in point.dims),
-        "age",
-        "predators",
-    )
+    title = f"Ages at time {float(point['time'][-1]):g}" + ", over all paths" * ("path" in point.dims)
+    panels.finish(axes, title, "age", "predators")
 
 
 def _mark(axes: Any, across: Any, up: Any, stable: Any, labelled: bool = True) -> None:

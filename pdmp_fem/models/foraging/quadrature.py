@@ -111,10 +111,8 @@ class Quadrature:
             ends = ["u >= 0" if phase.law == "fixed" else f"u > 0 and {_DONE}"]
         parts |= {f"I{k}": replace(parse(text), parts) for k, text in enumerate(integrands)}
         slopes |= {"T": "I0", "B": "I1", "D": "I2"}
-        initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd", "start"), _START) | dict.fromkeys(
-            ("H", "prey", "log_mean", "k", "c"), 1.0
-        )
-        initial["last"] = 2 * _OLDEST
+        initial = dict.fromkeys(("T", "B", "D", "Rb", "Rd", "start"), _START)
+        initial |= dict.fromkeys(("H", "prey", "log_mean", "k", "c"), 1.0) | {"last": 2 * _OLDEST}
         ends.append("log_age > last")
         stop = total([replace(parse(text), parts) for text in (*ends, "birth < 0", "death < 0", "hazard < 0")], "or")
         times = tuple(log_age - _YOUNGEST for log_age in log_ages)
@@ -142,15 +140,8 @@ class Quadrature:
             return Averages(mean, *(rate * mean if rate and mean else 0.0 for rate in rates))  # type: ignore[arg-type]
         start = _START * (typical if (typical := typical_duration(phase, prey)) < math.inf else 1e-6)
         last, overflowed = _usable_until(phase, prey)
-        self._sums.process.system.initial[1:] = (
-            *[start] * 6,
-            1,
-            prey,
-            math.log(mean),
-            shape,
-            _constant(phase.law, shape),
-            last,
-        )
+        sums_and_start, constants = [start] * 6, (prey, math.log(mean), shape, _constant(phase.law, shape), last)
+        self._sums.process.system.initial[1:] = *sums_and_start, 1, *constants  # In the order of `_solver`.
         try:
             series, status, end, _ = self._sums.only_path()
         except RunError:
