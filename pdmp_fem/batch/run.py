@@ -97,7 +97,7 @@ class _Run:
                     f"{option('output')}: {output} is a folder. Give a file's name, such as {output / 'result.nc'}."
                 )
             self.store = journal = self.stack.enter_context(claimed(output))
-            self.stack.callback(_tidy, journal)
+            self.stack.callback(_remove_if_empty, journal)
             start = choose_start(journal, output, identity, self.options.resume, self.options.overwrite)
             if start.finished:
                 return None
@@ -198,7 +198,7 @@ class _Run:
         return None
 
 
-def _tidy(journal: Journal) -> None:
+def _remove_if_empty(journal: Journal) -> None:
     """A run that ends with no work to its name leaves nothing behind."""
     if journal.folder.exists() and not any(saved.outline.kind in ("solved", "paths") for saved in journal.scan()):
         journal.remove()

@@ -103,7 +103,7 @@ class Workers:
             shared.due = np.inf
             self._reports.put(report)
 
-    def _culprit(self, setup: Piece, paths: range, halt: Halt) -> range:
+    def _first_failing(self, setup: Piece, paths: range, halt: Halt) -> range:
         """The first path that fails, by bisection: a path does the same in any company."""
         while len(paths) > 1 and not halt[0]:
             half = paths[: len(paths) // 2]
@@ -133,7 +133,7 @@ class Workers:
             place = self.label(task.points[0])
             place += " or another point of its block" * (len(task.points) > 1)
             raise in_context(
-                error, place, self._culprit(setup, task.paths, shared.halt) if setup else task.paths
+                error, place, self._first_failing(setup, task.paths, shared.halt) if setup else task.paths
             ) from error
         seconds = piece.facts["seconds_paths" if setup else "seconds_solving"] = time.monotonic() - shared.since
         size = sum(variable.values.nbytes for variable in piece.variables.values())

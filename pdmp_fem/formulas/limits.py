@@ -35,31 +35,34 @@ def _factors(part: Expression) -> tuple[list[Expression], list[Expression]]:
     return [part], []
 
 
-def _generic(used: Sequence[str], variant: int = 0) -> dict[str, float]:
+def _generic_point(used: Sequence[str], variant: int = 0) -> dict[str, float]:
     """Positive numbers with no simple relation between them."""
     return {name: 0.5 + ((k + 1) * (0.6180339887 + 0.1357 * variant)) % 1 for k, name in enumerate(used)}
 
 
-def _along(expression: Expression, direction: Mapping[str, float]) -> Expression:
+def _directional_derivative(expression: Expression, direction: Mapping[str, float]) -> Expression:
     return total([times(step, derivative(expression, name)) for name, step in direction.items()])
 
 
 def _directions(used: Sequence[str]) -> list[dict[str, float]]:
     """Directions along which to take a limit. With several names there is one only if it is the same along two."""
-    return [{used[0]: 1.0}] if len(used) == 1 else [_generic(used, 1), _generic(used, 2)]
+    return [{used[0]: 1.0}] if len(used) == 1 else [_generic_point(used, 1), _generic_point(used, 2)]
 
 
 def _vanishes(expression: Expression, at: Mapping[str, Floats], moved: Sequence[str]) -> NDArray[np.bool_]:
     """Whether it is 0 at each point, or nothing beside its value a little way off."""
-    beside = {name: at[name] + 1e-3 * step * (1 + np.abs(at[name])) for name, step in _generic(moved).items()}
+    beside = {name: at[name] + 1e-3 * step * (1 + np.abs(at[name])) for name, step in _generic_point(moved).items()}
     here, there = evaluate(expression, at), evaluate(expression, {**at, **beside})
     return np.asarray((here == 0) | (np.abs(here) < 1e-9 * np.abs(there)))
 
 
-def _meet(top: Expression, bottom: Expression) -> bool:
+def _have_common_zero(top: Expression, bottom: Expression) -> bool:
     """Whether both are 0 at the origin; or where one name is a small whole number, or the root of one of their sums."""
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
-    generic, sums = _generic(used), {part for side in (top, bottom) for part in operations(side) if part[0] in "+-"}
+    generic, sums = (
+        _generic_point(used),
+        {part for side in (top, bottom) for part in operations(side) if part[0] in "+-"},
+    )
     rows = [generic | dict.fromkeys(below, 0.0)]
     for name in below[:_NAMES_TRIED]:
         ends = (evaluate(part, generic | {name: np.arange(2.0)}) for part in sums if name in names(part))
@@ -71,9 +74,12 @@ def _meet(top: Expression, bottom: Expression) -> bool:
 
 def _quotient(top: Expression, bottom: Expression, orders: int = _ORDERS) -> Expression:
     plain = combine("/", top, bottom)
-    if not orders or not names(top) & names(bottom) or not _meet(top, bottom):
+    if not orders or not names(top) & names(bottom) or not _have_common_zero(top, bottom):
         return plain
-    slopes = [(_along(top, way), _along(bottom, way)) for way in _directions(sorted(names(bottom)))]
+    slopes = [
+        (_directional_derivative(top, way), _directional_derivative(bottom, way))
+        for way in _directions(sorted(names(bottom)))
+    ]
     limit, *others = (_quotient(*pair, orders - 1) for pair in slopes)
     rounding = times(_ROUNDING, combine("+", magnitude(top), times(combine("abs", limit), magnitude(bottom))))
     test = combine("-", combine("+", rounding, _TINY), combine("abs", combine("-", top, times(limit, bottom))))
@@ -142,10 +148,13 @@ def _limit_at(top: Expression, bottom: Expression, values: Mapping[str, float], 
     if substitute(bottom, values) != 0:
         return substitute(("/", top, bottom), values)
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
-    at = {name: np.array([values.get(name, _generic(used, k)[name]) for k in range(3)]) for name in used}
+    at = {name: np.array([values.get(name, _generic_point(used, k)[name]) for k in range(3)]) for name in used}
     kinked = any(part[0] in _KINKS and names(part) & set(below) for side in (top, bottom) for part in operations(side))
     if not orders or not below or kinked or not _vanishes(top, at, below).all():
         return None
-    limits = [_limit_at(_along(top, way), _along(bottom, way), values, orders - 1) for way in _directions(below)]
+    limits = [
+        _limit_at(_directional_derivative(top, way), _directional_derivative(bottom, way), values, orders - 1)
+        for way in _directions(below)
+    ]
     found = [np.nan if limit is None else evaluate(limit, at) for limit in limits]
     return limits[0] if np.allclose(found[0], found[-1], rtol=1e-9, atol=0) else None

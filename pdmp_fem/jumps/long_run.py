@@ -88,18 +88,18 @@ def _solve(chain: Truncation, tolerance: float) -> LongRun:
     is_open[classes[sources[classes[sources] != classes[targets]]]] = True
     # In the counts' own order, the generator's band is narrow.
     order = np.lexsort(chain.states.T)
-    passing, sizes = order[is_open[classes[order]]], np.bincount(classes)
+    transient, sizes = order[is_open[classes[order]]], np.bincount(classes)
     arrivals, lifetime, quasi_stationary = np.eye(1, size)[0], np.zeros(size), np.full(size, np.nan)
     decay_rate, mean_time = np.nan, np.nan if sizes[classes[0]] > 1 else 0.0
     sure_to_end, doubt = (sizes[~is_open] == 1).all(), ""
-    if len(passing):
-        sojourns, rows = _sojourns(chain, passing)
-        times = sojourns(arrivals[passing])
-        lifetime[passing], arrivals = times / times.sum(), times @ rows
-        arrivals[passing], mean_time = 0, times.sum() if sure_to_end else np.nan
+    if len(transient):
+        sojourns, rows = _sojourns(chain, transient)
+        times = sojourns(arrivals[transient])
+        lifetime[transient], arrivals = times / times.sum(), times @ rows
+        arrivals[transient], mean_time = 0, times.sum() if sure_to_end else np.nan
         if sure_to_end:
-            law, decay_rate = _quasi_stationary(sojourns, lifetime[passing], tolerance)
-            quasi_stationary = np.bincount(passing, law, size) + 0 * decay_rate
+            law, decay_rate = _quasi_stationary(sojourns, lifetime[transient], tolerance)
+            quasi_stationary = np.bincount(transient, law, size) + 0 * decay_rate
             doubt = (
                 "" if np.isfinite(decay_rate) else "The quasi-stationary law is NaN: two groups of states decay alike."
             )

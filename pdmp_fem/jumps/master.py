@@ -26,7 +26,7 @@ def transient_law(chain: Truncation, times: Sequence[float], tolerance: float) -
     """The law at each time, from the chain's first state, by the finite state projection."""
     depth = 4
     while True:
-        law = _evolve(chain, times, tolerance)
+        law = _solve_truncated(chain, times, tolerance)
         if law.lost <= tolerance / 2:
             return law
         flux = law.occupation * chain.leaks
@@ -34,13 +34,13 @@ def transient_law(chain: Truncation, times: Sequence[float], tolerance: float) -
         chain.grow(np.flatnonzero(flux > tolerance / 8 / np.count_nonzero(flux)), depth)
 
 
-def _evolve(chain: Truncation, times: Sequence[float], tolerance: float) -> Law:
+def _solve_truncated(chain: Truncation, times: Sequence[float], tolerance: float) -> Law:
     leaving = chain.inner.sum(axis=1) + chain.leaks
     generator = (chain.inner.T - sparse.diags_array(leaving)).tocsr()
     law, occupation = np.eye(1, len(leaving))[0], np.zeros(len(leaving))
     rate, laws = max(leaving.max(), 1e-300), []
     if rate * times[-1] > _STEPS:
-        return _implicit(generator, chain.leaks, law, times, tolerance)
+        return _by_radau(generator, chain.leaks, law, times, tolerance)
     step = (sparse.eye_array(len(law)) + generator / rate).tocsr()
     for span in np.diff(times, prepend=0):
         mean = rate * span
@@ -56,7 +56,7 @@ def _evolve(chain: Truncation, times: Sequence[float], tolerance: float) -> Law:
     return Law(np.array(laws), occupation, float(occupation @ chain.leaks))
 
 
-def _implicit(generator: Any, leaks: Floats, start: Floats, times: Sequence[float], tolerance: float) -> Law:
+def _by_radau(generator: Any, leaks: Floats, start: Floats, times: Sequence[float], tolerance: float) -> Law:
     accuracy = max(tolerance / 10, 1e-12)
     solver = Radau(
         lambda _, p: generator @ p, 0, start, times[-1], rtol=accuracy, atol=accuracy / 1e3, jac=generator.tocsc()

@@ -13,7 +13,7 @@ from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import Program, at_steps, enclose, translate
 
 FOREVER = 1e100
-_STEPS, _CRAWL = 10_000_000, 1000
+_STEPS, _MOST_SHORT = 10_000_000, 1000
 
 
 class StopCondition(NamedTuple):
@@ -41,55 +41,57 @@ def stop_condition(
 
 
 @kernel
-def _sample(flow: Any, watch: StopCondition, wait: float, row: int) -> None:
-    observe(flow, wait, watch.samples[row], watch.low[:0])
+def _sample(flow: Any, stop: StopCondition, wait: float, row: int) -> None:
+    observe(flow, wait, stop.samples[row], stop.low[:0])
 
 
 @kernel
-def _possible(watch: StopCondition, since: float, left: float, right: float, exactly_at_right: bool) -> bool:
+def _may_hold(stop: StopCondition, since: float, left: float, right: float, exactly_at_right: bool) -> bool:
     """Whether the condition can hold in a stretch. The flow lies within its three samples, give or take their bend."""
-    watch.low[0], watch.high[0] = since + left, since + right
-    first = len(watch.low) - watch.samples.shape[1]
-    for k in range(watch.samples.shape[1] if watch.on_flow else 0):
-        a, b, c = watch.samples[0, k], watch.samples[1, k], watch.samples[2, k]
+    stop.low[0], stop.high[0] = since + left, since + right
+    first = len(stop.low) - stop.samples.shape[1]
+    for k in range(stop.samples.shape[1] if stop.on_flow else 0):
+        a, b, c = stop.samples[0, k], stop.samples[1, k], stop.samples[2, k]
         bend = abs(a - 2 * b + c)
-        watch.low[first + k] = c if exactly_at_right else min(a, b, c) - bend
-        watch.high[first + k] = c if exactly_at_right else max(a, b, c) + bend
-    return enclose(watch.program, watch.low, watch.high)[1] > 0
+        stop.low[first + k] = c if exactly_at_right else min(a, b, c) - bend
+        stop.high[first + k] = c if exactly_at_right else max(a, b, c) + bend
+    return enclose(stop.program, stop.low, stop.high)[1] > 0
 
 
 @kernel
-def first_time(flow: Any, watch: StopCondition, counts: Any, since: float, start: float, end: float) -> float:
+def first_time(flow: Any, stop: StopCondition, counts: Any, since: float, start: float, end: float) -> float:
     """The least wait in [start, end], after the jump at time `since`, at which the condition holds; or infinity."""
     for i in range(len(counts)):
-        watch.low[1 + i] = watch.high[1 + i] = counts[i]
-    if watch.on_flow:
-        _sample(flow, watch, start, 2)
-    if _possible(watch, since, start, start, True):
+        stop.low[1 + i] = stop.high[1 + i] = counts[i]
+    if stop.on_flow:
+        _sample(flow, stop, start, 2)
+    if _may_hold(stop, since, start, start, True):
         return start
-    left, end = start, min(end, FOREVER) if watch.on_time or watch.on_flow else start
-    step, moved, crawled = end - left, True, 0
+    left, end = start, min(end, FOREVER) if stop.on_time or stop.on_flow else start
+    step, moved, short_steps = end - left, True, 0
     for _ in range(_STEPS):
         if left >= end:
             break
         # A sum of exponentials varies no faster than the time since it began.
-        reach = max(watch.pace, left / 2) if watch.on_flow else np.inf
+        reach = max(stop.pace, left / 2) if stop.on_flow else np.inf
         right = min(end, left + min(step, reach))
-        if watch.on_flow:
-            for k in range(watch.samples.shape[1] if moved else 0):
-                watch.samples[0, k] = watch.samples[2, k]
-            _sample(flow, watch, (left + right) / 2, 1)
-            _sample(flow, watch, right, 2)
+        if stop.on_flow:
+            for k in range(stop.samples.shape[1] if moved else 0):
+                stop.samples[0, k] = stop.samples[2, k]
+            _sample(flow, stop, (left + right) / 2, 1)
+            _sample(flow, stop, right, 2)
         # Bounds can never tell two equal series apart. A search that crawls judges short stretches by their end.
         short = right - left < reach / 1024
-        crawled += short
-        moved = not _possible(watch, since, left, right, short and (crawled > _CRAWL or right - left < 1e-9 * reach))
+        short_steps += short
+        moved = not _may_hold(
+            stop, since, left, right, short and (short_steps > _MOST_SHORT or right - left < 1e-9 * reach)
+        )
         if moved:
             left, step = right, 2 * (right - left)
         elif right - left <= 1e-14 * (since + right) + 1e-300:
             # Where mod(t, 5) falls from 5 to 0, it is 0, and does not pass through the values between.
-            watch.low[0], watch.high[0] = watch.low[0] * (1 - 1e-15), watch.high[0] * (1 + 1e-15)
-            if enclose(watch.at_steps, watch.low, watch.high)[1] > 0:
+            stop.low[0], stop.high[0] = stop.low[0] * (1 - 1e-15), stop.high[0] * (1 + 1e-15)
+            if enclose(stop.at_steps, stop.low, stop.high)[1] > 0:
                 return right
             left, step, moved = right, 2 * (right - left), True
         else:
@@ -109,17 +111,17 @@ def _observe_nothing(flow: NoFlow, wait: float, observables: Floats, state: Floa
 
 
 @entry
-def search(flow: Any, watch: StopCondition, since: float, length: float) -> float:
+def search(flow: Any, stop: StopCondition, since: float, length: float) -> float:
     """`first_time`, from Python, for a flow whose observables include the counts."""
-    return first_time(flow, watch, np.zeros(0, np.int64), since, 0.0, length)
+    return first_time(flow, stop, np.zeros(0, np.int64), since, 0.0, length)
 
 
 @entry
-def holds(watch: StopCondition, states: Floats) -> NDArray[np.bool_]:
+def holds(stop: StopCondition, states: Floats) -> NDArray[np.bool_]:
     """Whether the condition holds for each row of counts and observables."""
     met = np.zeros(len(states), np.bool_)
     for row in range(len(states)):
         for k in range(states.shape[1]):
-            watch.low[1 + k] = states[row, k]
-        met[row] = enclose(watch.program, watch.low, watch.low)[1] > 0
+            stop.low[1 + k] = states[row, k]
+        met[row] = enclose(stop.program, stop.low, stop.low)[1] > 0
     return met

@@ -15,7 +15,7 @@ def new_stream() -> Stream:
 
 
 @inline
-def mix(word: np.uint64) -> np.uint64:
+def splitmix64(word: np.uint64) -> np.uint64:
     """One step of SplitMix64: a bijection in which each bit of the output depends on all of the input."""
     word = word + np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -26,11 +26,11 @@ def mix(word: np.uint64) -> np.uint64:
 @inline
 def open_stream(stream: Stream, seed: int, path: int) -> None:
     """No two pairs of seed and path start in the same state."""
-    key = mix(np.uint64(seed))
-    stream[0] = mix(key + mix(np.uint64(path)))
-    stream[1] = mix(key ^ stream[0])
-    stream[2] = mix(stream[1])
-    stream[3] = mix(stream[2] + stream[0])
+    key = splitmix64(np.uint64(seed))
+    stream[0] = splitmix64(key + splitmix64(np.uint64(path)))
+    stream[1] = splitmix64(key ^ stream[0])
+    stream[2] = splitmix64(stream[1])
+    stream[3] = splitmix64(stream[2] + stream[0])
 
 
 @inline
@@ -68,7 +68,7 @@ def normal_pair(stream: Stream) -> tuple[float, float]:
             return a * scale, b * scale
 
 
-def _layers(count: int = 256, tail: float = 7.69711747013104972, area: float = 3.949659822581572e-3) -> Floats:
+def _ziggurat_edges(count: int = 256, tail: float = 7.69711747013104972, area: float = 3.949659822581572e-3) -> Floats:
     """The right edges of strips of one area under exp(−x). The lowest strip holds the tail too."""
     edges = [area / np.exp(-tail), tail]
     while len(edges) < count:
@@ -76,7 +76,7 @@ def _layers(count: int = 256, tail: float = 7.69711747013104972, area: float = 3
     return np.array([*edges, 0.0])
 
 
-_EDGES = _layers()
+_EDGES = _ziggurat_edges()
 
 
 @inline

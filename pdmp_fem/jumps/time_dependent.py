@@ -39,10 +39,10 @@ def time_dependent_law(
     for done, (start, end) in enumerate(pairwise(breaks)):
         last = max(start, end * (1 - 1e-14))  # A break may be a few rounding errors late.
         due = [time for time in times[len(saved) :] if time * LATE < end]
-        chain, depth = Truncation(states, partial(_possible, process, np.linspace(start, last, 7)), capacity), 4
+        chain, depth = Truncation(states, partial(_largest_rates, process, np.linspace(start, last, 7)), capacity), 4
         while True:
             law, occupation = (np.pad(part, (0, len(chain.states) - len(part))) for part in (law, occupation))
-            laws, spent, leaked = _evolve(chain, process, law, start, last, due, tolerance)
+            laws, spent, leaked = _solve_truncated(chain, process, law, start, last, due, tolerance)
             if leaked <= (tolerance / 2 - lost) / (len(breaks) - 1 - done) or not chain.leaks.any():
                 break
             flux, depth = spent * chain.leaks, 2 * depth if leaked > 1e-3 else depth
@@ -56,13 +56,13 @@ def time_dependent_law(
     return states, Law(np.array([np.pad(each, (0, len(states) - len(each))) for each in saved]), occupation, lost)
 
 
-def _possible(process: TimeDependent, times: Floats, states: Integers) -> tuple[Floats, Integers]:
+def _largest_rates(process: TimeDependent, times: Floats, states: Integers) -> tuple[Floats, Integers]:
     """Each jump's largest rate at these times, with its move."""
     rates, moves = map(np.array, zip(*(process.jumps(states, time) for time in times), strict=True))
     return rates.max(axis=0), np.take_along_axis(moves, rates.argmax(axis=0)[None, ..., None], 0)[0]
 
 
-def _evolve(
+def _solve_truncated(
     chain: Truncation, process: TimeDependent, law: Floats, start: float, end: float, due: list[float], tolerance: float
 ) -> tuple[list[Floats], Floats, float]:
     """The law at the times that are due, and at the end; the time spent in each state; and what was lost."""

@@ -58,7 +58,7 @@ class Piece:
 
     def outline(self) -> "Piece":
         """The same, with arrays that have their shapes but hold no memory."""
-        return _from_header(self._header(), _hollow)
+        return _from_header(self._header(), _placeholder)
 
     def record(self) -> list[Any]:
         """Buffers to write one after the other."""
@@ -87,7 +87,7 @@ def _layout(array: NDArray[Any]) -> tuple[str, tuple[int, ...]]:
     return array.dtype.str, array.shape
 
 
-def _hollow(dtype: str, shape: list[int]) -> NDArray[Any]:
+def _placeholder(dtype: str, shape: list[int]) -> NDArray[Any]:
     return np.broadcast_to(np.zeros((), dtype), shape)
 
 
@@ -131,7 +131,7 @@ def read_record(file: BinaryIO, outline: bool = False) -> Piece | None:
         return data.view(dtype).reshape(shape)
 
     try:
-        piece = _from_header(json.loads(header), _hollow if outline else array)
+        piece = _from_header(json.loads(header), _placeholder if outline else array)
     except (ValueError, KeyError, TypeError):
         return None
     file.seek(start + header_size + size)

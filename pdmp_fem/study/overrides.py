@@ -14,7 +14,7 @@ from pdmp_fem.study.tables import flattened, own_key, parameter_names, respelt_p
 from pdmp_fem.study.text import read_toml
 
 # Setting one of these drops those that say the same thing another way.
-_RIVALS = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
+_ALTERNATIVES = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
 
 
 def split_setting(setting: str) -> tuple[str, Any]:
@@ -68,8 +68,8 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
         if depth < len(path) - 1:
             table = table[place] if isinstance(table, list) else table.setdefault(place, {})
     table[place] = value
-    for rival in _RIVALS.get(".".join(path), ()):
-        table.pop(rival, None)
+    for alternative in _ALTERNATIVES.get(".".join(path), ()):
+        table.pop(alternative, None)
 
 
 def unused(study: dict[str, Any], names: Collection[str], used: Collection[str] = ()) -> list[str]:

@@ -40,7 +40,7 @@ def decode(content: bytes, source: str) -> str:
     raise StudyError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Check the name, or save it as UTF-8.")
 
 
-def _mended(text: str) -> str:
+def _normalised(text: str) -> str:
     """Outside quotes and comments: odd spaces and minus signs, TOML's own words in capitals, and keys such as ρ."""
     parts = _QUOTED.split(text)
     for k in range(0, len(parts), 2):
@@ -55,7 +55,7 @@ def read_toml(text: str, source: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError):
-        lines, mistakes = _mended(text).split("\n"), list[str]()
+        lines, mistakes = _normalised(text).split("\n"), list[str]()
     while True:
         try:
             table = tomllib.loads("\n".join(lines))

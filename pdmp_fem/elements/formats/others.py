@@ -33,7 +33,7 @@ _ZONES = {"tecplot": ("Tecplot", rb"(?im)^\s*ZONE\b"), "su2": ("SU2", rb"(?m)^\s
 _DROPPED = re.compile(r"cannot handle|Unsupported|Unknown geomtype|could not parse")
 
 
-class _Finite(io.FileIO):
+class _EofGuard(io.FileIO):
     """A file that objects to being read again and again at its end."""
 
     _ends = 0
@@ -75,7 +75,7 @@ def read(path: Path) -> RawMesh:
     with contextlib.ExitStack() as stack, contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
         source: Any = path
         if name in (*_BINARY, *_TEXT) and path.suffix != ".gz":
-            source = stack.enter_context(io.BufferedReader(_Finite(path)))
+            source = stack.enter_context(io.BufferedReader(_EofGuard(path)))
             source = io.TextIOWrapper(source, "latin-1") if name in _TEXT else source
         try:
             mesh = meshio.read(source, name)

@@ -48,7 +48,7 @@ def settle_on_borders(equations: Equations, flow: Flow, leaving: bool) -> int:
         if mode == SLIDING:
             continue
         if stale:  # An inner switch is part of the margins of those after it.
-            call(equations.approaches, values, equations.constants, flow.spare)
+            call(equations.margin_rates, values, equations.constants, flow.spare)
         speed, margin = flow.spare[switch], margin_bounds(equations, switch, values, values)[1]
         border = np.rint(margin) if equations.levels[switch, 0] == -1 else 0.0
         # An event's place in its step is known only so well.

@@ -32,10 +32,10 @@ class Equations(NamedTuple):
 
     constants: Floats
     rhs: int  # Of the moving variables; then the total rate.
-    loose: int  # The same with no switch held, for where a held formula is not defined.
+    unheld: int  # The same with no switch held, for where a held formula is not defined.
     jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
     magnitudes: int  # Of the slopes.
-    approaches: int  # How fast each switch is heading up; the magnitudes of those speeds; and those of the margins.
+    margin_rates: int  # How fast each switch is heading up; the magnitudes of those speeds; and those of the margins.
     unrolled: int  # A whole explicit step, if the formulas are small.
     moving: Integers
     log_scale: NDArray[np.bool_]
@@ -66,11 +66,11 @@ class Formulation:
         derivatives = {name: slope for name, slope in derivatives.items() if slope != 0}
         flowing = {"t", *derivatives}
         quotients = {name: divided_by(slope, name) for name, slope in derivatives.items()}
-        loose = [
+        unheld = [
             derivatives[name] if quotient is None else with_limits(quotient) for name, quotient in quotients.items()
         ]
         switches = Switches(flowing)
-        rhs = [switches.soften(switches.hold(slope)) for slope in loose]
+        rhs = [switches.soften(switches.hold(slope)) for slope in unheld]
         self.rates = [switches.soften(switches.hold(rate)) for rate in rates]
         switches.noisy = frozenset(noisy)
         self.conditions = [switches.condition(condition) for condition in conditions]
@@ -81,19 +81,19 @@ class Formulation:
         factors: dict[str, Expression] = {name: 1.0 if g is None else name for name, g in quotients.items()}
         velocities = {name: times(factors[name], slope) for name, slope in zip(factors, rhs, strict=True)}
         rows, watches = [*rhs, _positive_sum(self.rates)], [*switches.named, *switches.gauges]
-        approaches = [_approach(switch, velocities | {"t": 1.0}) for switch in self.switches]
+        margin_rates = [_margin_rate(switch, velocities | {"t": 1.0}) for switch in self.switches]
         slack = [
-            _with_slack(switch, name, 10 * accuracy if names(switch) & set(derivatives) else 1e-14)
+            _with_hysteresis(switch, name, 10 * accuracy if names(switch) & set(derivatives) else 1e-14)
             for switch, name in switches.named.items()
         ]
         margins = [_margin(switch) for switch in self.switches]
         bounded = [*switches.named, *slack, *margins, total([combine("abs", rate) for rate in rates]), *switches.gauges]
         functions: list[Outputs] = [
             rows,
-            [*loose, _positive_sum(rates)] if switches.named else [],
+            [*unheld, _positive_sum(rates)] if switches.named else [],
             _jacobian(rows, factors | {"t": 1.0}) if rhs else [],
             [magnitude(slope) for slope in rhs],
-            [*approaches, *map(magnitude, approaches), *map(_rounding_scale, margins)],
+            [*margin_rates, *map(magnitude, margin_rates), *map(_rounding_scale, margins)],
             unrolled_step(rows, {name: quotient is not None for name, quotient in quotients.items()}),
         ]
         self._native = compile_functions(functions, self.slots | {LENGTH: len(self.names)}, relaxed=True)
@@ -165,7 +165,7 @@ def _levels(switch: Any, inner: Collection[str]) -> tuple[float, float, float]:
     return under, on, over
 
 
-def _with_slack(switch: Any, name: str, slack: float) -> Expression:
+def _with_hysteresis(switch: Any, name: str, slack: float) -> Expression:
     """The same, but it keeps its value until its border is passed by this much, relatively."""
     margin = _margin(switch)
     reach: Expression = ("*", slack, magnitude(margin))
@@ -174,6 +174,6 @@ def _with_slack(switch: Any, name: str, slack: float) -> Expression:
     return ("where", ("<", ("abs", margin), reach), name, switch)
 
 
-def _approach(switch: Expression, velocities: Mapping[str, Expression]) -> Expression:
+def _margin_rate(switch: Expression, velocities: Mapping[str, Expression]) -> Expression:
     margin = _margin(switch)
     return total([times(derivative(margin, name), velocities[name]) for name in velocities if name in names(margin)])

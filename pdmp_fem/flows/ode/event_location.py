@@ -18,13 +18,13 @@ from pdmp_fem.flows.ode.state import (
     copy,
     derivative_at,
     increment_at,
-    moved,
+    incremented,
 )
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
 
 # Bounds can never tell two equal variables apart. After this many looks, short stretches are judged by their end.
-_CRAWL = 1500
+_MOST_ENCLOSURES = 1500
 
 
 @kernel
@@ -37,13 +37,13 @@ def _enclose(equations: Equations, flow: Flow, left: float, right: float) -> Non
         rise = derivative_at(flow, i, left) * width / 4
         bend = (c[i, 1] + left * (3 * c[i, 2] + 6 * left * c[i, 3])) * width * width / 6
         inner = (first + rise, first + 2 * rise + bend, last - derivative_at(flow, i, right) * width / 4)
-        a = moved(equations, flow, i, min(first, last, min(inner)))
-        b = moved(equations, flow, i, max(first, last, max(inner)))
+        a = incremented(equations, flow, i, min(first, last, min(inner)))
+        b = incremented(equations, flow, i, max(first, last, max(inner)))
         flow.low[equations.moving[i]], flow.high[equations.moving[i]] = min(a, b), max(a, b)
 
 
 @inline
-def _start(flow: Flow) -> None:
+def _enclose_start(flow: Flow) -> None:
     copy(flow.values, flow.low, len(flow.values))
     copy(flow.values, flow.high, len(flow.values))
 
@@ -91,7 +91,7 @@ def _may_flip(equations: Equations, flow: Flow, left: float, right: float) -> bo
 @kernel
 def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
     """Whether no rate can ever be other than 0, wherever the flow goes; and whether no switch can ever flip."""
-    _start(flow)
+    _enclose_start(flow)
     flow.high[0] = 1e100
     for i in range(0 if flow.now.resting else len(equations.moving)):
         if flow.values[equations.moving[i]] != 0 or not equations.log_scale[i]:
@@ -103,13 +103,14 @@ def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
 @kernel
 def first_flip(equations: Equations, flow: Flow, end: float) -> float:
     """The least fraction of the step, up to `end`, at which a switch has flipped; or infinity."""
-    _start(flow)
+    _enclose_start(flow)
     left, width, evaluations = 0.0, end, 0
     while left < end:
         right, evaluations = min(end, left + width), evaluations + 1
         shortest = right - left <= 3e-16 * right + 1e-22
         if not _may_flip(equations, flow, left, right) or (
-            (shortest or (evaluations > _CRAWL and width < end / 64)) and not _may_flip(equations, flow, right, right)
+            (shortest or (evaluations > _MOST_ENCLOSURES and width < end / 64))
+            and not _may_flip(equations, flow, right, right)
         ):
             left, width = right, 2 * (right - left)
         elif shortest:
@@ -124,7 +125,7 @@ def gauge_variation(equations: Equations, flow: Flow) -> float:
     """The furthest that any gauge can move in the step."""
     widest, gauges = 0.0, range(3 * equations.switches + 1, len(equations.programs.starts) - 1)
     if len(gauges) and flow.now.length > 1e-11 * flow.values[0] + 1e-30:
-        _start(flow)
+        _enclose_start(flow)
         _enclose(equations, flow, 0.0, 1.0)
         for gauge in gauges:
             least, greatest = enclose_one(equations.programs, gauge, flow.low, flow.high)
@@ -135,7 +136,7 @@ def gauge_variation(equations: Equations, flow: Flow) -> float:
 @kernel
 def _grazes(equations: Equations, flow: Flow, switch: int, direction: float) -> bool:
     """Whether the flow fails to head this way across a switch's border, by more than its own error could."""
-    call(equations.approaches, flow.values, equations.constants, flow.spare)
+    call(equations.margin_rates, flow.values, equations.constants, flow.spare)
     return bool(direction * flow.spare[switch] < 10 * equations.accuracy * flow.spare[equations.switches + switch])
 
 

@@ -33,7 +33,7 @@ class Relaxations(NamedTuple):
     memory: Floats
     anchor: Floats
     limit: bool
-    nowhere: Recorder  # It has no times.
+    no_recorder: Recorder  # It has no times.
 
 
 def new_relaxations(equations: Equations, limit: bool) -> Relaxations:
@@ -100,7 +100,7 @@ def _stable(relaxations: Relaxations, start: Floats, end: Floats) -> bool:
             return False
         flow.values[slot] *= 1 + 1e-5 * np.sin(1.0 + 2.4 * i)
         flow.values[slot] += 1e-30 * (end[slot] == 0 and not equations.log_scale[i])
-    return _relax(relaxations, relaxations.nowhere, 0.0, 0.0)[0] and _near(equations, flow.values, end, 1e-2, 1e-20)
+    return _relax(relaxations, relaxations.no_recorder, 0.0, 0.0)[0] and _near(equations, flow.values, end, 1e-2, 1e-20)
 
 
 @kernel
@@ -120,7 +120,7 @@ def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
         start, end = row[START:], row[START + size :]
         copy(values, start, size)
         copy(values, relaxations.flow.values, size)
-        rests, row[DURATION], row[EXPECTED_JUMPS] = _relax(relaxations, relaxations.nowhere, 0.0, 0.0)
+        rests, row[DURATION], row[EXPECTED_JUMPS] = _relax(relaxations, relaxations.no_recorder, 0.0, 0.0)
         copy(relaxations.flow.values, end, size)
         if rests and not relaxations.limit:
             round_off(relaxations.equations, end)

@@ -5,7 +5,7 @@ import numpy as np
 from pdmp_fem.compiled.dense import factorise, solve
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.state import Flow, derivative_at, evaluate, moved, place
+from pdmp_fem.flows.ode.state import Flow, derivative_at, evaluate, incremented, interpolate
 from pdmp_fem.flows.ode.tableaux import (
     DOPRI5_A,
     DOPRI5_C,
@@ -23,7 +23,7 @@ from pdmp_fem.formulas.native import call
 
 
 @inline
-def _allowed(equations: Equations, flow: Flow, i: int) -> float:
+def _error_scale(equations: Equations, flow: Flow, i: int) -> float:
     """Relative in the variables, and absolute in their logarithms and in the expected number of jumps."""
     increment = flow.increments[i]
     if i == len(equations.moving):
@@ -35,17 +35,19 @@ def _allowed(equations: Equations, flow: Flow, i: int) -> float:
 
 
 @inline
-def _error(equations: Equations, flow: Flow) -> float:
+def _error_norm(equations: Equations, flow: Flow) -> float:
     """The largest, over what is allowed. A slope's own rounding is allowed for, or a variable at 0 would crawl."""
     count, worst = len(equations.moving), 0.0
     for i in range(count + 1):
-        ratio = abs(flow.errors[i]) / _allowed(equations, flow, i)
+        ratio = abs(flow.errors[i]) / _error_scale(equations, flow, i)
         if ratio > 0.4 and i < count:
             if flow.magnitudes[count] == 0:
                 call(equations.magnitudes, flow.values, equations.constants, flow.magnitudes)
                 flow.magnitudes[count] = 1.0
             span = min(flow.now.length, 1 / abs(flow.jacobian[i, i])) if flow.now.stiff else flow.now.length
-            ratio = abs(flow.errors[i]) / (_allowed(equations, flow, i) + np.fmax(1e-15 * span * flow.magnitudes[i], 0))
+            ratio = abs(flow.errors[i]) / (
+                _error_scale(equations, flow, i) + np.fmax(1e-15 * span * flow.magnitudes[i], 0)
+            )
         worst = max(worst, ratio) if ratio == ratio else np.inf
     flow.magnitudes[count] = 0.0
     return np.inf if flow.now.undefined else worst
@@ -59,7 +61,7 @@ def _dopri5_stages(equations: Equations, flow: Flow) -> None:
         flow.trial[0] = flow.values[0] + DOPRI5_C[stage] * h
         for i in range(count):
             increment = h * stage_sum(DOPRI5_A[stage], stages, stage, i)
-            flow.trial[equations.moving[i]] = moved(equations, flow, i, increment)
+            flow.trial[equations.moving[i]] = incremented(equations, flow, i, increment)
         evaluate(equations, flow, stages[stage])
     for i in range(count + 1):
         increment, before = h * stage_sum(DOPRI5_A[6], stages, 6, i), h * stage_sum(DOPRI5_A[5], stages, 5, i)
@@ -91,18 +93,18 @@ def dopri5_step(equations: Equations, flow: Flow) -> float:
         flow.increments[i], flow.errors[i] = increment, stages[2, i]
         c[i, 0], c[i, 1] = first, 3 * increment - 2 * first - last + dense
         c[i, 2], c[i, 3] = first + last - 2 * increment - 2 * dense, dense
-    return _error(equations, flow)
+    return _error_norm(equations, flow)
 
 
 @kernel
 def spectral_radius(equations: Equations, flow: Flow) -> float:
     """The spectral radius, roughly, after an explicit step: its last two stages are at one time."""
-    turned = shifted = 0.0
+    rhs_change = state_change = 0.0
     for i in range(len(equations.moving)):
-        weight = 1 / _allowed(equations, flow, i)
-        turned += weight * abs(flow.stages[5, i])
-        shifted += weight * abs(flow.stages[4, i])
-    return turned / shifted if shifted > 0 else 0.0
+        weight = 1 / _error_scale(equations, flow, i)
+        rhs_change += weight * abs(flow.stages[5, i])
+        state_change += weight * abs(flow.stages[4, i])
+    return rhs_change / state_change if state_change > 0 else 0.0
 
 
 @kernel
@@ -137,7 +139,7 @@ def rodas4_step(equations: Equations, flow: Flow) -> float:
         flow.trial[0] = flow.values[0] + RODAS4_ALPHA[stage] * h
         for i in range(count):
             increment = stage_sum(RODAS4_A[stage], stages, stage, i)
-            flow.trial[equations.moving[i]] = moved(equations, flow, i, increment)
+            flow.trial[equations.moving[i]] = incremented(equations, flow, i, increment)
         evaluate(equations, flow, stages[stage])
         for i in range(count + 1):
             stages[stage, i] += stage_sum(RODAS4_C[stage], stages, stage, i) / h
@@ -148,13 +150,13 @@ def rodas4_step(equations: Equations, flow: Flow) -> float:
         even, odd = stage_sum(RODAS4_D[0], stages, 5, i), stage_sum(RODAS4_D[1], stages, 5, i)
         c = flow.polynomial
         c[i, 0], c[i, 1], c[i, 2], c[i, 3] = flow.increments[i] + even, odd - even, -odd, 0.0
-    error = _error(equations, flow)
+    error = _error_norm(equations, flow)
     if error > 1:
         return error
     # A stiff variable can be right at both ends of a long step and wrong between them: the defect there shows it.
-    place(equations, flow, 0.3)
+    interpolate(equations, flow, 0.3)
     evaluate(equations, flow, flow.errors)
     for i in range(count + 1):
         flow.errors[i] -= derivative_at(flow, i, 0.3) / h
     solve(flow.factors, flow.pivots, flow.errors)
-    return max(error, _error(equations, flow))
+    return max(error, _error_norm(equations, flow))

@@ -94,7 +94,7 @@ def stop_sliding(flow: Flow) -> None:
 
 
 @inline
-def moved(equations: Equations, flow: Flow, i: int, increment: float) -> float:
+def incremented(equations: Equations, flow: Flow, i: int, increment: float) -> float:
     value = flow.values[equations.moving[i]]
     if not equations.log_scale[i]:
         return value + increment
@@ -118,11 +118,11 @@ def derivative_at(flow: Flow, i: int, fraction: float) -> float:
 
 
 @kernel
-def place(equations: Equations, flow: Flow, fraction: float) -> None:
+def interpolate(equations: Equations, flow: Flow, fraction: float) -> None:
     """Set `trial` to a point of the step."""
     flow.trial[0] = flow.values[0] + fraction * flow.now.length
     for i in range(len(equations.moving)):
-        flow.trial[equations.moving[i]] = moved(equations, flow, i, increment_at(flow, i, fraction))
+        flow.trial[equations.moving[i]] = incremented(equations, flow, i, increment_at(flow, i, fraction))
 
 
 @kernel
@@ -133,7 +133,7 @@ def commit(equations: Equations, flow: Flow, fraction: float) -> None:
     flow.values[0], flow.now.taken = time, fraction * flow.now.length
     for i in range(len(equations.moving)):
         slot, increment = equations.moving[i], increment_at(flow, i, fraction)
-        value = moved(equations, flow, i, increment)
+        value = incremented(equations, flow, i, increment)
         if equations.log_scale[i]:
             deep = abs(value) == UNDERFLOW
             flow.depth[i] = flow.depth[i] + increment + np.log(abs(flow.values[slot]) / UNDERFLOW) if deep else 0.0
@@ -172,9 +172,9 @@ def sliding_weights(equations: Equations, flow: Flow) -> None:
             if flow.modes[switch] == SLIDING:
                 slot = equations.first_switch + switch
                 before, values[slot] = values[slot], 0.0
-                call(equations.approaches, values, equations.constants, flow.spare)
+                call(equations.margin_rates, values, equations.constants, flow.spare)
                 from_false, values[slot] = flow.spare[switch], 1.0
-                call(equations.approaches, values, equations.constants, flow.spare)
+                call(equations.margin_rates, values, equations.constants, flow.spare)
                 if not (from_false > 0 and flow.spare[switch] >= 0):
                     values[slot] = from_false / (from_false - flow.spare[switch]) if from_false > 0 else 0.0
                 change = max(change, abs(values[slot] - before))
@@ -196,8 +196,8 @@ def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
             check += out[i] + 1e8 * flow.trial[equations.moving[i]]  # A variable past 1e300 is not finite either.
         if check - check == 0:
             return
-        if attempt == 0 and equations.loose:
-            call(equations.loose, flow.trial, equations.constants, out)
+        if attempt == 0 and equations.unheld:
+            call(equations.unheld, flow.trial, equations.constants, out)
     if not flow.now.undefined:
         flow.now.undefined = True
         copy(flow.trial, flow.failed_at, len(flow.trial))

@@ -20,7 +20,7 @@ from pdmp_fem.flows.ode.state import (
     derivative_at,
     evaluate,
     increment_at,
-    place,
+    interpolate,
     sliding_weights,
 )
 from pdmp_fem.flows.recorder import PATH, SAVED, Recorder, next_due
@@ -50,7 +50,7 @@ def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, e
     while next_due(recorder) < end:
         time = recorder.times[recorder.cursor[SAVED]]
         copy(flow.values, flow.trial, len(flow.values))
-        place(equations, flow, max(time - start, 0.0) / flow.now.length)
+        interpolate(equations, flow, max(time - start, 0.0) / flow.now.length)
         flow.trial[0] = time
         save(recorder, flow.trial)
 
@@ -72,7 +72,7 @@ def _at_rest(equations: Equations, flow: Flow) -> bool:
 
 
 @inline
-def _first_length(equations: Equations, flow: Flow) -> float:
+def _initial_step_size(equations: Equations, flow: Flow) -> float:
     length = 1.0
     for i in range(len(equations.moving)):
         size = 1.0 if equations.log_scale[i] else abs(flow.values[equations.moving[i]])
@@ -85,7 +85,7 @@ def _first_length(equations: Equations, flow: Flow) -> float:
 def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
     """Leave an accepted step of at most this length, or find that the flow is at rest, or that it is stuck."""
     now, count = flow.now, len(equations.moving)
-    now.next_length = now.next_length or _first_length(equations, flow)
+    now.next_length = now.next_length or _initial_step_size(equations, flow)
     now.stiff &= now.sliding == 0
     if now.stiff:
         linearise(equations, flow)
@@ -126,7 +126,7 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
 
 
 @kernel
-def _hold(equations: Equations, flow: Flow, limit: float) -> None:
+def _idle_step(equations: Equations, flow: Flow, limit: float) -> None:
     """A step in which nothing moves but the time."""
     count, now = len(equations.moving), flow.now
     for i in range(count + 1):
@@ -143,7 +143,7 @@ def _hold(equations: Equations, flow: Flow, limit: float) -> None:
 
 
 @inline
-def _root(flow: Flow, i: int, level: float, accuracy: float) -> float:
+def _hitting_fraction(flow: Flow, i: int, level: float, accuracy: float) -> float:
     """Where a component's increment reaches a level that it passes in the step: by Newton, or else by bisection."""
     first, whole = flow.polynomial[i, 0], increment_at(flow, i, 1.0)
     left, right, fraction = 0.0, 1.0, 2 * level / (first + np.sqrt(first * first + 4 * (whole - first) * level))
@@ -177,9 +177,9 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
     if now.failure:
         return 0.0, False
     if now.resting or (equations.steady_rates and not count):
-        _hold(equations, flow, limit)
+        _idle_step(equations, flow, limit)
     jumps = increment_at(flow, count, 1.0) >= level
-    fraction = _root(flow, count, level, equations.accuracy) if jumps else 1.0
+    fraction = _hitting_fraction(flow, count, level, equations.accuracy) if jumps else 1.0
     flip = first_flip(equations, flow, fraction) if equations.watched else np.inf
     return (fraction, jumps) if flip > fraction else (flip, False)
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from pdmp_fem.compiled.kernels import implements, inline
 from pdmp_fem.flows.recorder import next_due
-from pdmp_fem.jumps.coevolution.types import Types, Work, drop, mutant_of, populate, recount
+from pdmp_fem.jumps.coevolution.types import Types, Work, mutant_of, populate, recompute_rates, remove_type
 from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
 from pdmp_fem.jumps.outcomes import RUNNING
 from pdmp_fem.jumps.sampler import Sampler, advance, initialise
 from pdmp_fem.jumps.streams import quick_exponential, uniform
 
 # Rates are updated by differences. Every so many events for each type, their rounding errors are cleared.
-_RECOUNT = 256
+_RECOMPUTE = 256
 
 
 @inline
@@ -73,11 +73,11 @@ def _advance(sampler: Sampler) -> int:
         total = _change(types, work, who, change)
         if types.amounts[who] == 0 or countdown < 0:
             if types.amounts[who] == 0:
-                drop(types, int(np.int64(who)))
+                remove_type(types, int(np.int64(who)))
             # With few types it is cheap, and so a rate that should now be 0 is exactly that.
             if countdown < 0 or now.types <= 16:
-                recount(types)
-                countdown = _RECOUNT * now.types
+                recompute_rates(types)
+                countdown = _RECOMPUTE * now.types
             total, due = _change(types, work, 0, 0.0), -1.0
     now.jumps, now.countdown = jumps, countdown
     return status

@@ -191,7 +191,7 @@ def _has_settled(system: LotkaVolterra, size: int, logs: Floats) -> bool:
 
 
 @kernel
-def follow(system: LotkaVolterra, size: int) -> bool:
+def integrate_to_rest(system: LotkaVolterra, size: int) -> bool:
     """Integrate from `densities`, by RODAS4 in logarithms, and say whether they have settled."""
     stages, logs, trial, step = system.vectors, system.vectors[7], system.vectors[8], 1e-6
     for i in range(size):
@@ -224,4 +224,4 @@ def follow(system: LotkaVolterra, size: int) -> bool:
 
 @scalar_entry
 def find_equilibrium(system: LotkaVolterra, by_flow: bool) -> bool:
-    return follow(system, len(system.growth)) if by_flow else lemke(system, len(system.growth))
+    return integrate_to_rest(system, len(system.growth)) if by_flow else lemke(system, len(system.growth))

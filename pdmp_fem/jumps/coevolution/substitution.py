@@ -4,18 +4,18 @@ import numpy as np
 
 from pdmp_fem.compiled.kernels import implements, kernel
 from pdmp_fem.jumps.birth_death import pick
-from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, follow, is_monotone, lemke
+from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, integrate_to_rest, is_monotone, lemke
 from pdmp_fem.jumps.coevolution.types import (
     KEYS,
+    NO_FAULT,
     PREY,
-    SOUND,
     Types,
     birth_rate,
-    drop,
     fitness,
     mutant_of,
     populate,
-    recount,
+    recompute_rates,
+    remove_type,
 )
 from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
 from pdmp_fem.jumps.outcomes import RUNNING
@@ -47,14 +47,14 @@ def _settle(types: Types, system: LotkaVolterra) -> None:
     settled = is_monotone(system, size) and lemke(system, size)
     if not settled:
         _set_system(types, system, 1.0)
-        settled = follow(system, size)
+        settled = integrate_to_rest(system, size)
     if not settled and not lemke(system, size):
         types.now.fault = NO_EQUILIBRIUM
     for who in range(size - 1, -1, -1):
         types.amounts[who] = system.densities[who]
         if not types.amounts[who] > 0:
-            drop(types, who)
-    recount(types)
+            remove_type(types, who)
+    recompute_rates(types)
     types.tallies[0] = max(types.tallies[0], 0.0 if settled else 1.0)
 
 
@@ -65,7 +65,7 @@ class Substitution(Coevolving):
 @implements(initialise, Substitution)
 def _initialise(sampler: Sampler) -> int:
     populate(sampler.model, sampler.state, sampler.work)
-    if sampler.state.now.fault == SOUND:
+    if sampler.state.now.fault == NO_FAULT:
         _settle(sampler.state, sampler.work.system)
     return RUNNING
 
@@ -87,11 +87,11 @@ def _advance(sampler: Sampler) -> int:
             break
         parent = pick(work.running[: now.types - 1], uniform(types.stream) * total)
         mutant, now.failures = mutant_of(model, types, work, parent), now.failures + 1
-        if mutant != parent and now.fault == SOUND:
+        if mutant != parent and now.fault == NO_FAULT:
             if uniform(types.stream) * birth_rate(types, mutant) < fitness(types, mutant):
                 types.amounts[mutant] = min(1 / model.scale, 1e-3 * types.amounts[parent])
                 now.jumps, now.failures = now.jumps + 1, 0
                 _settle(types, work.system)
             else:
-                drop(types, mutant)
+                remove_type(types, mutant)
     return status

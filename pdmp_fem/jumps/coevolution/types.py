@@ -18,7 +18,7 @@ KEYS = (
     *("predators.death", "predators.mutation.probability", ""),
     *("prey.competition", "predators.predation", "predators.conversion", "prey.bounds", "predators.bounds"),
 )
-_COMPETITION, _PREDATION, _BOUNDS, SOUND = 6, 7, 9, -1
+_COMPETITION, _PREDATION, _BOUNDS, NO_FAULT = 6, 7, 9, -1
 _REDRAWS = 1_000_000
 
 
@@ -31,7 +31,7 @@ class Model(NamedTuple):
     predation: int  # And the conversion.
     traits: Integers  # How many each side has.
     bounds: Floats  # (side, low and high, trait)
-    spreads: Floats  # (side, trait, trait): a mutant's step is this times a standard normal vector.
+    factors: Floats  # (side, trait, trait): a mutant's step is this times a standard normal vector.
     scale: float
     unit: float  # The density of an `amount` of 1.
     initial_sides: Integers
@@ -91,11 +91,11 @@ def _evaluate(model: Model, types: Types, work: Work, address: int, first_key: i
     for k in range(outputs):
         if not 0 <= work.out[k] <= (1.0 if k == 1 and first_key < _COMPETITION else 1e300):
             types.now.fault, types.now.value = first_key + k, work.out[k]
-    return bool(types.now.fault == SOUND)
+    return bool(types.now.fault == NO_FAULT)
 
 
 @kernel
-def _link(model: Model, types: Types, work: Work, a: int, b: int) -> None:
+def _set_interaction(model: Model, types: Types, work: Work, a: int, b: int) -> None:
     """What the two types do to each other."""
     effects = types.effects
     if types.sides[a] == types.sides[b] == PREDATOR:
@@ -117,7 +117,7 @@ def _link(model: Model, types: Types, work: Work, a: int, b: int) -> None:
 
 
 @kernel
-def admit(model: Model, types: Types, work: Work, side: int) -> int:
+def add_type(model: Model, types: Types, work: Work, side: int) -> int:
     """The type whose traits are in the first free row, with an amount of 0."""
     new = types.now.types
     types.now.types, types.sides[new], types.amounts[new] = new + 1, side, 0.0
@@ -126,14 +126,14 @@ def admit(model: Model, types: Types, work: Work, side: int) -> int:
     types.fixed[new], types.chances[new], types.base[new] = work.out[0], work.out[1], work.out[2]
     types.varying[new] = types.base[new]
     for other in range(new + 1):
-        if types.now.fault == SOUND:
-            _link(model, types, work, new, other)
+        if types.now.fault == NO_FAULT:
+            _set_interaction(model, types, work, new, other)
             types.varying[new] += types.amounts[other] * types.effects[other, new]
     return int(new)
 
 
 @kernel
-def drop(types: Types, who: int) -> None:
+def remove_type(types: Types, who: int) -> None:
     """The last type takes its place."""
     types.now.types -= 1
     last = types.now.types
@@ -148,7 +148,7 @@ def drop(types: Types, who: int) -> None:
 
 
 @kernel
-def recount(types: Types) -> None:
+def recompute_rates(types: Types) -> None:
     """The varying rates, afresh."""
     count, varying = types.now.types, types.varying
     for i in range(count):
@@ -180,23 +180,23 @@ def mutant_of(model: Model, types: Types, work: Work, parent: int) -> int:
         for k in range(model.traits[side]):
             mutant[k] = types.traits[parent, k]
             for j in range(model.traits[side]):
-                mutant[k] += model.spreads[side, k, j] * normals[j]
+                mutant[k] += model.factors[side, k, j] * normals[j]
             inside &= model.bounds[side, 0, k] <= mutant[k] <= model.bounds[side, 1, k]
             moved |= mutant[k] != types.traits[parent, k]
         if inside:
-            return admit(model, types, work, side) if moved else parent
+            return add_type(model, types, work, side) if moved else parent
     types.now.fault = _BOUNDS + side
     return parent
 
 
 @kernel
 def populate(model: Model, types: Types, work: Work) -> None:
-    types.now.types, types.now.rows, types.now.countdown, types.now.failures, types.now.fault = 0, 0, 0, 0, SOUND
+    types.now.types, types.now.rows, types.now.countdown, types.now.failures, types.now.fault = 0, 0, 0, 0, NO_FAULT
     for k in range(len(model.initial_sides)):
         for j in range(types.traits.shape[1]):
             types.traits[k, j] = model.initial_traits[k, j]
-        types.amounts[admit(model, types, work, model.initial_sides[k])] = model.initial_amounts[k]
-    recount(types)
+        types.amounts[add_type(model, types, work, model.initial_sides[k])] = model.initial_amounts[k]
+    recompute_rates(types)
 
 
 @kernel

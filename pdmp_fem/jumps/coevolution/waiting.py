@@ -3,7 +3,7 @@
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import implements, inline, kernel
 from pdmp_fem.flows.recorder import PATH, SAVED
-from pdmp_fem.jumps.coevolution.types import SOUND, summarise
+from pdmp_fem.jumps.coevolution.types import NO_FAULT, summarise
 from pdmp_fem.jumps.outcomes import FAILED, NEEDS_CAPACITY, PAUSED, RUNNING
 from pdmp_fem.jumps.sampler import Sampler, observe, pauses, wait_for
 from pdmp_fem.jumps.stopping import NoFlow
@@ -22,7 +22,7 @@ def _keeps_types(sampler: Sampler) -> bool:
 def interruption(sampler: Sampler) -> int:
     """Why the path must return to Python before its next event; or `RUNNING`."""
     types, now, recorder = sampler.state, sampler.state.now, sampler.recorder
-    if now.fault != SOUND:
+    if now.fault != NO_FAULT:
         return FAILED
     rows = now.rows + now.types * (len(recorder.times) - recorder.cursor[SAVED]) if _keeps_types(sampler) else 0
     if now.types == len(types.sides) or rows > len(types.records):

@@ -17,8 +17,8 @@ from pdmp_fem.jumps.foraging.population import (
     BAD_MEAN,
     BAD_SHAPE,
     BANDED,
+    INDEPENDENT,
     SEARCHING,
-    UNMOVED,
     Model,
     Population,
     Work,
@@ -26,7 +26,7 @@ from pdmp_fem.jumps.foraging.population import (
 from pdmp_fem.jumps.priority_queue import reschedule
 from pdmp_fem.jumps.streams import quick_exponential, uniform
 
-_BAND, _LOOSE = 0.125, 0.1
+_BAND, _ACCEPTANCE = 0.125, 0.1
 _YOUNGEST = 1e-300  # A hazard may be infinite at age 0.
 
 
@@ -129,7 +129,7 @@ def unlist(population: Population, who: int) -> None:
 @kernel
 def draw_ending(model: Model, population: Population, work: Work, who: int, age: float) -> None:
     predator = population.predators[who]
-    state, law, banded = predator.state, model.laws[predator.state], model.follows[predator.state] == BANDED
+    state, law, banded = predator.state, model.laws[predator.state], model.dependence[predator.state] == BANDED
     if state == SEARCHING and population.now.prey == 0:
         predator.ending = np.inf
         return
@@ -138,7 +138,7 @@ def draw_ending(model: Model, population: Population, work: Work, who: int, age:
     if law == OWN_HAZARD:
         young = max(age, _YOUNGEST)
         while banded and low < high:
-            if _enclose(model, work, 2 * state, (young, young), (low, high))[1] <= value / _LOOSE + 1 / (1 + age):
+            if _enclose(model, work, 2 * state, (young, young), (low, high))[1] <= value / _ACCEPTANCE + 1 / (1 + age):
                 predator.ending, predator.ending_bound = _thin(
                     model, population, work, 2 * state, age, value, (low, high), 1.0
                 )
@@ -169,7 +169,7 @@ def ends_now(model: Model, population: Population, work: Work, who: int) -> bool
     """Whether its candidate is a true end."""
     predator = population.predators[who]
     law, age, bound = model.laws[predator.state], predator.ending, predator.ending_bound
-    if law != OWN_HAZARD and model.follows[predator.state] != BANDED:
+    if law != OWN_HAZARD and model.dependence[predator.state] != BANDED:
         return True
     value, shape = _ending(model, population, work, predator.state, age)
     if law == OWN_HAZARD:
@@ -180,7 +180,7 @@ def ends_now(model: Model, population: Population, work: Work, who: int) -> bool
     chance = actual / age_times_hazard(model.functions, law, shape, age / bound * (1 + 4e-16))
     if actual == np.inf or age == 0 or uniform(population.stream) < chance:
         return True
-    if not chance > _LOOSE:
+    if not chance > _ACCEPTANCE:
         narrow(population, who)
     return False
 
@@ -212,9 +212,9 @@ def age_of(model: Model, population: Population, who: int, time: float) -> float
 @kernel
 def centre_band(model: Model, population: Population, work: Work, state: int) -> None:
     """Centre a state's band of prey counts on the present one, as wide as keeps the mean duration within a tenth."""
-    count, width = population.now.prey, _BAND if model.follows[state] == BANDED else 0.0
+    count, width = population.now.prey, _BAND if model.dependence[state] == BANDED else 0.0
     band = _around(count, width)
-    if model.follows[state] == UNMOVED:
+    if model.dependence[state] == INDEPENDENT:
         band = int(state == SEARCHING and count > 0), 2**62
     elif model.laws[state] < FIXED and band[0] < band[1]:
         mean = _ending(model, population, work, state, 0.0)[0]

@@ -29,7 +29,7 @@ def specials() -> Specials:
 
 
 @inline
-def _weibull_hazard_sum(shape: float, age: float) -> float:
+def _weibull_cumulative_hazard(shape: float, age: float) -> float:
     return np.exp(shape * (np.log(age) + math.lgamma(1 + 1 / shape)))
 
 
@@ -44,7 +44,7 @@ def end_after(functions: Specials, law: int, shape: float, age: float, level: fl
             return age + level / (shape - (shape - 1) / age)
         return special(functions.gammainccinv, (shape, left)) / shape
     if law == WEIBULL:
-        return np.exp(np.log(_weibull_hazard_sum(shape, age) + level) / shape - math.lgamma(1 + 1 / shape))
+        return np.exp(np.log(_weibull_cumulative_hazard(shape, age) + level) / shape - math.lgamma(1 + 1 / shape))
     if law == LOGNORMAL:
         log_left = special(functions.log_ndtr, (-np.log(age) / shape - shape / 2,)) - level
         return np.exp(-shape * (special(functions.ndtri_exp, (log_left,)) + shape / 2))
@@ -63,7 +63,7 @@ def age_times_hazard(functions: Specials, law: int, shape: float, age: float) ->
             np.exp(shape * np.log(scaled) - scaled - math.lgamma(shape)) / left if left > _TAIL else scaled - shape + 1
         )
     if law == WEIBULL:
-        return _weibull_hazard_sum(shape, age)
+        return _weibull_cumulative_hazard(shape, age)
     if law == LOGNORMAL:
         normal = np.log(age) / shape + shape / 2
         return np.exp(-normal * normal / 2 - special(functions.log_ndtr, (-normal,)))

@@ -14,17 +14,17 @@ from pdmp_fem.jumps.streams import Stream, new_stream
 
 SEARCHING = 0  # The last state is handling, if there is any.
 # How the end of a state follows the prey: not at all; through a bound over a band of counts; or count by count.
-UNMOVED, BANDED, EVERY_COUNT = range(3)
+INDEPENDENT, BANDED, EVERY_COUNT = range(3)
 # What was out of range.
 KEYS = ("", "mean", "shape", "hazard", "birth", "death")
-SOUND, BAD_MEAN, BAD_SHAPE, BAD_HAZARD, BAD_BIRTH, BAD_DEATH = range(6)
+NO_FAULT, BAD_MEAN, BAD_SHAPE, BAD_HAZARD, BAD_BIRTH, BAD_DEATH = range(6)
 
 
 class Model(NamedTuple):
     """Arrays have an entry for each state. Formulas read the age, then the prey's density."""
 
     laws: Integers
-    follows: Integers
+    dependence: Integers
     ageless: NDArray[np.bool_]  # Whether births and deaths have constant rates.
     constants: Floats
     endings: Integers  # The mean and the shape, or the hazard.

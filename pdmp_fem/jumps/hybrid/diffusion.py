@@ -19,8 +19,8 @@ from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_
 from pdmp_fem.jumps.sampler import Sampler, advance, pauses
 from pdmp_fem.jumps.streams import normal_pair, quick_exponential, uniform
 
-_DRIFT, _VARIANCE, _GRAIN = range(3)
-MOVE = 1e-3
+_DRIFT, _VARIANCE, _JUMP_SIZE = range(3)
+_CHANGE = 1e-3
 # A step that is this much of the fastest time scale is reported.
 TOO_COARSE = 0.1
 # Cuts in a row. More would be a flow that chatters along a border, which whole steps follow well enough.
@@ -32,7 +32,7 @@ def _moments(system: System, state: State, work: Work) -> float:
     """Fill in the drift and the variance, and return the total rate of the exact jumps."""
     equations, channels, flow, moments = system.equations, system.channels, work.flow, work.moments
     for slot in range(len(flow.values)):
-        moments[_DRIFT, slot] = moments[_VARIANCE, slot] = moments[_GRAIN, slot] = 0.0
+        moments[_DRIFT, slot] = moments[_VARIANCE, slot] = moments[_JUMP_SIZE, slot] = 0.0
         flow.trial[slot] = flow.values[slot]
     flow.now.undefined = False
     if len(equations.moving):
@@ -54,7 +54,7 @@ def _moments(system: System, state: State, work: Work) -> float:
                     state.tallies[LARGE] = 1.0
                 moments[_DRIFT, slot] += work.rates[k] * change
                 moments[_VARIANCE, slot] += work.rates[k] * change * change
-                moments[_GRAIN, slot] = max(moments[_GRAIN, slot], abs(change))
+                moments[_JUMP_SIZE, slot] = max(moments[_JUMP_SIZE, slot], abs(change))
     return exact
 
 
@@ -65,26 +65,26 @@ def _stiffness(system: System, work: Work) -> float:
 
 
 @kernel
-def _natural_step(system: System, state: State, work: Work) -> float:
+def _adaptive_step(system: System, state: State, work: Work) -> float:
     """Neither drift nor stiffness moves a variable by more than 0.1%, nor noise by more than 3%."""
     equations, values, moments = system.equations, work.flow.values, work.moments
-    pace, noisy, from_zero = _stiffness(system, work), False, False
+    rate, noisy, from_zero = _stiffness(system, work), False, False
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
         if not equations.log_scale[i]:  # It may pass through 0, so its past sets its scale.
             state.peaks[slot] = max(state.peaks[slot], abs(values[slot]))
     for slot in range(1, len(system.initial)):
-        size = max(abs(values[slot]), moments[_GRAIN, slot], state.peaks[slot] / 10)
+        size = max(abs(values[slot]), moments[_JUMP_SIZE, slot], state.peaks[slot] / 10)
         noisy |= moments[_VARIANCE, slot] > 0
         from_zero |= size == 0 and moments[_DRIFT, slot] != 0
         if size > 0:
-            pace = max(pace, abs(moments[_DRIFT, slot]) / size, moments[_VARIANCE, slot] / size / size)
-    step = MOVE / pace
+            rate = max(rate, abs(moments[_DRIFT, slot]) / size, moments[_VARIANCE, slot] / size / size)
+    step = _CHANGE / rate
     # Saved times are interpolated, which loses the variance of part of a step; and rates are held through one.
     if not equations.autonomous:
-        step = min(step, MOVE * max(values[0], MOVE * min(system.limits.until, 1.0)))
+        step = min(step, _CHANGE * max(values[0], _CHANGE * min(system.limits.until, 1.0)))
     elif noisy:
-        step = min(step, max(10 * MOVE * values[0], 1 / state.now.total))
+        step = min(step, max(10 * _CHANGE * values[0], 1 / state.now.total))
     return 1e-9 * min(step, 1.0) if from_zero else step
 
 
@@ -105,7 +105,7 @@ def _clear_of_borders(system: System, state: State, work: Work, step: float) -> 
 
 
 @kernel
-def _watched_step(system: System, work: Work, step: float) -> float:
+def _step_to_event(system: System, work: Work, step: float) -> float:
     """Shortened to resolve any pulse, and to end where the time or the flow flips a switch."""
     equations, flow = system.equations, work.flow
     while True:
@@ -113,7 +113,7 @@ def _watched_step(system: System, work: Work, step: float) -> float:
         for i in range(len(equations.moving)):
             flow.polynomial[i, 0] = step * flow.stages[0, i]
             flow.polynomial[i, 1] = flow.polynomial[i, 2] = flow.polynomial[i, 3] = 0.0
-        excess = gauge_variation(equations, flow) / (0.1 if system.step else 5 * MOVE)
+        excess = gauge_variation(equations, flow) / (0.1 if system.step else 5 * _CHANGE)
         if excess <= 1:
             break
         step *= max(0.9 / excess, 0.01)
@@ -188,12 +188,12 @@ def _diffuse(sampler: Sampler) -> int:
         if state.now.total == 0 and equations.steady_rates and not len(equations.moving):
             step = np.inf
         else:
-            step = system.step or _natural_step(system, state, work)
+            step = system.step or _adaptive_step(system, state, work)
             if system.step and state.now.steps % 16 == 0 and step * _stiffness(system, work) > TOO_COARSE:
                 state.tallies[COARSE] = 1.0
         step = min(step, system.limits.horizon - values[0], level / exact)
         step = _clear_of_borders(system, state, work, step) if equations.switches and not system.step else step
-        step = _watched_step(system, work, step) if equations.watched else step
+        step = _step_to_event(system, work, step) if equations.watched else step
         jumps, level = step >= level / exact, max(level - step * exact, 1e-12)
         status = _euler_maruyama_step(system, state, work, step)
         if status != RUNNING:

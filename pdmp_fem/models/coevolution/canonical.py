@@ -42,7 +42,7 @@ def _residents(rates: dict[str, Expression], hunted: bool) -> Residents:
     return Residents(("where", alive, level, ("/", net, crowding)), ("where", alive, predators, 0.0), supply, need)
 
 
-def _as_formulas_see_them(point: Point) -> dict[str, Expression]:
+def _clipped_traits(point: Point) -> dict[str, Expression]:
     """The resident's traits, just inside their bounds, where a formula's slope may be infinite."""
     seen: dict[str, Expression] = {}
     for side in point.sides:
@@ -55,7 +55,7 @@ def _as_formulas_see_them(point: Point) -> dict[str, Expression]:
     return seen | {trait + OTHER: seen[trait] for trait in point.sides[0].traits}
 
 
-def _kept_within(side: Side, velocity: list[Expression], k: int) -> Expression:
+def _projected_velocity(side: Side, velocity: list[Expression], k: int) -> Expression:
     """Trait k's part of the nearest velocity that keeps the bounds, in the metric of the mutants' covariance.
 
     If the nearest one that ignores a bound crosses it, then that bound holds its trait. So they are tried in turn.
@@ -99,7 +99,7 @@ def _fitnesses(rates: dict[str, Expression]) -> tuple[Expression, Expression]:
 
 
 def canonical(point: Point, number: int) -> Piece:
-    hunted, seen = bool(point.sides[1].densities.any()), _as_formulas_see_them(point)
+    hunted, seen = bool(point.sides[1].densities.any()), _clipped_traits(point)
     sides = point.sides[: 1 + hunted]
     formulas = {key: formula for key, formula in point.formulas.items() if hunted or key.startswith("prey")}
     rates = {key: replace(formula, seen) for key, formula in formulas.items()}
@@ -114,7 +114,7 @@ def canonical(point: Point, number: int) -> Piece:
             for row in side.covariance.tolist()
         ]
         initial |= dict(zip(side.traits, side.types[0].tolist(), strict=True))
-        derivatives |= {trait: _kept_within(side, velocity, k) for k, trait in enumerate(side.traits)}
+        derivatives |= {trait: _projected_velocity(side, velocity, k) for k, trait in enumerate(side.traits)}
     # Each is positive where its key is out of range.
     excesses: dict[str, Expression] = {
         key: ("*", rate, ("-", rate, 1.0)) if key.endswith("probability") else ("negative", rate)
@@ -140,7 +140,9 @@ def canonical(point: Point, number: int) -> Piece:
     if poles := [key for key, formula in formulas.items() if not np.isfinite(evaluate(formula, traits)).all()]:
         text = f"{poles[0]} is not finite at a bound that the traits reach, so the densities there mean nothing."
         piece.notes.append(Note(number, "pole", f"{text} Move that bound inwards."))
-    piece.notes += [Note(number, f"bound {side.key}", text) for side in sides if (text := _drag(side, traits))]
+    piece.notes += [
+        Note(number, f"bound {side.key}", text) for side in sides if (text := _boundary_warning(side, traits))
+    ]
     return piece
 
 
@@ -154,7 +156,7 @@ def _require_in_range(excesses: dict[str, Expression], last: dict[str, float], e
             )
 
 
-def _drag(side: Side, traits: dict[str, Floats]) -> str:
+def _boundary_warning(side: Side, traits: dict[str, Floats]) -> str:
     """Every mutant of a type at a bound steps inwards, against selection, and so fewer take hold."""
     for k, trait in enumerate(side.traits):
         held = np.isin(traits[trait], side.bounds[:, k])

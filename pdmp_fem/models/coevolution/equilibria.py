@@ -74,7 +74,7 @@ def _is_monotone(system: System) -> bool:
     return bool(alike and values[0] >= -1e-12 * values[-1])
 
 
-def _has_neighbours(system: System, densities: Floats) -> bool:
+def _is_in_continuum(system: System, densities: Floats) -> bool:
     """Whether the densities can move, with no fitness of 0 changing."""
     from scipy.linalg import null_space
     from scipy.optimize import linprog
@@ -89,7 +89,7 @@ def _has_neighbours(system: System, densities: Floats) -> bool:
     return bool(linprog(-entering.sum(axis=0), -entering, np.zeros(len(entering)), bounds=(-1, 1)).fun < -1e-6)
 
 
-def _another(system: System, densities: Floats) -> tuple[Floats | None, bool]:
+def _other_equilibrium(system: System, densities: Floats) -> tuple[Floats | None, bool]:
     """An equilibrium with other types, by branch and bound; and whether that search was complete."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -129,13 +129,13 @@ def _another(system: System, densities: Floats) -> tuple[Floats | None, bool]:
 def chosen_equilibrium(system: System, start: Floats) -> tuple[Floats, float, str]:
     """An equilibrium; 1 if it is the only one, 0 if not and NaN if unknown; and what to tell the user."""
     densities = equilibrium(system)
-    if _has_neighbours(system, densities):
+    if _is_in_continuum(system, densities):
         return (
             densities,
             0.0,
             "The equilibrium is not unique: it is one of a continuum, as some types are all but alike.",
         )
-    other, complete = (None, True) if _is_monotone(system) else _another(system, densities)
+    other, complete = (None, True) if _is_monotone(system) else _other_equilibrium(system, densities)
     if other is None and complete:
         return densities, 1.0, ""
     reached = _solved(system, np.maximum(start, 1e-9 * max(start.max(), 1e-9)))

@@ -25,7 +25,7 @@ from pdmp_fem.results.sums import Sums
 _TYPES, _RECORDED = 509, 2**24
 
 
-def _spread(covariance: Floats) -> Floats:
+def _covariance_factor(covariance: Floats) -> Floats:
     """A square root. A trait with no variance has a row of exact zeros."""
     scales = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(scales + (scales == 0), scales + (scales == 0)))
@@ -50,10 +50,10 @@ class CoevolutionEnsemble(PlainEnsemble):
             [rates["predators.predation"], rates["predators.conversion"]],
         ]
         self._native = native = compile_functions(functions, self.slots)
-        bounds, spreads = np.zeros((2, 2, width)), np.zeros((2, width, width))
+        bounds, factors = np.zeros((2, 2, width)), np.zeros((2, width, width))
         for k, side in enumerate(point.sides):
             size = len(side.traits)
-            bounds[k, :, :size], spreads[k, :size, :size] = side.bounds, _spread(side.covariance)
+            bounds[k, :, :size], factors[k, :size, :size] = side.bounds, _covariance_factor(side.covariance)
         amounts, self.rounding = whole_counts(point.densities, point.scale) if self.exact else (point.densities, "")
         traits = [np.pad(side.types, [(0, 0), (0, width - len(side.traits))]) for side in point.sides]
         self.model = Model(
@@ -63,7 +63,7 @@ class CoevolutionEnsemble(PlainEnsemble):
             native.addresses[3],
             np.array([len(side.traits) for side in point.sides]),
             bounds,
-            spreads,
+            factors,
             point.scale,
             1 / point.scale if self.exact else 1.0,
             np.repeat([0, 1], [len(side.types) for side in point.sides])[amounts > 0],

@@ -27,10 +27,10 @@ def _ending(phase: Phase) -> Expression:
     return phase.hazard if phase.law == HAZARD else phase.mean
 
 
-def _follows(phase: Phase) -> int:
+def _prey_dependence(phase: Phase) -> int:
     if "prey" in names(phase.shape):
         return codes.EVERY_COUNT
-    return codes.BANDED if phase.law != "fixed" and "prey" in names(_ending(phase)) else codes.UNMOVED
+    return codes.BANDED if phase.law != "fixed" and "prey" in names(_ending(phase)) else codes.INDEPENDENT
 
 
 class ForagingEnsemble(PlainEnsemble):
@@ -46,7 +46,7 @@ class ForagingEnsemble(PlainEnsemble):
         bounded = [part for phase in phases for part in (_ending(phase), ("+", phase.birth, phase.death))]
         self.model = Model(
             np.array([(*LAWS, HAZARD).index(phase.law) for phase in phases]),
-            np.array([_follows(phase) for phase in phases]),
+            np.array([_prey_dependence(phase) for phase in phases]),
             np.array([not phase.ages_matter for phase in phases]),
             native.constants,
             np.array(native.addresses[: len(phases)]),
