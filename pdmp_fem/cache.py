@@ -33,6 +33,7 @@ def source_digest() -> str:
 
 
 def fetch(entry: Path) -> bytes | None:
+    """An entry's content; or None if it is missing or damaged."""
     try:
         stored = entry.read_bytes()
     except OSError:
@@ -42,7 +43,7 @@ def fetch(entry: Path) -> bytes | None:
 
 
 def keep(entry: Path, content: bytes) -> None:
-    """The entry appears whole or not at all, so processes need no lock."""
+    """Store an entry with its checksum. It appears whole or not at all, so processes need no lock."""
     with contextlib.suppress(OSError), replacing(entry) as draft:
         entry.parent.mkdir(parents=True, exist_ok=True)
         draft.write_bytes(hashlib.sha256(content).digest() + content)

@@ -23,6 +23,6 @@ __all__ = ["h5py", "read_hdf5"]
 
 @contextlib.contextmanager
 def read_hdf5(path: os.PathLike[str]) -> Iterator[Any]:
-    """Through a file of Python's own. HDF5 would take a lock, which a shared file system may not have."""
+    """Open an HDF5 file to read, through Python's own file: HDF5 would take a lock, which a shared disk may lack."""
     with open(path, "rb") as stream, h5py.File(stream, "r") as file:
         yield file

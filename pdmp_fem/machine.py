@@ -45,7 +45,7 @@ def launched() -> Launch | None:
 
 
 def note_ranks_on_node(count: int) -> None:
-    """As MPI has counted them."""
+    """Record how many ranks share this machine, as MPI has counted them."""
     global _counted_on_node
     _counted_on_node = count
 
@@ -60,7 +60,7 @@ def ranks_on_node() -> int:
 
 
 def has_fenicsx() -> bool:
-    """Without importing it, which takes a second."""
+    """Whether DOLFINx is installed. It is not imported, which takes a second."""
     found = importlib.util.find_spec
     return bool(found("dolfinx_solver") or (found("dolfinx") and found("slepc4py")))
 
@@ -92,14 +92,14 @@ def _shares(controller: str, *choices: tuple[str, ...]) -> Iterator[float]:
 
 
 def usable_cores() -> int:
-    """For this process: the ranks on a machine share its cores."""
+    """The cores that this process may use: its share, among the ranks on its machine."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = _shares("cpu", ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
     return math.ceil(min(cores, (os.cpu_count() or cores) / ranks_on_node(), *quotas))
 
 
 def usable_memory() -> float:
-    """In bytes, for this process: the ranks on a machine share its memory."""
+    """The bytes of memory that this process may use: its share, among the ranks on its machine."""
     memory = 8e9
     with contextlib.suppress(AttributeError, ValueError, OSError):
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -30,6 +30,8 @@ def _messages(comm: Any) -> Iterator[Any]:
 
 
 class Coordinator:
+    """Rank 0's loop: it gives each idle worker the ledger's next task, and stores what comes back."""
+
     def __init__(
         self, team: Team, workers: Workers, ledger: Ledger, store: Journal | Memory, threads: list[int]
     ) -> None:

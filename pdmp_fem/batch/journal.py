@@ -32,6 +32,7 @@ def folder_of(result: Path) -> Path:
 
 
 def mark_of(study: Piece) -> str:
+    """The prefix of a run's files in the checkpoint: a digest of its study and its seed."""
     return digest(study.facts["identity"], study.facts["seed"]) + "-"
 
 
@@ -45,6 +46,8 @@ def disk_failure(error: Exception, place: Path) -> RunError:
 
 
 class Memory:
+    """The store of a run with no output file. It has the methods of a `Journal`, but keeps no path in mid-course."""
+
     def __init__(self) -> None:
         self._pieces: list[Saved] = []
 
@@ -69,8 +72,10 @@ class Memory:
 
 
 class Journal:
+    """A checkpoint's folder, to which pieces are appended."""
+
     def __init__(self, folder: Path, suffix: str = ".log", mark: str = "") -> None:
-        """What is added under any other suffix is scratch, which no scan sees.
+        """Only files with the suffix .log are scanned: what is added under another is scratch.
 
         Files bear the `mark` of their study and seed, and a scan with a mark passes over those with another. So where
         there are no locks, two runs that meet in one folder never mix their work.
@@ -125,7 +130,7 @@ class Journal:
                 file.close()
 
     def put(self, name: str, pieces: Iterable[Piece]) -> None:
-        """A whole file of records, which is either there or not."""
+        """Write a whole file of records, atomically."""
         try:
             with replacing(self.folder / name, durable=True) as draft, draft.open("wb") as file:
                 for piece in pieces:

@@ -38,6 +38,8 @@ class _Point:
 
 
 class Ledger:
+    """The scheduler's record of unsolved blocks and of each point's missing paths, from which it cuts tasks."""
+
     def __init__(self, blocks: Sequence[Sequence[int]], paths: int, saved: Iterable[Piece], workers: int = 1) -> None:
         self.paths, self.workers = paths, workers
         solved: set[int] = set()
@@ -63,7 +65,7 @@ class Ledger:
         return point in self._ready
 
     def next_task(self) -> Task | None:
-        """Paths before new points, so that few set-ups are alive at once."""
+        """The next task, if there is one. Paths come before new points, so that few set-ups are alive at once."""
         for number, point in self._ready.items():
             if point.gaps:
                 gap = point.gaps.popleft()
@@ -74,7 +76,7 @@ class Ledger:
         return Task(self.unsolved.popleft()) if self.unsolved else None
 
     def _size(self, point: _Point, gap: range) -> int:
-        """A power of two that divides its start, so that the task's sums are one subtree."""
+        """How many paths the next task gets: about `TASK_SECONDS` of work, and one subtree of the pairwise sum."""
         if point.last is None:
             return 1
         count = len(point.last.paths)
@@ -89,6 +91,7 @@ class Ledger:
             point.gaps.appendleft(paths)
 
     def settle(self, receipt: Receipt) -> None:
+        """Record a task that has ended, and queue again any paths that it did not reach."""
         task = receipt.task
         if not self.paths:
             self.left -= len(task.points)

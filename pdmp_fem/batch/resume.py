@@ -27,7 +27,7 @@ class Identity(NamedTuple):
 
 
 class Start(NamedTuple):
-    """`prepare` leaves in the journal just what the run goes on from. Until it is called, nothing is touched."""
+    """A run's seed, and how to begin. Nothing is touched until `prepare` leaves in the journal what it goes on from."""
 
     seed: int
     prepare: Callable[[], None] = lambda: None
@@ -52,7 +52,7 @@ def _difference(study: Piece, identity: Identity) -> str | None:
 
 
 def choose_start(journal: Journal, result: Path, identity: Identity, resume: bool, overwrite: bool) -> Start:
-    """Refuse whatever would lose work unasked."""
+    """Start afresh, from the checkpoint or from the finished result; or refuse, if work would be lost unasked."""
     checkpoint = journal.study()
     if not resume and not overwrite:
         if checkpoint:

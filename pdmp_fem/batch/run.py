@@ -53,7 +53,7 @@ class Options:
 
 
 def run(order: Order, options: Options, team: Team) -> "xr.Dataset | None":
-    """The result on every rank; or None, if it is written to a file."""
+    """Run a study, and return its result on every rank; or None, if it is written to a file."""
     order.job.join(team.given)
     with contextlib.ExitStack() as stack:
         # One BLAS thread a worker: more would fight for the cores, and change the last bits.
@@ -86,7 +86,7 @@ class _Run:
         return self.team.lead(self._finish)
 
     def _open(self) -> int | None:
-        """The seed; or None if there is nothing left to do."""
+        """Check the job and open its store. Returns the seed; or None if there is nothing left to do."""
         order, output = self.order, self.options.output
         extent, inputs = self.job.check(), self.job.inputs()
         identity = order.identity._replace(values=order.identity.values | inputs.facts)
@@ -113,7 +113,7 @@ class _Run:
         return start.seed
 
     def _require_room(self, extent: Extent) -> None:
-        """The pieces and the result that they make are both held for a moment."""
+        """Refuse a result that does not fit twice, as its pieces are held while it is made."""
         free, what, remedy = usable_memory(), "memory", "Give an output file"
         if isinstance(self.store, Journal):
             ours = sum(file.stat().st_size for file in self.store.folder.iterdir())
@@ -199,6 +199,6 @@ class _Run:
 
 
 def _remove_if_empty(journal: Journal) -> None:
-    """A run that ends with no work to its name leaves nothing behind."""
+    """Remove a checkpoint that holds no finished work."""
     if journal.folder.exists() and not any(saved.outline.kind in ("solved", "paths") for saved in journal.scan()):
         journal.remove()

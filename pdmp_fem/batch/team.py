@@ -73,6 +73,8 @@ def _abort(comm: Any, error: BaseException) -> None:
 
 
 class Team:
+    """The ranks of a run, with communicators of its own. `comm` is None for a single process."""
+
     def __init__(self, comm: Any) -> None:
         self.given = comm
         self.comm: Any = None

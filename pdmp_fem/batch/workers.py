@@ -41,7 +41,7 @@ class _Shared:
 
 
 def in_context(error: Exception, place: str, paths: range) -> Exception:
-    """The same failure, with its sweep point and its paths."""
+    """A copy of the error, whose message names its sweep point and its paths."""
     where = [f"at {place}"] * bool(place)
     if paths:
         where.append(f"in path {paths[0]}" if len(paths) == 1 else f"in one of paths {paths[0]} to {paths[-1]}")
@@ -52,6 +52,8 @@ def in_context(error: Exception, place: str, paths: range) -> Exception:
 
 
 class Workers:
+    """One rank's pool of threads, with a queue of tasks and a queue of reports."""
+
     def __init__(self, job: Job, seed: int, count: int, journal: Journal | None, label: Callable[[int], str]) -> None:
         self.job, self.seed, self.journal, self.label = job, seed, journal, label
         self.busy = 0
@@ -104,7 +106,7 @@ class Workers:
             self._reports.put(report)
 
     def _first_failing(self, setup: Piece, paths: range, halt: Halt) -> range:
-        """The first path that fails, by bisection: a path does the same in any company."""
+        """The first of these paths that fails, by bisection: a path does not depend on the others in its task."""
         while len(paths) > 1 and not halt[0]:
             half = paths[: len(paths) // 2]
             try:
@@ -114,7 +116,7 @@ class Workers:
         return paths
 
     def _sample(self, task: Task, setup: Piece, state: Piece | None, shared: _Shared) -> Piece:
-        """Until a path ends, or the run does. At each pause before that, the first path's state is stored."""
+        """Run a task until a path ends, or the run does. At each earlier pause, the first path's state is stored."""
         while (state := self.job.sample(setup, self.seed, task.paths, shared.halt, state)).kind == "state":
             paused = time.monotonic()
             if self.journal:

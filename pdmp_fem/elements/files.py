@@ -128,7 +128,7 @@ def _clean(raw: RawMesh, dimension: int) -> Mesh:
 
 
 def _check(mesh: Mesh, joined: bool = False) -> None:
-    """A mesh that was `joined` from pieces is also checked where they meet."""
+    """Refuse flat, inverted, overlapping or disconnected cells; and, if `joined`, pieces that do not match."""
 
     def near(cell: Any) -> str:
         return "(" + ", ".join(f"{y:.6g}" for y in mesh.points[mesh.cells[cell]].mean(axis=0)) + ")"

@@ -9,7 +9,7 @@ STEPWISE = ("<", "<=", "==", "not", "and", "or", "floor")
 
 
 def combine(operation: str, *arguments: Expression) -> Expression:
-    """The operation, without its trivial cases. A factor 0 hides a NaN, so this is not for a user's own formula."""
+    """An operation on these arguments, simplified. A factor 0 hides a NaN, so this is not for a user's own formula."""
     first, last = arguments[0], arguments[-1]
     if all(isinstance(argument, float) for argument in arguments):
         return float(evaluate((operation, *arguments), {}))
@@ -49,7 +49,7 @@ def replace(expression: Expression, parts: Mapping[str, Expression], simplify: b
 
 
 def vanishes(expression: Expression, at_zero: Collection[str]) -> bool:
-    """Whether it is plainly 0 when these names are."""
+    """Whether the expression simplifies to 0 when these names are 0."""
     return replace(expression, dict.fromkeys(at_zero, 0.0), simplify=True) == 0
 
 
@@ -71,7 +71,7 @@ _OUTER: dict[str, Callable[[Expression, Expression], Expression]] = {
 
 
 def derivative(expression: Expression, name: str) -> Expression:
-    """Steps count as flat."""
+    """The expression's partial derivative by this name. That of a step function is taken as 0."""
     if not isinstance(expression, tuple):
         return float(expression == name)
     operation, *arguments = expression
@@ -143,7 +143,7 @@ def _singular(expression: Expression, name: str) -> bool:
 
 
 def without_cancellation(expression: Expression) -> Expression:
-    """1 ± erf(z) and 1 − exp(z), however they are written, in forms that keep their digits near 0."""
+    """The expression with 1 ± erf(z) and 1 − exp(z) written by erfc and expm1, which keep their digits near 0."""
     if not isinstance(expression, tuple):
         return expression
     terms = linear_terms(expression) if expression[0] in ("+", "-") else ()

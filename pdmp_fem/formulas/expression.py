@@ -93,7 +93,7 @@ def operations(expression: Expression) -> Iterator[tuple[Any, ...]]:
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """The value, which may be NaN or infinite: callers check it, and know which key to name."""
+    """The expression's value, which may be NaN or infinite: callers check it, and know which key to name."""
 
     def value(part: Expression) -> Any:
         if isinstance(part, tuple):

@@ -53,7 +53,7 @@ class Field:
 
     @property
     def smooth(self) -> bool:
-        """Whether it is sure to have no step."""
+        """Whether the field is sure to be continuous: a formula with no comparison, `where` or `floor`."""
         return not isinstance(self.source, Call) and not any(part[0] in _STEPS for part in operations(self.source))
 
     def __call__(self, points: Floats) -> Floats:
@@ -65,7 +65,7 @@ class Field:
         return values
 
     def check(self, points: Floats) -> Floats:
-        """The values, after refusing any of the wrong sign."""
+        """The field's values at these points, after refusing any of the wrong sign."""
         values = self(points)
         if isinstance(self.source, Call):
             self._require_pointwise(self.source, points, values)
@@ -102,7 +102,7 @@ class Field:
             ) from error
 
     def _require_pointwise(self, call: Call, points: Floats, values: Floats) -> None:
-        """A constant needs no point at all; and any function gives a point its value in whatever company."""
+        """Refuse a function whose value at a point depends on the other points that it is given."""
         traits, some = dict(zip(self.traits, points, strict=True)), slice(None, 0, -1 - len(values) // 50)
         try:
             again = self._call(call, {name: y[some] for name, y in traits.items()})

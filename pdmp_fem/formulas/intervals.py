@@ -1,4 +1,4 @@
-"""Expressions in compiled loops: a stack machine on intervals.
+"""Expressions in compiled loops: a stack machine for Moore's interval arithmetic.
 
 Being interpreted, a new formula or parameter compiles nothing. Working on intervals, it can show that a
 condition is false throughout a stretch of time. On single points it gives the ordinary value.
@@ -24,6 +24,8 @@ EXPM1, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, A
 
 
 class Program(NamedTuple):
+    """An expression in postfix order, with a stack of intervals to evaluate it on."""
+
     codes: Integers
     operands: Floats
     stack: Floats
@@ -35,11 +37,12 @@ def translate(expression: Expression | None, names: Sequence[str]) -> Program:
 
 
 def at_steps(program: Program) -> Program:
-    """The same, for a range so short that a `floor` which steps within it has just its value at the step."""
+    """The program for an interval so short that a `floor` which steps within it has just its value at the step."""
     return program._replace(operands=np.where(program.codes == FLOOR, 1.0, program.operands))
 
 
 def translate_value(expression: Expression | None, names: Sequence[str]) -> Program:
+    """A program for the expression's value, which reads the names in this order. It is empty for None."""
     steps: list[tuple[int, float]] = []
 
     def emit(part: Expression) -> None:
@@ -57,7 +60,7 @@ def translate_value(expression: Expression | None, names: Sequence[str]) -> Prog
 
 
 class Programs(NamedTuple):
-    """Several, end to end."""
+    """Several programs, end to end. Program k runs from starts[k] to starts[k + 1]."""
 
     codes: Integers
     operands: Floats
@@ -103,6 +106,7 @@ def enclose(program: Program, low: Floats, high: Floats) -> Interval:
 
 @entry
 def enclose_boxes(program: Program, lows: Floats, highs: Floats) -> tuple[Floats, Floats]:
+    """Lower and upper bounds on the program's value over each box, whose corners are a row of `lows` and `highs`."""
     least, greatest = np.empty(len(lows)), np.empty(len(lows))
     for row in range(len(lows)):
         least[row], greatest[row] = enclose(program, lows[row], highs[row])

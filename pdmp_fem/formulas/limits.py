@@ -35,32 +35,32 @@ def _factors(part: Expression) -> tuple[list[Expression], list[Expression]]:
     return [part], []
 
 
-def _generic_point(used: Sequence[str], variant: int = 0) -> dict[str, float]:
+def _generic(used: Sequence[str], variant: int = 0) -> dict[str, float]:
     """Positive numbers with no simple relation between them."""
     return {name: 0.5 + ((k + 1) * (0.6180339887 + 0.1357 * variant)) % 1 for k, name in enumerate(used)}
 
 
-def _directional_derivative(expression: Expression, direction: Mapping[str, float]) -> Expression:
+def _derivative_along(expression: Expression, direction: Mapping[str, float]) -> Expression:
     return total([times(step, derivative(expression, name)) for name, step in direction.items()])
 
 
 def _directions(used: Sequence[str]) -> list[dict[str, float]]:
     """Directions along which to take a limit. With several names there is one only if it is the same along two."""
-    return [{used[0]: 1.0}] if len(used) == 1 else [_generic_point(used, 1), _generic_point(used, 2)]
+    return [{used[0]: 1.0}] if len(used) == 1 else [_generic(used, 1), _generic(used, 2)]
 
 
 def _vanishes(expression: Expression, at: Mapping[str, Floats], moved: Sequence[str]) -> NDArray[np.bool_]:
-    """Whether it is 0 at each point, or nothing beside its value a little way off."""
-    beside = {name: at[name] + 1e-3 * step * (1 + np.abs(at[name])) for name, step in _generic_point(moved).items()}
+    """Whether the expression is 0 at each point, or negligible beside its value a little way off."""
+    beside = {name: at[name] + 1e-3 * step * (1 + np.abs(at[name])) for name, step in _generic(moved).items()}
     here, there = evaluate(expression, at), evaluate(expression, {**at, **beside})
     return np.asarray((here == 0) | (np.abs(here) < 1e-9 * np.abs(there)))
 
 
 def _have_common_zero(top: Expression, bottom: Expression) -> bool:
-    """Whether both are 0 at the origin; or where one name is a small whole number, or the root of one of their sums."""
+    """Whether both expressions are 0 at the origin; or where a name is a small integer, or a root of a sum in them."""
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
     generic, sums = (
-        _generic_point(used),
+        _generic(used),
         {part for side in (top, bottom) for part in operations(side) if part[0] in "+-"},
     )
     rows = [generic | dict.fromkeys(below, 0.0)]
@@ -77,8 +77,7 @@ def _quotient(top: Expression, bottom: Expression, orders: int = _ORDERS) -> Exp
     if not orders or not names(top) & names(bottom) or not _have_common_zero(top, bottom):
         return plain
     slopes = [
-        (_directional_derivative(top, way), _directional_derivative(bottom, way))
-        for way in _directions(sorted(names(bottom)))
+        (_derivative_along(top, way), _derivative_along(bottom, way)) for way in _directions(sorted(names(bottom)))
     ]
     limit, *others = (_quotient(*pair, orders - 1) for pair in slopes)
     rounding = times(_ROUNDING, combine("+", magnitude(top), times(combine("abs", limit), magnitude(bottom))))
@@ -90,13 +89,13 @@ def _quotient(top: Expression, bottom: Expression, orders: int = _ORDERS) -> Exp
 
 
 def _is_smooth(expression: Expression) -> bool:
-    """Whether it has no kink. At one, as that of abs(x)/x, the two sides may have different limits."""
+    """Whether the expression has no kink. At one, as that of abs(x)/x, the two sides may have different limits."""
     return not any(part[0] in _KINKS for part in operations(expression))
 
 
 @lru_cache(maxsize=4096)
 def with_limits(expression: Expression) -> Expression:
-    """The same, but finite where it is 0/0 and has a limit. One with no such point is returned as it is."""
+    """The expression, made finite wherever it is 0/0 and has a limit. One with no such point is returned as it is."""
     if not isinstance(expression, tuple) or expression[0] in (LIMIT, CHOOSE):
         return expression
     above, below = _factors(expression)
@@ -148,12 +147,12 @@ def _limit_at(top: Expression, bottom: Expression, values: Mapping[str, float], 
     if substitute(bottom, values) != 0:
         return substitute(("/", top, bottom), values)
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
-    at = {name: np.array([values.get(name, _generic_point(used, k)[name]) for k in range(3)]) for name in used}
+    at = {name: np.array([values.get(name, _generic(used, k)[name]) for k in range(3)]) for name in used}
     kinked = any(part[0] in _KINKS and names(part) & set(below) for side in (top, bottom) for part in operations(side))
     if not orders or not below or kinked or not _vanishes(top, at, below).all():
         return None
     limits = [
-        _limit_at(_directional_derivative(top, way), _directional_derivative(bottom, way), values, orders - 1)
+        _limit_at(_derivative_along(top, way), _derivative_along(bottom, way), values, orders - 1)
         for way in _directions(below)
     ]
     found = [np.nan if limit is None else evaluate(limit, at) for limit in limits]

@@ -105,7 +105,7 @@ def _compare(sign: str, left: Expression, right: Expression) -> Expression:
 
 
 class _Parser:
-    """Precedence climbing."""
+    """A recursive-descent parser, by precedence climbing."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -148,7 +148,7 @@ class _Parser:
         return left
 
     def chain(self, left: Expression) -> Expression:
-        """a < b < c is a < b and b < c."""
+        """Parse a chain of comparisons: a < b < c means a < b and b < c."""
         links = []
         while self.next.text in _COMPARISONS:
             sign = self.tokens.pop().text

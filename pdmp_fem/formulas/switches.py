@@ -47,7 +47,10 @@ def _as_crossing(comparison: tuple) -> Expression | None:
 
 
 class Switches:
-    """Inner switches come before those that use them. `noisy` names move without a flow, and need only comparisons."""
+    """The switches and gauges found in some formulas. Inner switches come before those that use them.
+
+    `moving` names follow the flow. `noisy` names move without one, as in a diffusion, and need only comparisons.
+    """
 
     def __init__(self, moving: Collection[str], noisy: Collection[str] = ()) -> None:
         self.moving, self.noisy = frozenset(moving), frozenset(noisy)
@@ -55,7 +58,7 @@ class Switches:
         self.gauges: dict[Expression, None] = {}
 
     def hold(self, part: Expression, guard: Expression = 1.0) -> Expression:
-        """The same, with names for its switches. `guard` is 0 while it is in a branch that is not taken."""
+        """The expression with names in place of its switches. `guard` is 0 in a branch that is not taken."""
         if not isinstance(part, tuple) or not names(part) & (self.moving | self.noisy):
             return part
         operation, moves = part[0], bool(names(part) & self.moving)
@@ -93,7 +96,7 @@ class Switches:
         return self._truth(part, self.hold(part))
 
     def soften(self, held: Expression) -> Expression:
-        """The same, but a comparison may also be worth the share of the time that it holds."""
+        """The held expression, in which a comparison may also be a weight from 0 to 1, as in Filippov's sliding."""
         comparisons = {name for switch, name in self.named.items() if switch[0] in ("<", "<=")}  # type: ignore[index]
 
         def logical(part: Expression) -> bool:

@@ -27,7 +27,7 @@ class BirthDeath(NamedTuple):
 
 @inline
 def steady_rates(chain: BirthDeath, counts: Integers, cumulative: Floats) -> bool:
-    """Add up the rates that do not change between jumps, and say whether deaths can happen."""
+    """Fill `cumulative` with partial sums of the rates without predation, and return whether deaths can happen."""
     types, population, running = len(counts), 0, 0.0
     for i in range(types):
         population += counts[i]
@@ -45,7 +45,7 @@ def steady_rates(chain: BirthDeath, counts: Integers, cumulative: Floats) -> boo
 
 @inline
 def pick(cumulative: Floats, level: float) -> int:
-    """The first channel whose cumulative rate passes the level. Counting has no branch to mispredict."""
+    """The first channel whose cumulative rate passes the level: by counting, as a search's branch is unpredictable."""
     channel = 0
     for k in range(len(cumulative)):
         channel += int(cumulative[k] <= level)

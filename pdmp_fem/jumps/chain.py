@@ -1,4 +1,4 @@
-"""A finite part of a Markov chain on counts, which can grow."""
+"""A growing truncation of a Markov chain on counts (Munsky and Khammash's finite state projection)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ class TooManyStates(Exception):
 
 
 def find(states: Integers, wanted: Integers) -> Integers:
-    """The number of each wanted state, or −1."""
+    """The row in `states` of each wanted state, or −1 if it is not there."""
     both = np.vstack([states, wanted])
     low, sides = both.min(axis=0), np.ptp(both, axis=0) + 1
     if np.prod(sides, dtype=float) < _HUGE:
@@ -30,9 +30,10 @@ def find(states: Integers, wanted: Integers) -> Integers:
 
 
 class Truncation:
-    """`rows(states)` gives each jump's rate in each state, and its move: by state too, or one for all.
+    """A finite set of a chain's states, with the transition rates among them and out of them.
 
-    It is asked once for each state. States keep their order.
+    `rows(states)` gives each jump's rate in each state, and its move: by state too, or one for all. It is asked once
+    for each state. States keep their order.
     """
 
     def __init__(self, states: Integers, rows: Callable[[Integers], tuple[Floats, Integers]], capacity: float) -> None:
@@ -43,7 +44,7 @@ class Truncation:
 
     @property
     def moves(self) -> Integers:
-        """(state, jump, count)"""
+        """Each jump's change in the counts, with the axes (state, jump, count)."""
         return np.broadcast_to(self._moves, (*self.rates.shape, self.states.shape[1]))
 
     def _link(self) -> None:
@@ -56,7 +57,7 @@ class Truncation:
         self.leaks = np.bincount(sources[~inside], rates[~inside], size).astype(float)
 
     def grow(self, edge: Integers, depth: int) -> None:
-        """Add what these states reach within so many jumps."""
+        """Add the states that those numbered in `edge` reach within `depth` jumps."""
         layers = [(self.states, self.rates, self._moves)]
         states, rates, moves = self.states[edge], self.rates[edge], self.moves[edge]
         for _ in range(depth):

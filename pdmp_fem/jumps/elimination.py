@@ -55,7 +55,7 @@ def _width(entries: Any) -> int:
 
 @entry
 def _eliminate(band: Floats, leaks: Floats) -> None:
-    """Remove the states one by one, passing their traffic on. Each pivot takes the diagonal's place."""
+    """Factorise the banded generator in place, eliminating one state at a time. Each pivot replaces the diagonal."""
     size, width = len(band), band.shape[1] // 2
     for k in range(size):
         reach = min(width, size - 1 - k)
@@ -89,6 +89,7 @@ def _nonzeros(band: Floats, first: int, last: int) -> _Rows:
 
 @entry
 def _substitute(pivots: Floats, later: _Rows, earlier: _Rows, law: Floats) -> None:
+    """Overwrite a starting law with the expected time in each state, by forward and back substitution."""
     starts, states, values = later
     for k in range(len(law)):
         share = law[k] / pivots[k]

@@ -42,7 +42,7 @@ def states_of_use(law: Law, late: LongRun) -> int:
 def law_piece(
     number: int, counts: Sequence[str], states: Integers, series: Mapping[str, Variable], law: Law, late: LongRun
 ) -> Piece:
-    """The `series` have the states along their last axis, and may have the time before it."""
+    """The result of `law` at one point. The `series` have the states along their last axis, and may have the time."""
     size, dims, in_time = len(states), (POINT, LISTED), (POINT, "time", LISTED)
 
     def listed(values: Floats, elsewhere: float) -> Floats:
@@ -92,7 +92,7 @@ def not_viable(share: float, who: str) -> str:
 def viability_notes(
     number: int, shares: Sequence[Floats], extinct: Any, rates: Floats, tolerance: float, who: str
 ) -> list[Note]:
-    """That warning, for a law. A state with no way out does no harm, as nothing can come back from it."""
+    """The `not_viable` warning, for a law. An absorbing state does not count, as nothing can come back from it."""
     for share, when in zip(shares, ("", "In the long run: ", "Before it settles or ends: "), strict=True):
         if (time := share @ (extinct & rates.any(axis=1))) > tolerance:
             return [Note(number, "viable", when + not_viable(time, who))]

@@ -27,10 +27,11 @@ class LongRun(NamedTuple):
 
 
 def long_run(chain: Truncation, tolerance: float, may_be_trapped: bool, stop_met: Callable[[], bool]) -> LongRun:
-    """Jumps out of the set of states are suppressed, and the set grows until those that could make one hardly count.
+    """The long-run laws of a chain, on a truncation that grows until its boundary has negligible weight.
 
-    That can still hide a way out that is taken once in 1e12, and decides the long run. So where the chain
-    `may_be_trapped`, the set then grows on all sides, until it has met its stop and growing changes nothing.
+    Jumps out of the truncation are suppressed. That can hide a way out that is taken once in 1e12, and decides the long
+    run. So where the chain `may_be_trapped`, the truncation then grows on all sides, until it has met its stop and
+    growing changes nothing.
     """
     most, depth = max(_GROWTH * len(chain.states), _STATES), 4
     before: tuple[LongRun, Integers] | None = None
@@ -81,6 +82,7 @@ def _sojourns(chain: Truncation, members: Integers) -> tuple[Sojourns, Any]:
 
 
 def _solve(chain: Truncation, tolerance: float) -> LongRun:
+    """The long-run laws on the present truncation, from its transient states and its closed communicating classes."""
     size = len(chain.states)
     count, classes = connected_components(chain.inner, connection="strong")
     sources, targets = chain.inner.nonzero()
@@ -111,7 +113,10 @@ def _solve(chain: Truncation, tolerance: float) -> LongRun:
 
 
 def _stationary(chain: Truncation, members: Integers, home: int) -> Floats:
-    """The times in each state between two visits home. If they overflow, home is too rare, and moves."""
+    """A closed class's stationary law, from the expected time in each state between two visits to `home`.
+
+    If those times overflow, that state is too rare, and the one with the least drift takes its place.
+    """
     for _ in range(8):
         away = members != home
         times = np.ones(len(members))

@@ -1,4 +1,4 @@
-"""The law at each time, on a set of states that grows until little is lost (Munsky and Khammash)."""
+"""The master equation, by Munsky and Khammash's finite state projection, with Jensen's uniformisation in time."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ _STEPS = 200_000
 
 
 class Law(NamedTuple):
+    """A solution of the master equation. `lost` is the probability that has left the truncation."""
+
     probability: Floats  # (time, state)
     occupation: Floats  # The expected time in each state, up to the last saved time.
     lost: float
@@ -35,6 +37,7 @@ def transient_law(chain: Truncation, times: Sequence[float], tolerance: float) -
 
 
 def _solve_truncated(chain: Truncation, times: Sequence[float], tolerance: float) -> Law:
+    """The law on the present truncation: by uniformisation, or by Radau IIA where that would take too many steps."""
     leaving = chain.inner.sum(axis=1) + chain.leaks
     generator = (chain.inner.T - sparse.diags_array(leaving)).tocsr()
     law, occupation = np.eye(1, len(leaving))[0], np.zeros(len(leaving))

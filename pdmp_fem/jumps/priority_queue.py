@@ -9,7 +9,7 @@ from pdmp_fem.compiled.kernels import inline, kernel
 
 
 class PriorityQueue(NamedTuple):
-    """`owners[0]` is next. Past the first `size[0]` owners come the numbers that are free."""
+    """A heap of event times. `owners[0]` is next; past the first `size[0]` owners come the numbers that are free."""
 
     times: Floats
     owners: Integers
@@ -35,6 +35,7 @@ def clear(queue: PriorityQueue) -> None:
 
 @kernel
 def reschedule(queue: PriorityQueue, owner: int, time: float) -> None:
+    """Change an owner's time, and restore the heap's order."""
     times, place, size = queue.times, queue.places[owner], queue.size[0]
     while place > 0 and time < times[(place - 1) >> 2]:
         parent = (place - 1) >> 2
@@ -53,7 +54,7 @@ def reschedule(queue: PriorityQueue, owner: int, time: float) -> None:
 
 @inline
 def insert(queue: PriorityQueue) -> int:
-    """A free number, with no time yet. There must be room."""
+    """Add an owner with an infinite time, and return its number. The queue must not be full."""
     queue.times[queue.size[0]] = np.inf
     queue.size[0] += 1
     return int(queue.owners[queue.size[0] - 1])

@@ -113,7 +113,7 @@ def wait_for(sampler: Sampler, flow: Any, counts: Any, event: float, jumps: int)
 
 @inline
 def _close(sampler: Sampler, paths: Paths, row: int, status: int) -> None:
-    """A path that stopped keeps its state at the later times. One that was cut off is NaN there."""
+    """Complete an ended path's row. At later times, one that stopped keeps its state, and one cut off is NaN."""
     state, until = sampler.state, sampler.model.limits.until
     state.now.time = min(state.now.time, until)
     if status == TOO_MANY_JUMPS:

@@ -58,7 +58,7 @@ class Simulator:
         return {name: _plain(part).copy() for name, part in self._state().items()} | {"recorded": self.recorded.copy()}
 
     def load(self, snapshot: Snapshot) -> int:
-        """Make that path the paused one, and return how to start it."""
+        """Make the snapshot's path the paused one, and return how to start it."""
         self.recorded = snapshot["recorded"]
         for name, part in self._state().items():
             _plain(part)[tuple(map(slice, snapshot[name].shape))] = snapshot[name]

@@ -1,4 +1,4 @@
-"""The first time at which a condition holds, between two jumps."""
+"""The first time at which a condition holds between two jumps, by bisection with Moore's interval arithmetic."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ def _sample(flow: Any, stop: StopCondition, wait: float, row: int) -> None:
 
 @kernel
 def _may_hold(stop: StopCondition, since: float, left: float, right: float, exactly_at_right: bool) -> bool:
-    """Whether the condition can hold in a stretch. The flow lies within its three samples, give or take their bend."""
+    """Whether the condition can hold in an interval. Three samples and their second difference bound the flow."""
     stop.low[0], stop.high[0] = since + left, since + right
     first = len(stop.low) - stop.samples.shape[1]
     for k in range(stop.samples.shape[1] if stop.on_flow else 0):
@@ -80,7 +80,7 @@ def first_time(flow: Any, stop: StopCondition, counts: Any, since: float, start:
                 stop.samples[0, k] = stop.samples[2, k]
             _sample(flow, stop, (left + right) / 2, 1)
             _sample(flow, stop, right, 2)
-        # Bounds can never tell two equal series apart. A search that crawls judges short stretches by their end.
+        # Bounds can never tell two equal series apart. After many short intervals, they are judged by their end.
         short = right - left < reach / 1024
         short_steps += short
         moved = not _may_hold(

@@ -1,4 +1,8 @@
-"""One random stream for each path: Blackman and Vigna's xoshiro256++, keyed by the seed and the path's number."""
+"""One random stream for each path: Blackman and Vigna's xoshiro256++, keyed by the seed and the path's number.
+
+The key is mixed by Steele, Lea and Flood's SplitMix64. Normal variates are by Marsaglia's polar method, and exponential
+ones by inversion or by Marsaglia and Tsang's ziggurat.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +14,7 @@ Stream = NDArray[np.uint64]
 
 
 def new_stream() -> Stream:
-    """Room for a stream, which `open_stream` fills."""
+    """An empty stream, which `open_stream` seeds."""
     return np.zeros(4, np.uint64)
 
 
@@ -25,7 +29,7 @@ def splitmix64(word: np.uint64) -> np.uint64:
 
 @inline
 def open_stream(stream: Stream, seed: int, path: int) -> None:
-    """No two pairs of seed and path start in the same state."""
+    """Seed the stream of one path. No two pairs of seed and path start in the same state."""
     key = splitmix64(np.uint64(seed))
     stream[0] = splitmix64(key + splitmix64(np.uint64(path)))
     stream[1] = splitmix64(key ^ stream[0])
@@ -40,6 +44,7 @@ def _rotate(word: np.uint64, places: int) -> np.uint64:
 
 @inline
 def next_word(stream: Stream) -> np.uint64:
+    """The next 64 bits of xoshiro256++."""
     a, b, c, d = stream[0], stream[1], stream[2] ^ stream[0], stream[3] ^ stream[1]
     word = _rotate(a + stream[3], 23) + a
     stream[0], stream[1], stream[2], stream[3] = a ^ d, b ^ c, c ^ (b << np.uint64(17)), _rotate(d, 45)
@@ -59,7 +64,7 @@ def exponential(stream: Stream) -> float:
 
 @inline
 def normal_pair(stream: Stream) -> tuple[float, float]:
-    """Marsaglia's polar method."""
+    """Two independent standard normal variates, by Marsaglia's polar method."""
     while True:
         a, b = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
         square = a * a + b * b

@@ -11,7 +11,7 @@ from pdmp_fem.results.piece import POINT, Piece, Variable, words
 
 
 def ending_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, what: str) -> dict[str, Variable]:
-    """`what` says what the jumps are."""
+    """The variables `jumps`, `stop_time` and `status`. `what` says what the jumps are."""
     dims = (POINT, *dims)
     return {
         "jumps": Variable(dims, jumps, what),
@@ -21,6 +21,7 @@ def ending_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: A
 
 
 def cut_short(count: float, settings: Settings) -> str:
+    """The warning for this many paths that passed `run.max_jumps`."""
     return (
         f"{count:.0f} of {settings.paths} paths passed run.max_jumps = {settings.max_jumps:,}, and have the status "
         "'max_jumps'. They are NaN from there on, so means over the others are biased. Raise run.max_jumps."

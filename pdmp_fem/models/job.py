@@ -49,7 +49,7 @@ class Job(Protocol):
         """What all the points have in common."""
 
     def adopt(self, shared: Piece) -> bool:
-        """Take that in, on each rank; and say whether a block is so large that all the ranks should solve it."""
+        """Take in what `share` gave, on each rank. Returns whether a block is so large that it needs all the ranks."""
 
     def solve(self, points: Sequence[int], comm: Any) -> Piece:
         """The points' results; or, if there are paths, their set-up."""

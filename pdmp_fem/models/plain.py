@@ -32,7 +32,7 @@ class PlainEnsemble(Simulator):
         return {}
 
     def conclude(self, sums: Sums) -> Piece:
-        """What follows from those sums over all the paths, and from "cut", "duration" and "tallies"."""
+        """One point's last variables and warnings, from the totals of `take_sums`, "cut", "duration" and "tallies"."""
         raise NotImplementedError
 
     def piece(self, request: Request, count: int, state: Piece | None) -> Piece:
@@ -53,7 +53,10 @@ class PlainEnsemble(Simulator):
 
 
 class PlainJob:
-    """`solve` and `ensemble` take a point and its number. A deterministic method needs only the first."""
+    """The `Job` of a model with no mesh.
+
+    `solve` and `ensemble` take a point and its number. A deterministic method uses the first, a random one the second.
+    """
 
     spreads = False
 
@@ -128,6 +131,7 @@ def series_variables(about: Mapping[str, str], values: Floats, dims: tuple[str, 
 def solution_piece(
     number: int, about: Mapping[str, str], series: Floats, status: int, end_time: float, jumps: int = 0
 ) -> Piece:
+    """The result of a deterministic method at one point: its series in time, and how it ended."""
     ending = ending_variables((), np.array([jumps]), np.array([status]), np.array([end_time]), "Forced jumps")
     return Piece("solved", [number], series_variables(about, series, ("time",)) | ending)
 

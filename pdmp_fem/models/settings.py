@@ -114,6 +114,6 @@ def _read_times(run: Table) -> tuple[float, tuple[float, ...]]:
 
 @lru_cache(maxsize=8)
 def _steps(step: float, until: float) -> tuple[float, ...]:
-    """Rounded to twelve digits, so that 3 × 0.1 is 0.3."""
+    """The multiples of the step, then `until`. They are rounded to twelve digits, so that 3 × 0.1 is 0.3."""
     count = math.ceil(until / step * (1 - 1e-10)) if until else 0
     return (*(float(f"{time:.12g}") for time in np.arange(count) * step), until)

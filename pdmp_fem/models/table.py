@@ -181,7 +181,7 @@ class Table:
         return str(value)
 
     def claim_names(self, results: Collection[str], introduced: Iterable[tuple[str, Any, str]]) -> None:
-        """No two things in a formula or in the result may share a name. Each new one has its key and its owner.
+        """Refuse any name that two things share, in formulas or the result. Each new one has a key and an owner.
 
         A parameter that is not swept is not in the result, so it may have the name of one of the `results`.
         """
@@ -194,7 +194,7 @@ class Table:
             taken[self.name(key, name, taken)] = owner
 
     def reserve(self, series: Collection[str]) -> None:
-        """The model's own series, which `run.stop` can use, leave no room for a parameter of the same name."""
+        """Refuse a parameter with the name of one of the model's own series, which `run.stop` can use."""
         for name in set(series) & set(self.parameters) - set(self.values["sweep"]):
             self.name(f"parameters.{name}", name, {name: "one of the model's results"})
 

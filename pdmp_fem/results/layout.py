@@ -45,6 +45,8 @@ class Slot:
 
 
 class Layout:
+    """The dimensions and shapes of a result's variables, found from the outlines of its pieces."""
+
     def __init__(self, sweep: Sweep, outlines: Iterable[Piece]) -> None:
         self.sweep = sweep
         self.grid = tuple(map(len, sweep.values()))
@@ -94,7 +96,7 @@ class Layout:
 
 
 def label(sweep: Sweep, point: int) -> str:
-    """Such as "g = 0.08, m = 0.3"."""
+    """A sweep point's parameters, as text such as "g = 0.08, m = 0.3"."""
     indices = np.unravel_index(point, tuple(map(len, sweep.values())))
     return ", ".join(
         f"{name} = {values[int(k)]:.10g}" for (name, values), k in zip(sweep.items(), indices, strict=True)

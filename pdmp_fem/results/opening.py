@@ -37,7 +37,7 @@ def _identity(file: int | str) -> tuple[int, int]:
 
 
 def _open_netcdf(path: str, identity: tuple[int, int], mode: str) -> Any:
-    """xarray opens a file again whenever it needs more of it. By then another run may have replaced it."""
+    """Open the file for xarray, which reopens it as it needs more; unless another run has replaced it since."""
     import h5netcdf
 
     class File(h5netcdf.File):
@@ -55,7 +55,7 @@ def _open_netcdf(path: str, identity: tuple[int, int], mode: str) -> Any:
 
 
 def open_result(file: Path) -> "xr.Dataset":
-    """Lazily. xarray's own opener would give the old data of a file that the user still holds, and that is replaced."""
+    """Open a result lazily. xarray's own opener gives stale data if a file that is still held has been replaced."""
     import xarray as xr
 
     try:

@@ -27,7 +27,7 @@ def draw_overview(
 def overview_panels(
     result: xr.Dataset, figure: Figure, names: Sequence[str], own: OwnPanels = lambda point: []
 ) -> list[Panel]:
-    """A sweep shows its first point, then all; and the figure gets a title that says so."""
+    """The panels of a result's series. A sweep shows its first point, then all; and the figure's title says so."""
     sweep = swept(result)
     point = result.isel(dict.fromkeys(sweep, 0))
     counts = count_names(result) if is_law(result) else []
@@ -123,7 +123,7 @@ def _histogram(point: xr.Dataset, name: str, axes: Any) -> None:
 
 
 def _survival(point: xr.Dataset, axes: Any) -> None:
-    """Paths that had not stopped count as alive to the end. The band is two standard errors."""
+    """Draw the share of paths not yet stopped, against time, with a band of two standard errors."""
     stops = point["stop_time"].isel(path=slice(_SAMPLE)).values
     times, until = np.sort(stops[np.isfinite(stops)]), point.attrs.get("until", math.inf)
     end = until if until < math.inf and len(times) < len(stops) else times.max(initial=0)

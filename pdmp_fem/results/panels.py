@@ -42,7 +42,7 @@ def curves(axes: Any, point: xr.Dataset, names: Sequence[str], title: str, up: s
 
 
 def bands(axes: Any, point: xr.Dataset, names: Sequence[str], up: str) -> None:
-    """The mean, and the range that holds nine paths in ten. A large ensemble gives its first paths."""
+    """Draw each series' mean, and its 5% to 95% quantiles. Of a large ensemble, only the first paths count."""
     count, times = min(point.sizes["path"], _BAND_PATHS), point["time"].values
     # A mean trait has no value once its side has died out. But to leave out paths that were cut off would mislead.
     whole, partial = "status" not in point or not (point["status"][:count] == "max_jumps").any(), False

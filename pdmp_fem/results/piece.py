@@ -44,6 +44,8 @@ class Note(NamedTuple):
 
 @dataclass
 class Piece:
+    """Named arrays, warnings and facts, for some sweep points or some paths of one."""
+
     kind: Kind
     points: list[int] = field(default_factory=list)
     variables: dict[str, Variable] = field(default_factory=dict)
@@ -57,11 +59,11 @@ class Piece:
     paths: range = range(0)
 
     def outline(self) -> "Piece":
-        """The same, with arrays that have their shapes but hold no memory."""
+        """A copy of the piece whose arrays have their shapes and types, but hold no memory."""
         return _from_header(self._header(), _placeholder)
 
     def record(self) -> list[Any]:
-        """Buffers to write one after the other."""
+        """The piece as a checksummed record: buffers to write one after the other."""
         header = json.dumps(self._header()).encode()
         buffers = [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in self._all_arrays()]
         check = zlib.crc32(header)
@@ -155,5 +157,5 @@ def held(piece: Piece) -> Saved:
 
 
 def words(choices: tuple[str, ...], codes: Any) -> NDArray[np.bytes_]:
-    """Text of a fixed width, so that every piece has the same."""
+    """The choices with these codes, as text of a fixed width, so that every piece has the same type."""
     return np.array(choices, "S12")[codes]

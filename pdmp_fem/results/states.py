@@ -31,6 +31,7 @@ def _counts(listed: Piece) -> dict[str, Integers]:
 
 
 def in_box(listed: Piece) -> Piece:
+    """The piece of a law on a list of states, with a dimension for each count in place of the list."""
     counts = _counts(listed)
     origin = {name: int(values.min()) for name, values in counts.items()}
     places = tuple(values - origin[name] for name, values in counts.items())
@@ -44,7 +45,7 @@ def in_box(listed: Piece) -> Piece:
 
 
 def _as_list(piece: Piece) -> Piece:
-    """A box keeps the states that have some probability."""
+    """The piece of a law, on a list of states. From a box, those with some probability are kept."""
     if not piece.origin:
         return piece
     counts, width = tuple(piece.origin), len(piece.origin)

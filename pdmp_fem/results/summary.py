@@ -106,7 +106,7 @@ def _equilibria(point: "xr.Dataset") -> dict[str, str]:
 
 
 def _stops(point: "xr.Dataset") -> dict[str, str]:
-    """The mean over the paths that stopped is too short, if others had not stopped by the end."""
+    """Figures for the stopping time. If some paths had not stopped by the end, its mean has only a lower bound."""
     times = np.atleast_1d(point["stop_time"].values)
     stopped, until = np.isfinite(times), point.attrs.get("until", math.inf)
     if stopped.all() or not stopped.any():

@@ -1,4 +1,4 @@
-"""Sums over paths that do not depend on how the paths were shared out.
+"""Pairwise summation over paths, which does not depend on how the paths were shared out.
 
 Path numbers are the leaves of one fixed binary tree. Any range of paths is held as the sums of its largest whole
 subtrees, so the additions are the same whatever the tasks were, and a finished sum can be extended.
@@ -13,7 +13,7 @@ Sums = dict[str, Floats]
 
 
 def _plus(left: Sums, right: Sums) -> Sums:
-    """A name that one side lacks counts as 0 there."""
+    """The two sets of sums, added by name. A name that one side lacks counts as 0 there."""
     return left | right | {name: left[name] + right[name] for name in left if name in right}
 
 
@@ -24,7 +24,7 @@ def subtree_size(start: int, most: int) -> int:
 
 
 class PairwiseSum:
-    """Paths must be added in rising order, with no gap."""
+    """Named sums over a range of paths, which must be added in rising order, with no gap."""
 
     def __init__(self) -> None:
         self._subtrees: list[tuple[int, int, Sums]] = []

@@ -19,7 +19,7 @@ _RANGE = ("from", "to", "points", "log")
 
 
 def read_sweep(study: Table) -> dict[str, list[float]]:
-    """Mistakes are noted in the table."""
+    """Each swept parameter's values. Mistakes are noted in the table."""
     sweep, values = study.inner("sweep"), dict[str, list[float]]()
     for name, given in sweep.values.items():
         if isinstance(given, dict):

@@ -37,7 +37,7 @@ def parameter_names(study: Mapping[str, Any]) -> list[str]:
 
 
 def own_key(word: Any, keys: Iterable[str]) -> Any:
-    """The format's own keys may be in any letter case."""
+    """The word in lower case if it is one of the format's keys, which may be in any case; else the word as it is."""
     return word.lower() if isinstance(word, str) and word.lower() in keys else word
 
 

@@ -41,7 +41,7 @@ def decode(content: bytes, source: str) -> str:
 
 
 def _normalised(text: str) -> str:
-    """Outside quotes and comments: odd spaces and minus signs, TOML's own words in capitals, and keys such as ρ."""
+    """The text with plain spaces and minus signs, TOML's own words in lower case, and quotes on keys such as ρ."""
     parts = _QUOTED.split(text)
     for k in range(0, len(parts), 2):
         part = re.sub(r"[^\S\n\t]", " ", re.sub("[\u200b\ufeff]", "", parts[k])).replace("−", "-")
@@ -51,7 +51,7 @@ def _normalised(text: str) -> str:
 
 
 def read_toml(text: str, source: str) -> dict[str, Any]:
-    """A refusal lists each line that is wrong by itself, with its likely fix."""
+    """The tables of a TOML text. A refusal lists each line that is wrong by itself, with its likely fix."""
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError):

@@ -75,7 +75,7 @@ def _elements(kind: str, rows: list[list[str]]) -> list[tuple[str, Any]]:
 
 
 def _placed(points: Floats, rows: list[list[str]]) -> Floats:
-    """Moved by the first line, and then turned about the axis, and by the degrees, of the second."""
+    """An instance's nodes: translated by its first data line, then rotated by its second: an axis and degrees."""
     from scipy.spatial.transform import Rotation
 
     shift, turn = (np.array([float(y or 0) for y in (*row, *[""] * 7)[:7]]) for row in [*rows, [], []][:2])

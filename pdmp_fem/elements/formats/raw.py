@@ -123,7 +123,7 @@ class Numbers:
             self._values = np.array(words, float)
 
     def take(self, kind: str, count: int = 1) -> Any:
-        """`kind` is NumPy's code for how binary data holds them, such as "f8"."""
+        """The next `count` numbers. `kind` is NumPy's code for how binary data holds them, such as "f8"."""
         count, start, values = int(count), self._place, None
         if self._order is None:
             values, self._place = self._values[start : start + count], start + count

@@ -16,7 +16,7 @@ def _rows(path: Path, what: str) -> tuple[list[str], list[list[str]]]:
 
 
 def read(path: Path) -> RawMesh:
-    """Cells of the second order are straight, so their corners are enough."""
+    """Read the pair of files. Cells of the second order are straight, so their corners are enough."""
     header, nodes = _rows(path.with_suffix(".node"), "nodes")
     dimension = int(header[1]) if len(header) > 1 else 2
     header, cells = _rows(path.with_suffix(".ele"), "cells")

@@ -1,7 +1,8 @@
 """Switches at the instant of an event, where rounding alone would decide on which side of its border each one is.
 
-A switch whose margin is 0 but for rounding, and is moving, takes its exact value on the border. Just after, it takes
-that of the side to which the flow heads. Either is held until the margin has left the band of its rounding errors.
+A switch's *margin* is its event function, and its *border* is the switching surface, where the margin is 0. A switch
+whose margin is 0 but for rounding, and is moving, takes its exact value on the border. Just after, it takes that of the
+side to which the flow heads. Either is held until the margin has left the band of its rounding errors.
 """
 
 import numpy as np
@@ -31,7 +32,10 @@ _RESOLVED = 1e4  # A margin that strays by fewer bands than this between two vis
 
 @inline
 def _note_visit(flow: Flow, switch: int, speed: float) -> None:
-    """Visits that pile up, as a ball's bounces do, fall under rounding long before the time between them does."""
+    """Count a switch's returns to its border that rounding cannot tell apart, and fail on Zeno behaviour.
+
+    Visits that pile up, as a ball's bounces do, fall under rounding long before the time between them does.
+    """
     kept = flow.borders[switch]
     close = abs(speed) * (flow.values[0] - kept[VISITED]) < _RESOLVED * kept[BAND] and flow.values[0] > kept[VISITED]
     kept[VISITED], kept[REVISITS] = flow.values[0], kept[REVISITS] + 1 if close else 0.0

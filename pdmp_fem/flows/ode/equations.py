@@ -1,4 +1,4 @@
-"""From a flow's formulas to what its kernels need."""
+"""An ODE's right-hand side, Jacobian and event functions, derived from its formulas and compiled."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -25,34 +25,34 @@ _LEVELS: dict[str, tuple[float, float, float]] = {
 
 
 class Equations(NamedTuple):
-    """Functions read `values`: the time, the variables, then the switches.
+    """An ODE's compiled functions, by address. They read `values`: the time, the variables, then the switches.
 
-    A moving variable z with z′ = z g is *log-transformed*: its slope is g, and steps add to log |z|.
+    A moving variable z with z′ = z g is *log-transformed*: its right-hand side is g, and steps add to log |z|.
     """
 
     constants: Floats
     rhs: int  # Of the moving variables; then the total rate.
     unheld: int  # The same with no switch held, for where a held formula is not defined.
-    jacobian: int  # A row for each slope; a column for each moving variable, then one for the time.
-    magnitudes: int  # Of the slopes.
-    margin_rates: int  # How fast each switch is heading up; the magnitudes of those speeds; and those of the margins.
-    unrolled: int  # A whole explicit step, if the formulas are small.
+    jacobian: int  # A row for each right-hand side; a column for each moving variable, then one for the time.
+    magnitudes: int  # Of the right-hand sides, if no terms cancelled.
+    margin_rates: int  # Each margin's time derivative; the magnitudes of those; and those of the margins.
+    unrolled: int  # A whole DOPRI5 step, if the formulas are small.
     moving: Integers
     log_scale: NDArray[np.bool_]
     comparisons: NDArray[np.bool_]  # Which switches are.
     levels: Floats  # Each switch's value under its border, on it and over it. A floor's are relative to the border.
-    programs: Programs  # The switches; the same with slack; their margins; the total rate; then the gauges.
+    programs: Programs  # The switches; the same with hysteresis; their margins; the total rate; then the gauges.
     first_switch: int
     switches: int
     watched: bool  # Whether a switch or a gauge can change between jumps.
     steady_rates: bool  # Whether the rates hold still between jumps and flips.
-    autonomous: bool  # Whether the slopes do.
+    autonomous: bool  # Whether the right-hand sides are free of t.
     timeless: bool  # Whether the switches and the conditions too are free of t.
     accuracy: float
 
 
 class Formulation:
-    """`rates` and `conditions` are the given ones, with their switches held. It owns the compiled code."""
+    """An ODE's `equations`, and the owner of their code. `rates` and `conditions` have their switches held."""
 
     def __init__(
         self,
@@ -118,11 +118,12 @@ class Formulation:
 
 
 def _positive_sum(rates: Sequence[Expression]) -> Expression:
-    """A negative rate is found where a step ends. Past there it does no harm."""
+    """The sum of the rates' positive parts. A negative rate is reported where the step ends."""
     return total([(CHOOSE, rate, 0.0, 0.0, rate) for rate in rates])
 
 
 def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> dict[int, Expression]:
+    """The Jacobian's entries that may not be 0, by flat index. Each column is scaled by its variable's factor."""
     return {0: 0.0} | {
         i * len(factors) + j: times(derivative(row, name), factor)
         for i, row in enumerate(rows)
@@ -133,7 +134,7 @@ def _jacobian(rows: Sequence[Expression], factors: Mapping[str, Expression]) -> 
 
 
 def _margin(switch: Any) -> Expression:
-    """What the switch rises with."""
+    """A switch's event function: the difference of a comparison's sides, or a floor's argument."""
     if switch[0] == "floor":
         return switch[1]
     _, a, b = switch if switch[0] in ("<", "<=") else switch[2][1]
@@ -141,7 +142,7 @@ def _margin(switch: Any) -> Expression:
 
 
 def _rounding_scale(part: Expression) -> Expression:
-    """Rounding, in its variables and its operations, moves it by a few parts in 1e16 of this: a running error bound."""
+    """A running error bound (Wilkinson): rounding moves the expression by a few parts in 1e16 of this."""
     if not isinstance(part, tuple):
         return combine("abs", part)
     if part[0] == "where":
@@ -157,6 +158,7 @@ def _rounding_scale(part: Expression) -> Expression:
 
 
 def _levels(switch: Any, inner: Collection[str]) -> tuple[float, float, float]:
+    """A switch's values under its border, on it and over it."""
     under, on, over = _LEVELS[switch[0]]
     tiny = [isinstance(side, float) and 0 < abs(side) < 1e-6 for side in switch[1:]]
     # In mod(t, 1) < 1e-12, the bound may be under the rounding of t. On the border, the remainder is then 0.
@@ -166,7 +168,7 @@ def _levels(switch: Any, inner: Collection[str]) -> tuple[float, float, float]:
 
 
 def _with_hysteresis(switch: Any, name: str, slack: float) -> Expression:
-    """The same, but it keeps its value until its border is passed by this much, relatively."""
+    """The switch, keeping its value until its border is passed by the relative amount `slack`."""
     margin = _margin(switch)
     reach: Expression = ("*", slack, magnitude(margin))
     if switch[0] == "floor":
@@ -175,5 +177,6 @@ def _with_hysteresis(switch: Any, name: str, slack: float) -> Expression:
 
 
 def _margin_rate(switch: Expression, velocities: Mapping[str, Expression]) -> Expression:
+    """The time derivative of a switch's margin, along the flow."""
     margin = _margin(switch)
     return total([times(derivative(margin, name), velocities[name]) for name in velocities if name in names(margin)])

@@ -1,4 +1,7 @@
-"""Switches and gauges along a step, by interval arithmetic on its polynomial."""
+"""Event location, by Moore's interval arithmetic on the Bernstein form of a step's dense output.
+
+The events are the flips of switches. `formulas/switches.py` defines those, and the gauges that limit a step.
+"""
 
 import numpy as np
 
@@ -23,7 +26,7 @@ from pdmp_fem.flows.ode.state import (
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
 
-# Bounds can never tell two equal variables apart. After this many looks, short stretches are judged by their end.
+# Bounds can never tell two equal variables apart. After this many enclosures, short intervals are judged by their end.
 _MOST_ENCLOSURES = 1500
 
 
@@ -50,7 +53,7 @@ def _enclose_start(flow: Flow) -> None:
 
 @kernel
 def margin_bounds(equations: Equations, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
-    """Bounds on what the switch rises with: the difference of a comparison's sides, or a floor's argument."""
+    """Bounds on a switch's margin, while the values are between `low` and `high`."""
     return enclose_one(equations.programs, 2 * equations.switches + switch, low, high)
 
 
@@ -66,6 +69,7 @@ def _is_held(equations: Equations, flow: Flow, switch: int, low: Floats, high: F
 
 @kernel
 def switch_bounds(equations: Equations, flow: Flow, switch: int, low: Floats, high: Floats) -> tuple[float, float]:
+    """Bounds on a switch's value, while the values are between `low` and `high`."""
     if flow.modes[switch] >= UNDER_BORDER and _is_held(equations, flow, switch, low, high):
         return flow.values[equations.first_switch + switch], flow.values[equations.first_switch + switch]
     return enclose_one(equations.programs, switch + equations.switches * (flow.modes[switch] == GRAZING), low, high)

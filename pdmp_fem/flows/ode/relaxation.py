@@ -62,7 +62,7 @@ def _near(equations: Equations, one: Floats, other: Floats, relative: float, abs
 
 @kernel
 def _relax(relaxations: Relaxations, recorder: Recorder, since: float, until: float) -> tuple[bool, float, float]:
-    """Relax from the flow's values, saving up to `until`. Returns whether it rests, its time and expected jumps."""
+    """Integrate to rest, saving up to `until`. Returns whether the flow rests, its duration and its expected jumps."""
     equations, flow = relaxations.equations, relaxations.flow
     restart(flow)
     flow.values[0] = duration = expected = jumps = 0.0
@@ -91,7 +91,7 @@ def _relax(relaxations: Relaxations, recorder: Recorder, since: float, until: fl
 
 @kernel
 def _stable(relaxations: Relaxations, start: Floats, end: Floats) -> bool:
-    """Whether the flow comes back after a nudge. A log-transformed variable that was absent from the start stays so."""
+    """Whether the flow returns to `end` after a small perturbation. A log-transformed 0 at the `start` stays 0."""
     equations, flow = relaxations.equations, relaxations.flow
     call(equations.rhs, flow.values, equations.constants, flow.errors)
     for i in range(len(equations.moving)):
@@ -105,7 +105,7 @@ def _stable(relaxations: Relaxations, start: Floats, end: Floats) -> bool:
 
 @kernel
 def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
-    """The row of the memory that holds the relaxation from these values."""
+    """The row of the cache that holds the relaxation from these values. On a miss, it is integrated first."""
     size, key = len(relaxations.anchor), np.uint64(0)
     for slot in range(1, size):
         key = (key ^ np.float64(values[slot]).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -132,7 +132,7 @@ def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
 
 @kernel
 def skip_to_rest(relaxations: Relaxations, flow: Flow, recorder: Recorder, horizon: float, level: float) -> float:
-    """Go to the rest point at once, if it ends before the next jump. Returns the expected jumps on it."""
+    """Move the flow to its rest point, if it gets there before the next jump. Returns the expected jumps on the way."""
     row = relaxations.memory[find_relaxation(relaxations, flow.values)]
     size, since = len(relaxations.anchor), flow.values[0]
     if row[0] != RESTS or row[EXPECTED_JUMPS] >= level or since + row[DURATION] >= horizon:

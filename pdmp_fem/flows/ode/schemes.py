@@ -24,7 +24,7 @@ from pdmp_fem.formulas.native import call
 
 @inline
 def _error_scale(equations: Equations, flow: Flow, i: int) -> float:
-    """Relative in the variables, and absolute in their logarithms and in the expected number of jumps."""
+    """Component i's error tolerance: relative in a variable; absolute in a logarithm or the rate's integral."""
     increment = flow.increments[i]
     if i == len(equations.moving):
         return equations.accuracy * (1 + abs(increment))
@@ -36,7 +36,10 @@ def _error_scale(equations: Equations, flow: Flow, i: int) -> float:
 
 @inline
 def _error_norm(equations: Equations, flow: Flow) -> float:
-    """The largest, over what is allowed. A slope's own rounding is allowed for, or a variable at 0 would crawl."""
+    """The scaled maximum norm of the local error: a step is accepted if it is at most 1.
+
+    The rounding error of the right-hand side is allowed for, or a variable at 0 would force tiny steps.
+    """
     count, worst = len(equations.moving), 0.0
     for i in range(count + 1):
         ratio = abs(flow.errors[i]) / _error_scale(equations, flow, i)
@@ -55,7 +58,7 @@ def _error_norm(equations: Equations, flow: Flow) -> float:
 
 @kernel
 def _dopri5_stages(equations: Equations, flow: Flow) -> None:
-    """Leaves in `stages` what `Equations.unrolled` does."""
+    """Compute DOPRI5's stages one by one, and leave in `stages` the table that `unrolled_step` describes."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages
     for stage in range(1, 7):
         flow.trial[0] = flow.values[0] + DOPRI5_C[stage] * h
@@ -76,7 +79,7 @@ def _dopri5_stages(equations: Equations, flow: Flow) -> None:
 
 @kernel
 def dopri5_step(equations: Equations, flow: Flow) -> float:
-    """A DOPRI5 step, which returns its error. `stages[0]` holds the slopes at the start, and `stages[6]` at the end."""
+    """A DOPRI5 step, which returns its error. `stages[0]` is the right-hand side at its start; [6], at its end."""
     count, h, stages, c = len(equations.moving), flow.now.length, flow.stages, flow.polynomial
     plain = equations.unrolled != 0 and not flow.now.sliding
     for i in range(count):
@@ -98,7 +101,7 @@ def dopri5_step(equations: Equations, flow: Flow) -> float:
 
 @kernel
 def spectral_radius(equations: Equations, flow: Flow) -> float:
-    """The spectral radius, roughly, after an explicit step: its last two stages are at one time."""
+    """Estimate the Jacobian's spectral radius from DOPRI5's last two stages, which are at one time (Shampine)."""
     rhs_change = state_change = 0.0
     for i in range(len(equations.moving)):
         weight = 1 / _error_scale(equations, flow, i)
@@ -129,7 +132,7 @@ def linearise(equations: Equations, flow: Flow) -> None:
 
 @kernel
 def rodas4_step(equations: Equations, flow: Flow) -> float:
-    """A RODAS4 step, which is L-stable, and returns its error. `stages[0]` holds the slopes at the start."""
+    """A RODAS4 step, which is L-stable, and returns its error. `stages[0]` is the right-hand side at its start."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages[1:]
     for i in range(count + 1):
         for j in range(count + 1):

@@ -1,4 +1,4 @@
-"""Where a flow is, the step that it is trying, and its slopes."""
+"""An ODE's values, its trial step and its right-hand side, with Filippov's sliding along discontinuities."""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ class Flow(NamedTuple):
     depth: Floats
     polynomial: Floats  # (component, power): each one's increment over a fraction θ of the step is θ Σ c_k θ^k.
     trial: Floats  # As `values`, somewhere in the step.
-    failed_at: Floats  # The last such values at which a slope was not finite.
+    failed_at: Floats  # The last such values at which a right-hand side was not finite.
     low: Floats
     high: Floats
     stages: Floats
@@ -47,7 +47,7 @@ class Flow(NamedTuple):
 
 
 def new_flow(equations: Equations, outputs: int = 0) -> Flow:
-    """`outputs` is the most that any other function has to put in `spare`."""
+    """A flow with all its values 0. `outputs` is the most that any other function has to put in `spare`."""
     size, count = equations.first_switch + equations.switches + 1, len(equations.moving) + 1
     return Flow(
         new_record("length next_length radius taken", "stiffness sliding flipped stalls flips failure", _FLAGS),
@@ -73,7 +73,7 @@ def copy(source: Floats, target: Floats, count: int) -> None:
 
 @kernel
 def restart(flow: Flow) -> None:
-    """Forget all but the values, so that what follows depends on them alone."""
+    """Reset all of the flow but its values, so that what follows depends on them alone."""
     now = flow.now
     now.next_length, now.stiffness, now.sliding, now.stalls, now.flips, now.failure = 0.0, 0, 0, 0, 0, FINE
     now.taken = now.length = 0.0
@@ -95,6 +95,7 @@ def stop_sliding(flow: Flow) -> None:
 
 @inline
 def incremented(equations: Equations, flow: Flow, i: int, increment: float) -> float:
+    """Moving variable i after this increment, which is added to its logarithm if it is log-transformed."""
     value = flow.values[equations.moving[i]]
     if not equations.log_scale[i]:
         return value + increment
@@ -106,6 +107,7 @@ def incremented(equations: Equations, flow: Flow, i: int, increment: float) -> f
 
 @inline
 def increment_at(flow: Flow, i: int, fraction: float) -> float:
+    """The dense output: component i's increment over this fraction of the step."""
     c = flow.polynomial
     return fraction * (c[i, 0] + fraction * (c[i, 1] + fraction * (c[i, 2] + fraction * c[i, 3])))
 
@@ -119,7 +121,7 @@ def derivative_at(flow: Flow, i: int, fraction: float) -> float:
 
 @kernel
 def interpolate(equations: Equations, flow: Flow, fraction: float) -> None:
-    """Set `trial` to a point of the step."""
+    """Set `trial` to the dense output at this fraction of the step."""
     flow.trial[0] = flow.values[0] + fraction * flow.now.length
     for i in range(len(equations.moving)):
         flow.trial[equations.moving[i]] = incremented(equations, flow, i, increment_at(flow, i, fraction))
@@ -127,7 +129,7 @@ def interpolate(equations: Equations, flow: Flow, fraction: float) -> None:
 
 @kernel
 def commit(equations: Equations, flow: Flow, fraction: float) -> None:
-    """Move along the step."""
+    """Advance the time and the values by this fraction of the step."""
     time = flow.values[0] + fraction * flow.now.length
     flow.now.stalls = flow.now.stalls + 1 if time == flow.values[0] else 0
     flow.values[0], flow.now.taken = time, fraction * flow.now.length
@@ -144,7 +146,7 @@ def commit(equations: Equations, flow: Flow, fraction: float) -> None:
 
 @kernel
 def reconcile(equations: Equations, flow: Flow, before: Floats) -> None:
-    """Update the flow after its values were changed from outside. One that has underflowed and was scaled stays so."""
+    """Update the flow after a jump has changed its values. A variable that had underflowed and is scaled stays so."""
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
         value = flow.values[slot]
@@ -184,7 +186,7 @@ def sliding_weights(equations: Equations, flow: Flow) -> None:
 
 @kernel
 def evaluate(equations: Equations, flow: Flow, out: Floats) -> None:
-    """The slopes at `trial`."""
+    """Put in `out` the right-hand side and the total rate at `trial`, and note if either is not finite."""
     if flow.now.sliding:
         sliding_weights(equations, flow)
     call(equations.rhs, flow.trial, equations.constants, out)

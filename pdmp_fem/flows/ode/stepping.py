@@ -1,4 +1,4 @@
-"""Choosing steps, and going along them as far as the next jump or flip."""
+"""Step-size control and stiffness detection (after Hairer and Wanner), up to the next jump or flip of a switch."""
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def save(recorder: Recorder, values: Floats) -> None:
 
 @kernel
 def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, end: float) -> None:
-    """The times before `end`, on a step that begins at `start`."""
+    """Save the series at each time before `end`, from the dense output of a step that begins at `start`."""
     while next_due(recorder) < end:
         time = recorder.times[recorder.cursor[SAVED]]
         copy(flow.values, flow.trial, len(flow.values))
@@ -57,7 +57,7 @@ def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, e
 
 @kernel
 def _at_rest(equations: Equations, flow: Flow) -> bool:
-    """Whether each slope is 0 but for rounding. The Jacobian must be fresh."""
+    """Whether each right-hand side is 0 but for rounding. The Jacobian must be up to date."""
     count = len(equations.moving)
     call(equations.magnitudes, flow.values, equations.constants, flow.magnitudes)
     for i in range(count):
@@ -73,6 +73,7 @@ def _at_rest(equations: Equations, flow: Flow) -> bool:
 
 @inline
 def _initial_step_size(equations: Equations, flow: Flow) -> float:
+    """A step, of at most 1, in which no variable changes by more than 1%."""
     length = 1.0
     for i in range(len(equations.moving)):
         size = 1.0 if equations.log_scale[i] else abs(flow.values[equations.moving[i]])
@@ -144,7 +145,7 @@ def _idle_step(equations: Equations, flow: Flow, limit: float) -> None:
 
 @inline
 def _hitting_fraction(flow: Flow, i: int, level: float, accuracy: float) -> float:
-    """Where a component's increment reaches a level that it passes in the step: by Newton, or else by bisection."""
+    """The fraction of the step at which component i's increment reaches `level`, by safeguarded Newton iteration."""
     first, whole = flow.polynomial[i, 0], increment_at(flow, i, 1.0)
     left, right, fraction = 0.0, 1.0, 2 * level / (first + np.sqrt(first * first + 4 * (whole - first) * level))
     fraction = fraction if 0 < fraction <= 1 else 0.5

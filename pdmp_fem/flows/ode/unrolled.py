@@ -1,4 +1,4 @@
-"""An explicit step of a small system as one formula, which runs in registers and about three times as fast."""
+"""A DOPRI5 step (Dormand and Prince) of a small system as one formula, which runs about three times as fast."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,7 @@ _VARIABLES, _PARTS, _DEPTH = 12, 600, 30
 
 
 def _increment(weights: Floats, slopes: Sequence[Expression]) -> Expression:
-    """The newest slope comes last, as all else is ready before it."""
+    """h Σ weight × stage, with the newest stage added last, as all else is ready before it."""
     increment: Expression = 0.0
     for weight, slope in zip(weights.tolist(), slopes, strict=False):
         increment = combine("+", increment, combine("*", combine("*", weight, LENGTH), slope))
@@ -21,7 +21,7 @@ def _increment(weights: Floats, slopes: Sequence[Expression]) -> Expression:
 
 
 def unrolled_step(rows: Sequence[Expression], log_scale: Mapping[str, bool]) -> dict[int, Expression]:
-    """A table with a column for each of the `rows`, which are the slopes and the total rate.
+    """A table with a column for each of the `rows`, which are the right-hand sides and the total rate.
 
     Its rows 1 to 7 are the increment, the error, the dense output's term, the last two stages' difference in increment
     and in slope, the slope at the end, and a number that is finite only if all is well.

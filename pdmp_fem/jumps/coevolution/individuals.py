@@ -29,7 +29,7 @@ def _change(types: Types, work: Work, who: int | np.uint64, change: float) -> fl
 
 @inline
 def _pick(types: Types, work: Work, level: float) -> tuple[np.uint64, float, float]:
-    """The type; +1 for a birth and −1 for a death; and a number that is negative for the birth of a mutant."""
+    """The event at this level of the total rate: its type; +1 for a birth or −1; and a number under 0 for a mutant."""
     who = np.uint64(0)
     for i in range(np.uint64(types.now.types - 1)):
         who += np.uint64(work.running[i] <= level)
@@ -40,7 +40,7 @@ def _pick(types: Types, work: Work, level: float) -> tuple[np.uint64, float, flo
 
 
 class Individuals(Coevolving):
-    """Every birth and death."""
+    """The sampler of every birth and death, by Gillespie's direct method."""
 
 
 @implements(initialise, Individuals)

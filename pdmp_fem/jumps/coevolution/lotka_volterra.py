@@ -1,4 +1,4 @@
-"""Where a Lotka–Volterra system z′ = z (growth − matrix z) comes to rest.
+"""Where a Lotka–Volterra system z′ = z (growth − matrix z) comes to rest: by Lemke's method, or by integration.
 
 An equilibrium that no absent type can invade solves a linear complementarity problem:
 z ≥ 0, w = matrix z − growth ≥ 0, and z · w = 0.
@@ -17,7 +17,7 @@ _STEPS = 20_000
 
 
 class LotkaVolterra(NamedTuple):
-    """Room for a system, of which the first `size` rows are in use. `densities` holds the answer."""
+    """A system and its workspace, of which the first `size` rows are in use. `densities` holds the equilibrium."""
 
     growth: Floats
     matrix: Floats
@@ -58,7 +58,7 @@ def _pivot(tableau: Floats, size: int, row: int, column: int) -> None:
 
 @kernel
 def _blocking_row(system: LotkaVolterra, size: int, column: int) -> int:
-    """The least ratio. Ties go to the artificial variable, or else are broken lexically, so that it cannot cycle."""
+    """The minimum ratio test. Ties go to the artificial variable, or else are broken lexicographically."""
     tableau, best = system.tableau, -1
     for i in range(size):
         if tableau[i, column] > 1e-13:
@@ -111,6 +111,7 @@ def lemke(system: LotkaVolterra, size: int) -> bool:
 
 @kernel
 def _is_saturated(system: LotkaVolterra, size: int, densities: Floats) -> bool:
+    """Whether the densities are a saturated equilibrium: each type's growth rate is 0 if present, else at most 0."""
     saturated = True
     for i in range(size):
         rate, terms = system.growth[i], abs(system.growth[i])
@@ -141,7 +142,7 @@ def is_monotone(system: LotkaVolterra, size: int) -> bool:
 
 @kernel
 def _is_stable(system: LotkaVolterra, size: int, densities: Floats) -> bool:
-    """Among the types that are present: whether the powers of the Jacobian's Cayley transform vanish."""
+    """Whether the equilibrium is stable among the types present: the Jacobian's Cayley transform has powers → 0."""
     now, squared, pace = system.powers[0], system.powers[1], 1e-300
     for i in range(size):
         pace = max(pace, abs(system.growth[i]))
@@ -168,7 +169,7 @@ def _is_stable(system: LotkaVolterra, size: int, densities: Floats) -> bool:
 
 @kernel
 def _has_settled(system: LotkaVolterra, size: int, logs: Floats) -> bool:
-    """Whether it is within 1% of a stable equilibrium of the types that are not faint, which no other can invade."""
+    """Whether the state is within 1% of a stable, saturated equilibrium. If so, that is put in `densities`."""
     found, top = system.vectors[9], -np.inf
     for i in range(size):
         top = max(top, logs[i])
@@ -192,7 +193,7 @@ def _has_settled(system: LotkaVolterra, size: int, logs: Floats) -> bool:
 
 @kernel
 def integrate_to_rest(system: LotkaVolterra, size: int) -> bool:
-    """Integrate from `densities`, by RODAS4 in logarithms, and say whether they have settled."""
+    """Integrate from `densities` by Hairer and Wanner's RODAS4, in logarithms, and return whether they settle."""
     stages, logs, trial, step = system.vectors, system.vectors[7], system.vectors[8], 1e-6
     for i in range(size):
         logs[i] = np.log(max(system.densities[i], 1e-300))
@@ -224,4 +225,5 @@ def integrate_to_rest(system: LotkaVolterra, size: int) -> bool:
 
 @scalar_entry
 def find_equilibrium(system: LotkaVolterra, by_flow: bool) -> bool:
+    """Put a saturated equilibrium in `densities`, by integration or by Lemke's method. Returns whether one is found."""
     return integrate_to_rest(system, len(system.growth)) if by_flow else lemke(system, len(system.growth))

@@ -59,7 +59,7 @@ def _settle(types: Types, system: LotkaVolterra) -> None:
 
 
 class Substitution(Coevolving):
-    """Mutants one at a time. Its tally is 1 if the community has ever failed to settle."""
+    """The sampler of successful mutants, one at a time. Its tally is 1 if the community has ever failed to settle."""
 
 
 @implements(initialise, Substitution)

@@ -23,7 +23,7 @@ _REDRAWS = 1_000_000
 
 
 class Model(NamedTuple):
-    """Formulas read a prey's traits, a competitor's, then a predator's; each in a row as wide as the longer list."""
+    """The constants of coevolution. Formulas read a prey's traits, a competitor's and a predator's, in equal rows."""
 
     constants: Floats
     own: Integers  # For each side: the birth (prey) or death (predator), the chance of mutation, and a prey's death.
@@ -41,7 +41,7 @@ class Model(NamedTuple):
 
 
 class Types(NamedTuple):
-    """A prey's birth rate is its `fixed` rate, and a predator's death rate. The other is its `varying` one."""
+    """A path's living types. A prey's birth rate and a predator's death rate are `fixed`; the other is `varying`."""
 
     now: Any
     stream: Stream
@@ -96,7 +96,7 @@ def _evaluate(model: Model, types: Types, work: Work, address: int, first_key: i
 
 @kernel
 def _set_interaction(model: Model, types: Types, work: Work, a: int, b: int) -> None:
-    """What the two types do to each other."""
+    """Set the two entries of `effects` between types a and b: their competition, or predation and conversion."""
     effects = types.effects
     if types.sides[a] == types.sides[b] == PREDATOR:
         effects[a, b] = effects[b, a] = 0.0
@@ -118,7 +118,7 @@ def _set_interaction(model: Model, types: Types, work: Work, a: int, b: int) -> 
 
 @kernel
 def add_type(model: Model, types: Types, work: Work, side: int) -> int:
-    """The type whose traits are in the first free row, with an amount of 0."""
+    """Add the type whose traits are in the first free row, with an amount of 0, and return its number."""
     new = types.now.types
     types.now.types, types.sides[new], types.amounts[new] = new + 1, side, 0.0
     _load(types, work, 2 * side, new)
@@ -134,7 +134,7 @@ def add_type(model: Model, types: Types, work: Work, side: int) -> int:
 
 @kernel
 def remove_type(types: Types, who: int) -> None:
-    """The last type takes its place."""
+    """Remove a type, and move the last one to its place."""
     types.now.types -= 1
     last = types.now.types
     types.sides[who], types.amounts[who], types.fixed[who] = types.sides[last], types.amounts[last], types.fixed[last]
@@ -149,7 +149,7 @@ def remove_type(types: Types, who: int) -> None:
 
 @kernel
 def recompute_rates(types: Types) -> None:
-    """The varying rates, afresh."""
+    """Compute the `varying` rates from scratch, which clears the rounding errors of their updates."""
     count, varying = types.now.types, types.varying
     for i in range(count):
         varying[i] = types.base[i]
@@ -171,7 +171,7 @@ def fitness(types: Types, who: int) -> float:
 
 @kernel
 def mutant_of(model: Model, types: Types, work: Work, parent: int) -> int:
-    """A new type, drawn until it is within the bounds; or the parent itself, if the step is 0."""
+    """Add a mutant of this parent, drawn until it is within bounds, and return it; or the parent, if the step is 0."""
     side, mutant, normals = types.sides[parent], types.traits[types.now.types], work.values[1]
     for _ in range(_REDRAWS):
         for k in range(model.traits[side]):
@@ -191,6 +191,7 @@ def mutant_of(model: Model, types: Types, work: Work, parent: int) -> int:
 
 @kernel
 def populate(model: Model, types: Types, work: Work) -> None:
+    """Start a path from the model's initial types."""
     types.now.types, types.now.rows, types.now.countdown, types.now.failures, types.now.fault = 0, 0, 0, 0, NO_FAULT
     for k in range(len(model.initial_sides)):
         for j in range(types.traits.shape[1]):
@@ -201,7 +202,7 @@ def populate(model: Model, types: Types, work: Work) -> None:
 
 @kernel
 def summarise(model: Model, types: Types, series: Floats) -> None:
-    """Each side's total density and number of types, then the mean and the deviation of each trait."""
+    """Fill `series`: each side's total density and number of types, then each trait's mean and standard deviation."""
     count, at = types.now.types, 4
     for side in range(2):
         total = kinds = 0.0

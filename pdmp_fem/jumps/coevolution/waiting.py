@@ -10,7 +10,7 @@ from pdmp_fem.jumps.stopping import NoFlow
 
 
 class Coevolving(Sampler):
-    """A `Model`, its living `Types` and a `Work`."""
+    """A sampler of coevolution, whose parts are a `Model`, its living `Types` and a `Work`."""
 
 
 @inline
@@ -40,7 +40,7 @@ def wait_until(sampler: Sampler, event: float, jumps: int) -> int:
 
 @implements(observe, Coevolving)
 def _observe(sampler: Sampler, time: float, out: Floats) -> None:
-    """The first path also records each living type."""
+    """Fill in the series. The ensemble's first path also records each living type."""
     types, recorder = sampler.state, sampler.recorder
     summarise(sampler.model, types, out)
     for who in range(types.now.types if _keeps_types(sampler) else 0):

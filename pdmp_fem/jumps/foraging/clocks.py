@@ -26,6 +26,7 @@ from pdmp_fem.jumps.foraging.population import (
 from pdmp_fem.jumps.priority_queue import reschedule
 from pdmp_fem.jumps.streams import quick_exponential, uniform
 
+# A band's relative width; and the chance of accepting a candidate under which a bound is too loose.
 _BAND, _ACCEPTANCE = 0.125, 0.1
 _YOUNGEST = 1e-300  # A hazard may be infinite at age 0.
 
@@ -46,7 +47,7 @@ def _evaluate(model: Model, population: Population, work: Work, address: int, ag
 
 @kernel
 def _ending(model: Model, population: Population, work: Work, state: int, age: float) -> tuple[float, float]:
-    """The mean and the shape; or the hazard."""
+    """The mean and the shape of a state's duration; or its hazard at this age. Either is checked."""
     first, shape = _evaluate(model, population, work, model.endings[state], age)
     _check(population, first >= 0, BAD_HAZARD if model.laws[state] == OWN_HAZARD else BAD_MEAN, state, age, first)
     _check(population, (model.laws[state] == PARETO) < shape < np.inf, BAD_SHAPE, state, age, shape)
@@ -55,7 +56,7 @@ def _ending(model: Model, population: Population, work: Work, state: int, age: f
 
 @inline
 def vital_rates(model: Model, population: Population, work: Work, state: int, age: float) -> tuple[float, float]:
-    """Births and deaths, in a unit of age."""
+    """A predator's birth and death rates in this state and at this age, for each unit of age."""
     birth, death = _evaluate(model, population, work, model.vitals[state], age)
     _check(population, 0 <= birth < np.inf, BAD_BIRTH, state, age, birth)
     _check(population, death >= 0, BAD_DEATH, state, age, death)
@@ -66,6 +67,7 @@ def vital_rates(model: Model, population: Population, work: Work, state: int, ag
 def _enclose(
     model: Model, work: Work, program: int, ages: tuple[float, float], band: tuple[int, int]
 ) -> tuple[float, float]:
+    """Bounds on one of the model's `programs`, over an interval of ages and a band of prey counts."""
     work.low[0], work.high[0] = ages
     work.low[1], work.high[1] = band[0] / model.prey_scale, band[1] / model.prey_scale
     return enclose_one(model.programs, program, work.low, work.high)
@@ -82,7 +84,10 @@ def _thin(
     band: tuple[int, int],
     unit: float,
 ) -> tuple[float, float]:
-    """A candidate's age and bound, over a stretch with few candidates. The bound is infinite at a pole."""
+    """The next candidate's age, and the bound on the rate that it was drawn with.
+
+    The bound holds over an interval of ages with few candidates. It is 0 if none falls there, and infinite at a pole.
+    """
     age = max(age, _YOUNGEST)
     width = min(2 / rate, 1 + 4 * age)
     while width > 1e-14 * age + 1e-305:
@@ -109,6 +114,7 @@ def _band_of(population: Population, who: int) -> tuple[int, int]:
 
 @kernel
 def narrow(population: Population, who: int) -> None:
+    """Give a predator its own band of prey counts, a quarter as wide as the one that it had."""
     predator, now = population.predators[who], population.now
     if not predator.narrowing:
         predator.listed_at, population.listed[now.listed] = now.listed, who
@@ -119,6 +125,7 @@ def narrow(population: Population, who: int) -> None:
 
 @inline
 def unlist(population: Population, who: int) -> None:
+    """Return a predator with its own band of prey counts to its state's common band."""
     predator, now = population.predators[who], population.now
     if predator.narrowing:
         now.listed, predator.narrowing = now.listed - 1, 0
@@ -128,6 +135,7 @@ def unlist(population: Population, who: int) -> None:
 
 @kernel
 def draw_ending(model: Model, population: Population, work: Work, who: int, age: float) -> None:
+    """Draw the candidate age at which a predator's search or handling ends, given that it has lasted to `age`."""
     predator = population.predators[who]
     state, law, banded = predator.state, model.laws[predator.state], model.dependence[predator.state] == BANDED
     if state == SEARCHING and population.now.prey == 0:
@@ -166,7 +174,7 @@ def draw_ending(model: Model, population: Population, work: Work, who: int, age:
 
 @kernel
 def ends_now(model: Model, population: Population, work: Work, who: int) -> bool:
-    """Whether its candidate is a true end."""
+    """The acceptance test of thinning: whether a predator's candidate is the true end of its search or handling."""
     predator = population.predators[who]
     law, age, bound = model.laws[predator.state], predator.ending, predator.ending_bound
     if law != OWN_HAZARD and model.dependence[predator.state] != BANDED:
@@ -187,6 +195,7 @@ def ends_now(model: Model, population: Population, work: Work, who: int) -> bool
 
 @kernel
 def draw_vital(model: Model, population: Population, work: Work, who: int, age: float) -> None:
+    """Draw the candidate age of a predator's next birth or its death, after `age`."""
     predator = population.predators[who]
     birth, death = vital_rates(model, population, work, predator.state, age)
     if model.ageless[predator.state]:
@@ -199,6 +208,7 @@ def draw_vital(model: Model, population: Population, work: Work, who: int, age: 
 
 @inline
 def schedule(model: Model, population: Population, who: int) -> None:
+    """Move a predator in the queue to the time of its earlier candidate."""
     predator = population.predators[who]
     wait = min(predator.ending, predator.vital) * model.predator_scale / model.prey_scale
     reschedule(population.queue, who, max(predator.since + wait, population.now.time))

@@ -1,4 +1,4 @@
-"""The listed laws, each scaled to the mean 1, in kernels.
+"""The listed laws of a duration, each scaled to the mean 1, in kernels.
 
 For each, age × hazard rises with age / mean. So the least mean over a range of prey gives the greatest hazard, at
 every age, and that law can be thinned to any of the others.
@@ -18,6 +18,8 @@ _TAIL = 1e-280
 
 
 class Specials(NamedTuple):
+    """The addresses of SciPy's special functions, for kernels to call."""
+
     gammaincc: int
     gammainccinv: int
     log_ndtr: int
@@ -35,7 +37,7 @@ def _weibull_cumulative_hazard(shape: float, age: float) -> float:
 
 @kernel
 def end_after(functions: Specials, law: int, shape: float, age: float, level: float) -> float:
-    """The age at which the hazard, summed from this one, reaches the level."""
+    """Invert the cumulative hazard: the age at which its increase from `age` reaches `level`."""
     if law == EXPONENTIAL:
         return age + level
     if law == GAMMA:
@@ -55,7 +57,7 @@ def end_after(functions: Specials, law: int, shape: float, age: float, level: fl
 
 @kernel
 def age_times_hazard(functions: Specials, law: int, shape: float, age: float) -> float:
-    """Up to a factor that depends on the shape alone."""
+    """Age × hazard of a law with mean 1, up to a factor that depends on the shape alone."""
     if law == GAMMA:
         scaled = shape * age
         left = special(functions.gammaincc, (shape, scaled))

@@ -50,7 +50,7 @@ def _leave(population: Population, who: int) -> None:
 
 @kernel
 def _predator_event(model: Model, population: Population, work: Work) -> bool:
-    """Whether the candidate was a true event."""
+    """Accept or reject the first candidate in the queue, and return whether it was accepted."""
     who, last_state = population.queue.owners[0], len(model.laws) - 1
     predator = population.predators[who]
     if predator.ending <= predator.vital:
@@ -140,7 +140,7 @@ def _observe(sampler: Sampler, time: float, out: Floats) -> None:
 
 @implements(redraw, Foraging)
 def _redraw(sampler: Sampler) -> None:
-    """Given its age, a predator's future does not depend on its past; but a fixed duration was set on entry."""
+    """Draw each predator's candidates again, given its age. A fixed duration was set on entry, and stays."""
     model, population = sampler.model, sampler.state
     for who in range(len(population.predators)):
         if population.queue.places[who] < population.queue.size[0]:

@@ -21,7 +21,7 @@ NO_FAULT, BAD_MEAN, BAD_SHAPE, BAD_HAZARD, BAD_BIRTH, BAD_DEATH = range(6)
 
 
 class Model(NamedTuple):
-    """Arrays have an entry for each state. Formulas read the age, then the prey's density."""
+    """The constants of foraging. Arrays are indexed by state. Formulas read the age, then the prey's density."""
 
     laws: Integers
     dependence: Integers

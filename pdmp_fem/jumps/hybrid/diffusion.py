@@ -1,6 +1,7 @@
-"""Jumps as a diffusion, by the Euler–Maruyama scheme: each adds (rate × h + √(rate × h) × normal) × change.
+"""The chemical Langevin equation (Gillespie), by the Euler–Maruyama scheme, beside any jumps that stay exact.
 
-A step is shortened, before its noise is drawn, so as to end at the next exact jump or flip of a switch.
+In a step h, each diffusive jump adds (rate × h + √(rate × h) × normal) × change. A step is shortened, before its noise
+is drawn, so as to end at the next exact jump or flip of a switch.
 """
 
 import numpy as np
@@ -20,10 +21,11 @@ from pdmp_fem.jumps.sampler import Sampler, advance, pauses
 from pdmp_fem.jumps.streams import normal_pair, quick_exponential, uniform
 
 _DRIFT, _VARIANCE, _JUMP_SIZE = range(3)
-_CHANGE = 1e-3
+_CHANGE = 1e-3  # The relative change of a variable that an adaptive step aims at.
 # A step that is this much of the fastest time scale is reported.
 TOO_COARSE = 0.1
-# Cuts in a row. More would be a flow that chatters along a border, which whole steps follow well enough.
+# Steps in a row that may be cut short at a flip. More would be a flow that chatters along a border, which whole steps
+# follow well enough.
 _CUTS = 12
 
 
@@ -66,7 +68,7 @@ def _stiffness(system: System, work: Work) -> float:
 
 @kernel
 def _adaptive_step(system: System, state: State, work: Work) -> float:
-    """Neither drift nor stiffness moves a variable by more than 0.1%, nor noise by more than 3%."""
+    """A step in which neither drift nor stiffness moves a variable by more than 0.1%, nor noise by more than 3%."""
     equations, values, moments = system.equations, work.flow.values, work.moments
     rate, noisy, from_zero = _stiffness(system, work), False, False
     for i in range(len(equations.moving)):
@@ -90,7 +92,7 @@ def _adaptive_step(system: System, state: State, work: Work) -> float:
 
 @kernel
 def _clear_of_borders(system: System, state: State, work: Work, step: float) -> float:
-    """Shortened until the noise can hardly cross a condition unseen, or is well under one jump."""
+    """The step, shortened until its noise can hardly cross a condition unseen, or it holds well under one jump."""
     flow, moments, shortest = work.flow, work.moments, 0.02 / state.now.total
     while step > shortest:
         for slot in range(len(flow.values) - 1):
@@ -106,7 +108,7 @@ def _clear_of_borders(system: System, state: State, work: Work, step: float) -> 
 
 @kernel
 def _step_to_event(system: System, work: Work, step: float) -> float:
-    """Shortened to resolve any pulse, and to end where the time or the flow flips a switch."""
+    """The step, shortened to resolve any pulse, and to end where the time or the drift flips a switch."""
     equations, flow = system.equations, work.flow
     while True:
         flow.now.length = step

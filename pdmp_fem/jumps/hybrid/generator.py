@@ -1,4 +1,4 @@
-"""The rows of a process's generator, by the very events that its paths have."""
+"""The rows of a hybrid process's generator, found by applying the event loop's own jumps to each state."""
 
 from typing import NamedTuple
 
@@ -84,7 +84,7 @@ def fill_rows(whole: Sampler, states: Integers, time: float, later: float, rows:
 
 @scalar_entry
 def next_break(whole: Sampler, time: float) -> float:
-    """How far from this time the rates are smooth, and can hide no pulse. Calls go in order, from time 0."""
+    """The next time up to which the rates are smooth, and can hide no pulse. Calls must go in order, from time 0."""
     sampler = by_address(whole)
     system, state, work, flow = sampler.model, sampler.state, sampler.work, sampler.work.flow
     if time == 0:

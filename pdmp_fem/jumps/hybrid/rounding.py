@@ -1,4 +1,4 @@
-"""Making whole the counts that have fallen under the threshold, at random and without bias.
+"""Stochastic rounding, without bias, of the counts that have fallen under the diffusion's threshold.
 
 Each is moved by a fraction of a jump that changes it, so whatever the jumps conserve is still conserved.
 """
@@ -33,7 +33,7 @@ def _rounding_channel(system: System, work: Work, slot: int) -> int:
 
 @kernel
 def _round_along(system: System, state: State, work: Work, channel: int, pivot: int) -> None:
-    """Make whole the count in this place of the jump's targets."""
+    """Round the count at place `pivot` of a jump's targets, by applying a random fraction of that jump."""
     channels, values = system.channels, work.flow.values
     value = values[channels.targets[channel, pivot]]
     extent = (np.floor(value + uniform(state.stream)) - value) / channels.amounts[channel, pivot]
@@ -48,6 +48,7 @@ def _round_along(system: System, state: State, work: Work, channel: int, pivot: 
 
 @kernel
 def round_counts(system: System, state: State, work: Work) -> None:
+    """Make whole each count that is under the threshold."""
     channels, values, slot, turns = system.channels, work.flow.values, 1, 0
     while slot <= channels.counts:
         if not _is_small(system, work, slot) or values[slot] == np.floor(values[slot]):

@@ -1,4 +1,7 @@
-"""`canonical`: x′ = ½ K p γ n ∇s and y′ = ½ K P Γ h ∇F, where n and h are the two resident types' equilibrium."""
+"""`canonical`: Dieckmann and Law's canonical equation of adaptive dynamics, for one prey and one predator.
+
+x′ = ½ K p γ n ∇s and y′ = ½ K P Γ h ∇F, where n and h are the two resident types' equilibrium densities.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,7 +24,7 @@ _PREY, _PREDATORS = "resident prey", "resident predators"
 
 
 class Residents(NamedTuple):
-    """The last side can live while its supply is over its need."""
+    """The residents' equilibrium densities. The predators, or the prey if alone, persist while supply > need."""
 
     prey: Expression
     predators: Expression
@@ -43,7 +46,7 @@ def _residents(rates: dict[str, Expression], hunted: bool) -> Residents:
 
 
 def _clipped_traits(point: Point) -> dict[str, Expression]:
-    """The resident's traits, just inside their bounds, where a formula's slope may be infinite."""
+    """The residents' traits, kept just inside their bounds, on which a formula's derivative may be infinite."""
     seen: dict[str, Expression] = {}
     for side in point.sides:
         steps = np.sqrt(np.diag(side.covariance)).tolist()
@@ -157,7 +160,10 @@ def _require_in_range(excesses: dict[str, Expression], last: dict[str, float], e
 
 
 def _boundary_warning(side: Side, traits: dict[str, Floats]) -> str:
-    """Every mutant of a type at a bound steps inwards, against selection, and so fewer take hold."""
+    """A warning, if a trait is held at its bound while others move; or "".
+
+    Every mutant of a type at a bound steps inwards, against selection, and so fewer take hold.
+    """
     for k, trait in enumerate(side.traits):
         held = np.isin(traits[trait], side.bounds[:, k])
         held = held[1:] & held[:-1]

@@ -1,4 +1,4 @@
-"""The equilibrium of some types that none of them can invade, and whether it is the only one."""
+"""Saturated equilibria of a Lotka–Volterra system (Hofbauer and Sigmund), which no type can invade; and uniqueness."""
 
 from typing import NamedTuple
 
@@ -14,18 +14,19 @@ _NODES, _CANDIDATES = 5000, 20
 
 
 class System(NamedTuple):
-    """z′ = z (growth − matrix z), with the prey first."""
+    """The Lotka–Volterra system z′ = z (growth − matrix z). Its first `prey` types are the prey."""
 
     growth: Floats
     matrix: Floats
     prey: int
 
     def fitness(self, densities: Floats) -> Floats:
-        """0 where it is so but for rounding."""
+        """Each type's growth rate at these densities. One that is 0 but for rounding is exactly 0."""
         rates = self.growth - self.matrix @ densities
         return np.where(np.abs(rates) > _ZERO * (np.abs(self.growth) + np.abs(self.matrix) @ densities), rates, 0.0)
 
     def leading_eigenvalue(self, densities: Floats) -> float:
+        """The largest real part of the Jacobian's eigenvalues, at this equilibrium."""
         present, fitness = densities > 0, self.fitness(densities)
         values = np.linalg.eigvals(-densities[present, None] * self.matrix[np.ix_(present, present)])
         parts = np.where(np.abs(values.real) > 1e-12 * np.abs(values).max(initial=0), values.real, 0.0)
@@ -66,7 +67,7 @@ def equilibrium(system: System) -> Floats:
 
 
 def _is_monotone(system: System) -> bool:
-    """Then all solutions lie in one convex set."""
+    """Whether the complementarity problem is monotone, once the predators are scaled. Its solutions are then convex."""
     d, matrix = system.prey, system.matrix
     gained, eaten = -matrix[d:, :d].T, matrix[:d, d:]
     alike = np.allclose(gained * eaten.sum(axis=0), eaten * gained.sum(axis=0), rtol=1e-12, atol=0)
@@ -75,7 +76,7 @@ def _is_monotone(system: System) -> bool:
 
 
 def _is_in_continuum(system: System, densities: Floats) -> bool:
-    """Whether the densities can move, with no fitness of 0 changing."""
+    """Whether this equilibrium is one of a continuum: the densities can move with no fitness of 0 changing."""
     from scipy.linalg import null_space
     from scipy.optimize import linprog
 

@@ -1,4 +1,4 @@
-"""`exact` and `substitution`."""
+"""`exact` and `substitution`: setting up coevolution's event loops, and reporting their paths."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _TYPES, _RECORDED = 509, 2**24
 
 
 def _covariance_factor(covariance: Floats) -> Floats:
-    """A square root. A trait with no variance has a row of exact zeros."""
+    """A matrix F with F Fᵀ = covariance. A trait with no variance has a row of exact zeros."""
     scales = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(scales + (scales == 0), scales + (scales == 0)))
     return np.asarray(scales[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0)))

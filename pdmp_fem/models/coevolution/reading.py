@@ -26,7 +26,7 @@ _RESULTS = [
 
 
 class Side(NamedTuple):
-    """The prey, or the predators."""
+    """The traits, initial types and mutation of the prey, or of the predators."""
 
     kind: str
     traits: tuple[str, ...]

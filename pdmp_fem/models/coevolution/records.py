@@ -8,7 +8,7 @@ from pdmp_fem.results.piece import Variable, of_point
 
 
 def record_variables(side: Side, rows: Floats) -> dict[str, Variable]:
-    """The variables of rows with a time, a density and traits. With none, one of NaN stands in for the file."""
+    """One side's records, from rows of a time, a density and traits. With no rows, there is one of NaN."""
     about = {f"{side.kind}_time": "When this type was alive", f"{side.kind}_density": "Its density then"}
     about |= dict.fromkeys(side.traits, "Its trait")
     rows = rows if len(rows) else np.full((1, len(about)), np.nan)

@@ -13,7 +13,7 @@ from pdmp_fem.results.piece import Piece
 
 
 def expected_states(point: Point) -> float:
-    """A low guess: the counts spread at least as a Poisson law does, where they have time to."""
+    """A low estimate of the law's number of states: counts spread at least as Poisson's do, given the time."""
     events = [(p.immigration + (p.birth + p.death) * p.count) * point.settings.times[-1] for p in point.prey]
     return math.prod(1 + 8 * math.sqrt(min(max(p.count, 1), n)) for p, n in zip(point.prey, events, strict=True))
 

@@ -50,7 +50,7 @@ def _with_one_path_first(point: xr.Dataset) -> xr.Dataset:
 
 
 def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> Any:
-    """Rasterised, or a fine mesh would make a PDF too heavy to open."""
+    """Draw a density over two traits. It is rasterised, or a fine mesh would make a PDF too heavy to open."""
     values = np.nan_to_num(values[: len(mesh.nodes)])
     image = axes.tripcolor(
         *mesh.nodes.T, mesh.simplices, values, shading="gouraud", cmap=_COLOURS, vmin=0, vmax=top or 1, rasterized=True

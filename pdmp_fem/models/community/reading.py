@@ -123,7 +123,7 @@ def _read_side(domain: Table, side: Any) -> tuple[float, float]:
 
 
 def _read_mutation(predators: Table, traits: tuple[str, ...]) -> dict[tuple[int, int], Field]:
-    """Whether it is positive definite is checked on the mesh."""
+    """The diffusion matrix's entries, by row and column. Whether it is positive definite is checked on the mesh."""
     given, size = predators.values["mutation"], len(traits)
     if not isinstance(given, list):
         return {ISOTROPIC: predators.field("mutation", traits, "nonnegative")}

@@ -18,7 +18,7 @@ _SAMPLED_POINTS, _LEVELS = 9, 401
 
 
 def _ages(points: Sequence[Point]) -> Floats:
-    """Evenly spaced up to the shortest typical duration, and ever wider after."""
+    """The default ages of the age density: evenly spaced up to the shortest typical duration, and ever wider after."""
 
     def durations(*factors: float) -> list[float]:
         found = [typical_duration(phase, (p.prey or 1) * f) for p in points for phase in p.phases for f in factors]
@@ -30,7 +30,7 @@ def _ages(points: Sequence[Point]) -> Floats:
 
 
 def _levels(points: Sequence[Point]) -> Floats:
-    """Round numbers, past the start and the first level at which the predators hold steady."""
+    """The prey densities at which φ and ψ are tabulated: round numbers, past the start and the first root of ψ."""
     reach = max(point.prey for point in points) or 1.0
     for point in points[:: max(1, len(points) - 1)]:
         responses, tried = Responses(point), reach * 2.0 ** np.arange(8)

@@ -1,4 +1,4 @@
-"""`mean-field`: the limit as the scales grow, in logarithms, so that a density comes back from any depth."""
+"""`mean-field`: Bansaye and Cloez's limit as the scales grow, in logarithms, so that no density underflows."""
 
 import math
 from functools import partial

@@ -1,4 +1,4 @@
-"""`exact`: the individuals."""
+"""`exact`: setting up the event loop of individual foragers, and reporting its paths."""
 
 import numpy as np
 

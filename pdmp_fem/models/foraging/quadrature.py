@@ -1,4 +1,4 @@
-"""What a search or a handling comes to on average, at a fixed density of prey.
+"""The expected duration, births and deaths of a search or a handling, at a fixed density of prey.
 
 The integrals over age are taken as a differential equation in log age. That follows an infinite hazard at age 0, a
 heavy tail, and any step or pulse in a user's formula, all with the solver's own error control.
@@ -41,7 +41,7 @@ _DENSITIES = {
 
 
 class Averages(NamedTuple):
-    """NaN where a formula is out of range, with the key and the cause in `fault`. Infinite with no finite mean."""
+    """A phase's expectations: infinite if they diverge; and NaN, with a `fault`, for a formula out of range."""
 
     duration: float
     births: float
@@ -70,7 +70,7 @@ def _overflow(key: str, formula: Expression, prey: float) -> tuple[float, Averag
 
 
 def _usable_until(phase: Phase, prey: float) -> tuple[float, Averages]:
-    """The first to overflow. Births and deaths do not depend on the prey, so they are searched once."""
+    """`_overflow`, for the first of a phase's formulas to overflow. Only the hazard depends on the prey."""
     vitals = _overflow("birth", phase.birth, 0.0), _overflow("death", phase.death, 0.0)
     return min(*vitals, _overflow(HAZARD, phase.hazard, prey), key=lambda found: found[0])
 
@@ -82,7 +82,7 @@ def _constant(law: str, shape: float) -> float:
 
 
 def typical_duration(phase: Phase, prey: float) -> float:
-    """Roughly."""
+    """A phase's time scale: its law's mean, or roughly the age at which its cumulative hazard reaches 1."""
     if phase.law != HAZARD:
         return float(evaluate(phase.mean, {"prey": prey}))
     hazards = np.nan_to_num(evaluate(phase.hazard, {"prey": prey, "age": _GRID}), posinf=1e100) * _GRID
@@ -91,6 +91,8 @@ def typical_duration(phase: Phase, prey: float) -> float:
 
 
 class Quadrature:
+    """One phase's `Averages`, as a function of the prey's density."""
+
     def __init__(self, phase: Phase, tolerance: float) -> None:
         self.phase, self.tolerance = phase, min(tolerance / 100, 1e-8)
         self._averages = lru_cache(maxsize=1024)(self._integrate)

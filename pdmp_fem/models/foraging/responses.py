@@ -14,7 +14,7 @@ from pdmp_fem.results.piece import Variable, of_point
 
 
 class Response(NamedTuple):
-    """NaN where it is not defined, with the cause in `problem`."""
+    """φ and ψ at one density of prey. They are NaN where they are not defined, with the cause in `problem`."""
 
     phi: float
     psi: float
@@ -27,12 +27,14 @@ def _undefined(problem: str) -> Response:
 
 
 def _stuck_in(phase: Phase) -> Response:
-    """Predators that never leave a state grow old in it."""
+    """The response of predators that never leave this phase: no captures, and their growth rate at great ages."""
     growth = evaluate(("-", phase.birth, phase.death), {"age": np.geomspace(1e15, 1e16, 4096)})
     return Response(0.0, float(np.mean(growth)), float(phase.name == "searching"))
 
 
 class Responses:
+    """The functional response φ and the numerical response ψ, as a function of the prey's density."""
+
     def __init__(self, point: Point) -> None:
         self.quadratures = [Quadrature(phase, point.settings.tolerance) for phase in point.phases]
 

@@ -13,9 +13,10 @@ _FEW = 40
 
 
 def event(counts: Sequence[str], jumps: Sequence[Channel]) -> list[Expression]:
-    """A jump with no branch, from a uniform number in the time's slot. It must choose as `pick` does.
+    """One step of Gillespie's direct method as formulas with no branch; or none, if there are too many jumps.
 
-    It gives the total rate, the new counts, a number that is negative if any rate or new count is, and the old counts.
+    They read a uniform number in the time's slot, and must choose as `pick` does. They give the total rate, the new
+    counts, a number that is negative if any rate or new count is, and the old counts.
     """
     changes: list[dict[str, Any]] = [{effect.variable: effect.amount for effect in jump.effects} for jump in jumps]
     largest = max((abs(change) for each in changes for change in each.values()), default=0)
@@ -34,7 +35,7 @@ def event(counts: Sequence[str], jumps: Sequence[Channel]) -> list[Expression]:
 
 
 def stiffness(drift: Mapping[str, Expression]) -> Expression:
-    """max_i Σ_j √|J_ij J_ji|, which the variables' units do not change."""
+    """An estimate of the drift's spectral radius, max_i Σ_j √|J_ij J_ji|, which the variables' units do not change."""
     entries = {(i, j): derivative(drift[i], j) for i in drift for j in drift if j in names(drift[i])}
     rows: dict[str, list[Expression]] = {name: [] for name in drift}
     for (i, j), entry in entries.items():
@@ -44,7 +45,7 @@ def stiffness(drift: Mapping[str, Expression]) -> Expression:
 
 
 def extinct(slopes: Mapping[str, Expression], initial: Mapping[str, float]) -> list[Expression]:
-    """Whether a group of variables that did not start at 0 is there, where it stays whatever the counts."""
+    """A formula, if any, for whether variables that did not start at 0 have reached a 0 that no counts can lift."""
 
     def closed(group: list[str]) -> list[str]:
         kept = [name for name in group if vanishes(slopes[name], group)]

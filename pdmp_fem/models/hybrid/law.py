@@ -19,6 +19,8 @@ from pdmp_fem.results.piece import Piece, Variable
 
 
 class _Generator:
+    """The generator of a hybrid process's counts, row by row, as the master equation needs it."""
+
     def __init__(self, point: Point) -> None:
         self.point, self.process = point, Process(point)
         self.stop_met = point.stop is None
