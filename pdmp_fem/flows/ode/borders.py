@@ -10,20 +10,8 @@ import numpy as np
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import margin_bounds, switch_bounds
-from pdmp_fem.flows.ode.state import (
-    BAND,
-    BORDER,
-    CHATTERS,
-    GRAZING,
-    MOST_FLIPS,
-    ON_BORDER,
-    PLAIN,
-    REVISITS,
-    SLIDING,
-    UNDER_BORDER,
-    VISITED,
-    Flow,
-)
+from pdmp_fem.flows.ode.modes import BAND, BORDER, GRAZING, ON_BORDER, PLAIN, REVISITS, SLIDING, UNDER_BORDER, VISITED
+from pdmp_fem.flows.ode.state import CHATTERS, MOST_FLIPS, Flow
 from pdmp_fem.formulas.native import call
 
 _ROUNDING = 1e-15

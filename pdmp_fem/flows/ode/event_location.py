@@ -8,21 +8,8 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
-from pdmp_fem.flows.ode.state import (
-    BAND,
-    BORDER,
-    GRAZING,
-    ON_BORDER,
-    OVER_BORDER,
-    PLAIN,
-    SLIDING,
-    UNDER_BORDER,
-    Flow,
-    copy,
-    derivative_at,
-    increment_at,
-    incremented,
-)
+from pdmp_fem.flows.ode.modes import BAND, BORDER, GRAZING, ON_BORDER, OVER_BORDER, PLAIN, SLIDING, UNDER_BORDER
+from pdmp_fem.flows.ode.state import Flow, copy, derivative_at, increment_at, incremented
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
 

@@ -7,6 +7,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
+from pdmp_fem.flows.ode.modes import PLAIN, SLIDING
 from pdmp_fem.formulas.native import call
 
 # Formulas see a log-transformed variable no nearer to 0 than this. `depth` holds the rest of its logarithm.
@@ -14,12 +15,6 @@ UNDERFLOW = 1e-290
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
 MOST_FLIPS = 200  # In a row, each too soon after the last to be told from it.
-# A switch's mode. The flow may slide along its border, or be over it only by its own error.
-# Or it is within rounding of its border, and is held at its value on it, under it or over it.
-PLAIN, SLIDING, GRAZING, UNDER_BORDER, ON_BORDER, OVER_BORDER = range(6)
-# What is kept of a switch's last visit to its border: the margin there, the rounding band around that, the time, and
-# how many visits in a row came too soon to be told apart.
-BORDER, BAND, VISITED, REVISITS = range(4)
 _FLAGS = "stiff fresh resting undefined"
 
 

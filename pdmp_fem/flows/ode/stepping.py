@@ -6,12 +6,11 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import first_flip, gauge_variation, refresh
+from pdmp_fem.flows.ode.modes import PLAIN, SLIDING
 from pdmp_fem.flows.ode.schemes import dopri5_step, linearise, rodas4_step, spectral_radius
 from pdmp_fem.flows.ode.state import (
     CHATTERS,
     MOST_FLIPS,
-    PLAIN,
-    SLIDING,
     STUCK,
     UNDERFLOW,
     Flow,

@@ -6,7 +6,8 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
-from pdmp_fem.flows.ode.state import CHATTERS, REVISITS, UNDERFLOW
+from pdmp_fem.flows.ode.modes import REVISITS
+from pdmp_fem.flows.ode.state import CHATTERS, UNDERFLOW
 from pdmp_fem.formulas.expression import evaluate, names
 from pdmp_fem.jumps.hybrid import system as codes
 from pdmp_fem.models.hybrid.process import Process
