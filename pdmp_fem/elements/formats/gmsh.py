@@ -9,17 +9,8 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.elements.formats.raw import (
-    FAMILIES,
-    SAVE_AGAIN,
-    InvalidMesh,
-    Numbers,
-    RawMesh,
-    by_labels,
-    family_of,
-    require_count,
-    unsupported,
-)
+from pdmp_fem.elements.formats import raw
+from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, InvalidMesh, Numbers, RawMesh
 
 _EDGES = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
 _TO_VTK = {"tetra10": [*range(8), 9, 8], "hexahedron20": _EDGES, "hexahedron27": [*_EDGES, 22, 23, 21, 24, 20, 25, 26]}
@@ -36,12 +27,12 @@ def read(path: Path) -> RawMesh:
         counts, rests = zip(*(part.split(b"\n", 1) for part in (nodes, elements)), strict=True)
         labels, points = _listed_nodes(Numbers(rests[0], name, order), int(counts[0]), name == "$ParametricNodes")
         blocks = list(_listed_elements(rests[1], int(counts[1]), version, order))
-        require_count("elements", int(counts[1]), sum(len(cells) for _, cells in blocks))
+        raw.require_count("elements", int(counts[1]), sum(len(cells) for _, cells in blocks))
     else:
         labels, points = _nodes_by_entity(Numbers(nodes, name, order), version, size)
         blocks = list(_elements_by_entity(Numbers(elements, "$Elements", order), version, size))
-    in_order = ((family_of(kind), cells[:, _TO_VTK.get(kind, slice(None))]) for kind, cells in blocks)
-    return by_labels(labels, points, in_order)
+    in_order = ((raw.family_of(kind), cells[:, _TO_VTK.get(kind, slice(None))]) for kind, cells in blocks)
+    return raw.by_labels(labels, points, in_order)
 
 
 def _section(content: bytes, *names: str) -> tuple[str, bytes]:
@@ -60,9 +51,9 @@ def _kind(code: int) -> tuple[str, int]:
     from meshio.gmsh import gmsh_to_meshio_type
 
     if code not in gmsh_to_meshio_type:
-        raise unsupported(f"{code}, in Gmsh's numbering")
+        raise raw.unsupported(f"{code}, in Gmsh's numbering")
     kind = gmsh_to_meshio_type[code]
-    return kind, int(kind.removeprefix(family_of(kind)) or FAMILIES[kind][1])
+    return kind, int(kind.removeprefix(raw.family_of(kind)) or FAMILIES[kind][1])
 
 
 def _listed_nodes(numbers: Numbers, count: int, parametric: bool) -> tuple[Integers, Floats]:
@@ -82,7 +73,7 @@ def _listed_elements(content: bytes, count: int, version: float, order: str | No
             kind, width = _kind(code)
             lines = list(rows)
             for words in lines:
-                require_count("nodes in an element", width, len(words) - (5 if version < 2 else 3 + int(words[2])))
+                raw.require_count("nodes in an element", width, len(words) - (5 if version < 2 else 3 + int(words[2])))
             yield kind, np.array([words[-width:] for words in lines], np.int64)
         return
     numbers = Numbers(content, "$Elements", order)
@@ -103,7 +94,7 @@ def _nodes_by_entity(numbers: Numbers, version: float, size: str) -> tuple[Integ
             labels.append(numbers.take(size if version > 4 else "i4", block))
             points.append(numbers.take("f8", block * width).reshape(block, width)[:, :3])
     numbers.require_end()
-    require_count("nodes", total, sum(map(len, labels)))
+    raw.require_count("nodes", total, sum(map(len, labels)))
     return np.concatenate(labels), np.vstack(points)
 
 
@@ -114,4 +105,4 @@ def _elements_by_entity(numbers: Numbers, version: float, size: str) -> Iterator
         found += count
         yield kind, numbers.take(size if version > 4 else "i4", count * (1 + width)).reshape(count, 1 + width)[:, 1:]
     numbers.require_end()
-    require_count("elements", total, found)
+    raw.require_count("elements", total, found)

@@ -9,16 +9,8 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem import hdf5  # noqa: F401
-from pdmp_fem.elements.formats.raw import (
-    SAVE_AGAIN,
-    Block,
-    InvalidMesh,
-    RawMesh,
-    family_of,
-    require_count,
-    union,
-    unsupported,
-)
+from pdmp_fem.elements.formats import raw
+from pdmp_fem.elements.formats.raw import SAVE_AGAIN, Block, InvalidMesh, RawMesh
 from pdmp_fem.elements.formats.vtk_cells import vtk_blocks
 
 _VTK_CODES = {"empty": 0, "pixel": 8, "voxel": 11}
@@ -52,8 +44,8 @@ def from_meshio(mesh: Any) -> RawMesh:
         if block.type in _VTK_CODES:
             blocks += vtk_blocks(points, _VTK_CODES[block.type], np.asarray(block.data, np.int64))
         else:
-            blocks.append(Block(family_of(block.type), np.asarray(block.data, np.int64)))
-    return union([RawMesh(points, blocks)])
+            blocks.append(Block(raw.family_of(block.type), np.asarray(block.data, np.int64)))
+    return raw.union([RawMesh(points, blocks)])
 
 
 def read(path: Path) -> RawMesh:
@@ -68,9 +60,9 @@ def read(path: Path) -> RawMesh:
     if name in _ZONES and (zones := len(re.findall(_ZONES[name][1], path.read_bytes()))) > 1:
         raise InvalidMesh(f"it has {zones} zones, and only one of {_ZONES[name][0]}'s can be read. {SAVE_AGAIN}")
     if name == "su2" and (cells := re.search(rb"(?m)^\s*NELEM\s*=\s*(\d+).*\n([\d\s]*)", path.read_bytes())):
-        require_count("cells", int(cells[1]), sum(map(bool, map(bytes.strip, cells[2].splitlines()))))
+        raw.require_count("cells", int(cells[1]), sum(map(bool, map(bytes.strip, cells[2].splitlines()))))
     if name == "medit" and (curved := re.search(rb"(?m)^\s*([A-Z][a-z]+[PQ]\d)\s", path.read_bytes())):
-        raise unsupported(curved[1].decode())
+        raise raw.unsupported(curved[1].decode())
     said = io.StringIO()  # meshio prints its failures, and then exits.
     with contextlib.ExitStack() as stack, contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
         source: Any = path

@@ -10,16 +10,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.elements.formats.raw import (
-    FAMILIES,
-    SAVE_AGAIN,
-    Block,
-    InvalidMesh,
-    RawMesh,
-    require_count,
-    union,
-    unsupported,
-)
+from pdmp_fem.elements.formats import raw
+from pdmp_fem.elements.formats.raw import FAMILIES, SAVE_AGAIN, Block, InvalidMesh, RawMesh
 from pdmp_fem.hdf5 import read_hdf5
 
 _NAMES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
@@ -34,7 +26,7 @@ def _kind(name: str) -> tuple[str, int]:
     """The family and the number of nodes."""
     family, _, nodes = name.lower().partition("_")
     if (family := _NAMES.get(family, family)) not in FAMILIES or not (nodes or "0").isdecimal():
-        raise unsupported(name)
+        raise raw.unsupported(name)
     return family, int(nodes or FAMILIES[family][1])
 
 
@@ -85,7 +77,7 @@ class _File:
         else:
             values = np.array(text.split(), float)
         shape = list(map(int, item.get("Dimensions", str(values.size)).split()))
-        require_count("numbers in a DataItem", int(np.prod(shape)), values.size)
+        raw.require_count("numbers in a DataItem", int(np.prod(shape)), values.size)
         return values.reshape(shape)
 
     def points(self, geometry: Element) -> Floats:
@@ -105,7 +97,7 @@ class _File:
             width = values.shape[1] if values.ndim == 2 and values.shape[1] > 1 else width
             blocks = [Block(family, values.reshape(-1, int(topology.get("NodesPerElement", width)) or width))]
         if (declared := topology.get("NumberOfElements", "")).strip().isdecimal():
-            require_count("cells", int(declared), sum(len(block.cells) for block in blocks))
+            raw.require_count("cells", int(declared), sum(len(block.cells) for block in blocks))
         return [Block(family, cells - base) for family, cells in blocks]
 
 
@@ -137,4 +129,4 @@ def read(path: Path) -> RawMesh:
                 raise InvalidMesh(f"the grid '{grid.get('Name', '')}' has cells, but no Geometry. {SAVE_AGAIN}")
             on_geometry.setdefault(geometry, []).append(topology)
     blocks = ([b for part in dict.fromkeys(parts) for b in file.blocks(part)] for parts in on_geometry.values())
-    return union([RawMesh(file.points(geometry), own) for own, geometry in zip(blocks, on_geometry, strict=True)])
+    return raw.union([RawMesh(file.points(geometry), own) for own, geometry in zip(blocks, on_geometry, strict=True)])

@@ -4,21 +4,10 @@ import numpy as np
 
 from pdmp_fem.compiled.dense import factorise, solve
 from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode import tableaux
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.state import Flow, derivative_at, evaluate, incremented, interpolate
-from pdmp_fem.flows.ode.tableaux import (
-    DOPRI5_A,
-    DOPRI5_C,
-    DOPRI5_D,
-    DOPRI5_E,
-    RODAS4_A,
-    RODAS4_ALPHA,
-    RODAS4_C,
-    RODAS4_D,
-    RODAS4_GAMMA,
-    RODAS4_TIME,
-    stage_sum,
-)
+from pdmp_fem.flows.ode.tableaux import stage_sum
 from pdmp_fem.formulas.native import call
 
 
@@ -61,17 +50,18 @@ def _dopri5_stages(equations: Equations, flow: Flow) -> None:
     """Compute DOPRI5's stages one by one, and leave in `stages` the table that `unrolled_step` describes."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages
     for stage in range(1, 7):
-        flow.trial[0] = flow.values[0] + DOPRI5_C[stage] * h
+        flow.trial[0] = flow.values[0] + tableaux.DOPRI5_C[stage] * h
         for i in range(count):
-            increment = h * stage_sum(DOPRI5_A[stage], stages, stage, i)
+            increment = h * stage_sum(tableaux.DOPRI5_A[stage], stages, stage, i)
             flow.trial[equations.moving[i]] = incremented(equations, flow, i, increment)
         evaluate(equations, flow, stages[stage])
     for i in range(count + 1):
-        increment, before = h * stage_sum(DOPRI5_A[6], stages, 6, i), h * stage_sum(DOPRI5_A[5], stages, 5, i)
+        increment = h * stage_sum(tableaux.DOPRI5_A[6], stages, 6, i)
+        before = h * stage_sum(tableaux.DOPRI5_A[5], stages, 5, i)
         stages[1, i], stages[2, i], stages[3, i], stages[4, i], stages[5, i] = (
             increment,
-            h * stage_sum(DOPRI5_E, stages, 7, i),
-            h * stage_sum(DOPRI5_D, stages, 7, i),
+            h * stage_sum(tableaux.DOPRI5_E, stages, 7, i),
+            h * stage_sum(tableaux.DOPRI5_D, stages, 7, i),
             increment - before,
             stages[6, i] - stages[5, i],
         )
@@ -136,21 +126,21 @@ def rodas4_step(equations: Equations, flow: Flow) -> float:
     count, h, stages = len(equations.moving), flow.now.length, flow.stages[1:]
     for i in range(count + 1):
         for j in range(count + 1):
-            flow.factors[i, j] = (i == j) / (RODAS4_GAMMA * h) - (flow.jacobian[i, j] if j < count else 0.0)
+            flow.factors[i, j] = (i == j) / (tableaux.RODAS4_GAMMA * h) - (flow.jacobian[i, j] if j < count else 0.0)
     factorise(flow.factors, flow.pivots)
     for stage in range(6):
-        flow.trial[0] = flow.values[0] + RODAS4_ALPHA[stage] * h
+        flow.trial[0] = flow.values[0] + tableaux.RODAS4_ALPHA[stage] * h
         for i in range(count):
-            increment = stage_sum(RODAS4_A[stage], stages, stage, i)
+            increment = stage_sum(tableaux.RODAS4_A[stage], stages, stage, i)
             flow.trial[equations.moving[i]] = incremented(equations, flow, i, increment)
         evaluate(equations, flow, stages[stage])
         for i in range(count + 1):
-            stages[stage, i] += stage_sum(RODAS4_C[stage], stages, stage, i) / h
-            stages[stage, i] += RODAS4_TIME[stage] * h * flow.jacobian[i, count]
+            stages[stage, i] += stage_sum(tableaux.RODAS4_C[stage], stages, stage, i) / h
+            stages[stage, i] += tableaux.RODAS4_TIME[stage] * h * flow.jacobian[i, count]
         solve(flow.factors, flow.pivots, stages[stage])
     for i in range(count + 1):
-        flow.errors[i], flow.increments[i] = stages[5, i], stage_sum(RODAS4_A[5], stages, 5, i) + stages[5, i]
-        even, odd = stage_sum(RODAS4_D[0], stages, 5, i), stage_sum(RODAS4_D[1], stages, 5, i)
+        flow.errors[i], flow.increments[i] = stages[5, i], stage_sum(tableaux.RODAS4_A[5], stages, 5, i) + stages[5, i]
+        even, odd = stage_sum(tableaux.RODAS4_D[0], stages, 5, i), stage_sum(tableaux.RODAS4_D[1], stages, 5, i)
         c = flow.polynomial
         c[i, 0], c[i, 1], c[i, 2], c[i, 3] = flow.increments[i] + even, odd - even, -odd, 0.0
     error = _error_norm(equations, flow)

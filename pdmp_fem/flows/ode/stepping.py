@@ -4,24 +4,12 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.flows.ode import state
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import first_flip, gauge_variation, refresh
 from pdmp_fem.flows.ode.modes import PLAIN, SLIDING
 from pdmp_fem.flows.ode.schemes import dopri5_step, linearise, rodas4_step, spectral_radius
-from pdmp_fem.flows.ode.state import (
-    CHATTERS,
-    MOST_FLIPS,
-    STUCK,
-    UNDERFLOW,
-    Flow,
-    commit,
-    copy,
-    derivative_at,
-    evaluate,
-    increment_at,
-    interpolate,
-    sliding_weights,
-)
+from pdmp_fem.flows.ode.state import CHATTERS, MOST_FLIPS, STUCK, UNDERFLOW, Flow, copy
 from pdmp_fem.flows.recorder import PATH, SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
 
@@ -49,7 +37,7 @@ def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, e
     while next_due(recorder) < end:
         time = recorder.times[recorder.cursor[SAVED]]
         copy(flow.values, flow.trial, len(flow.values))
-        interpolate(equations, flow, max(time - start, 0.0) / flow.now.length)
+        state.interpolate(equations, flow, max(time - start, 0.0) / flow.now.length)
         flow.trial[0] = time
         save(recorder, flow.trial)
 
@@ -145,15 +133,15 @@ def _idle_step(equations: Equations, flow: Flow, limit: float) -> None:
 @inline
 def _hitting_fraction(flow: Flow, i: int, level: float, accuracy: float) -> float:
     """The fraction of the step at which component i's increment reaches `level`, by safeguarded Newton iteration."""
-    first, whole = flow.polynomial[i, 0], increment_at(flow, i, 1.0)
+    first, whole = flow.polynomial[i, 0], state.increment_at(flow, i, 1.0)
     left, right, fraction = 0.0, 1.0, 2 * level / (first + np.sqrt(first * first + 4 * (whole - first) * level))
     fraction = fraction if 0 < fraction <= 1 else 0.5
     for _ in range(100):
-        excess = increment_at(flow, i, fraction) - level
+        excess = state.increment_at(flow, i, fraction) - level
         if excess == 0:
             break
         left, right = (left, fraction) if excess > 0 else (fraction, right)
-        fraction -= excess / derivative_at(flow, i, fraction)
+        fraction -= excess / state.derivative_at(flow, i, fraction)
         if not left <= fraction <= right:
             fraction = (left + right) / 2
         elif excess * excess <= 0.01 * accuracy * level * level:  # The error is now about its square.
@@ -168,7 +156,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
     copy(flow.values, flow.trial, len(flow.values))
     if not now.fresh:
         now.undefined = False
-        evaluate(equations, flow, flow.stages[0])
+        state.evaluate(equations, flow, flow.stages[0])
         now.failure = STUCK if now.undefined else now.failure
     # A little past the expected jump, so that it is seldom missed.
     limit = min(horizon - flow.values[0], 1.25 * level / flow.stages[0, count])
@@ -178,7 +166,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
         return 0.0, False
     if now.resting or (equations.steady_rates and not count):
         _idle_step(equations, flow, limit)
-    jumps = increment_at(flow, count, 1.0) >= level
+    jumps = state.increment_at(flow, count, 1.0) >= level
     fraction = _hitting_fraction(flow, count, level, equations.accuracy) if jumps else 1.0
     flip = first_flip(equations, flow, fraction) if equations.watched else np.inf
     return (fraction, jumps) if flip > fraction else (flip, False)
@@ -188,7 +176,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
 def _review_sliding(equations: Equations, flow: Flow) -> None:
     """Keep only the comparisons whose borders the flow heads for from both sides."""
     copy(flow.values, flow.trial, len(flow.values))
-    sliding_weights(equations, flow)
+    state.sliding_weights(equations, flow)
     for switch in range(equations.switches):
         if flow.modes[switch] == SLIDING and not 0 < flow.trial[equations.first_switch + switch] < 1:
             flow.modes[switch], flow.now.sliding, flow.now.fresh = PLAIN, flow.now.sliding - 1, False
@@ -199,7 +187,7 @@ def take(equations: Equations, flow: Flow, fraction: float) -> int:
     """Go along the planned step, and return how many switches flipped."""
     now, start = flow.now, flow.values[0]
     now.fresh &= fraction == 1
-    commit(equations, flow, fraction)
+    state.commit(equations, flow, fraction)
     if now.fresh:
         for i in range(0 if not now.resting else len(equations.moving), len(equations.moving) + 1):
             flow.stages[0, i] = flow.stages[6, i]

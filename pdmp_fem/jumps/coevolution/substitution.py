@@ -4,19 +4,9 @@ import numpy as np
 
 from pdmp_fem.compiled.kernels import implements, kernel
 from pdmp_fem.jumps.birth_death import pick
+from pdmp_fem.jumps.coevolution import types as living
 from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, integrate_to_rest, is_monotone, lemke
-from pdmp_fem.jumps.coevolution.types import (
-    KEYS,
-    NO_FAULT,
-    PREY,
-    Types,
-    birth_rate,
-    fitness,
-    mutant_of,
-    populate,
-    recompute_rates,
-    remove_type,
-)
+from pdmp_fem.jumps.coevolution.types import KEYS, NO_FAULT, PREY, Types
 from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
 from pdmp_fem.jumps.outcomes import RUNNING
 from pdmp_fem.jumps.sampler import Sampler, advance, initialise
@@ -53,8 +43,8 @@ def _settle(types: Types, system: LotkaVolterra) -> None:
     for who in range(size - 1, -1, -1):
         types.amounts[who] = system.densities[who]
         if not types.amounts[who] > 0:
-            remove_type(types, who)
-    recompute_rates(types)
+            living.remove_type(types, who)
+    living.recompute_rates(types)
     types.tallies[0] = max(types.tallies[0], 0.0 if settled else 1.0)
 
 
@@ -64,7 +54,7 @@ class Substitution(Coevolving):
 
 @implements(initialise, Substitution)
 def _initialise(sampler: Sampler) -> int:
-    populate(sampler.model, sampler.state, sampler.work)
+    living.populate(sampler.model, sampler.state, sampler.work)
     if sampler.state.now.fault == NO_FAULT:
         _settle(sampler.state, sampler.work.system)
     return RUNNING
@@ -78,7 +68,7 @@ def _advance(sampler: Sampler) -> int:
         if status != RUNNING:
             break
         for who in range(now.types):
-            total += model.scale * types.amounts[who] * birth_rate(types, who) * types.chances[who]
+            total += model.scale * types.amounts[who] * living.birth_rate(types, who) * types.chances[who]
             work.running[who] = total
         # With no end time, mutants that all fail would never end.
         counted = now.jumps + now.failures * (model.limits.until == np.inf) * 100
@@ -86,12 +76,12 @@ def _advance(sampler: Sampler) -> int:
         if status != RUNNING:
             break
         parent = pick(work.running[: now.types - 1], uniform(types.stream) * total)
-        mutant, now.failures = mutant_of(model, types, work, parent), now.failures + 1
+        mutant, now.failures = living.mutant_of(model, types, work, parent), now.failures + 1
         if mutant != parent and now.fault == NO_FAULT:
-            if uniform(types.stream) * birth_rate(types, mutant) < fitness(types, mutant):
+            if uniform(types.stream) * living.birth_rate(types, mutant) < living.fitness(types, mutant):
                 types.amounts[mutant] = min(1 / model.scale, 1e-3 * types.amounts[parent])
                 now.jumps, now.failures = now.jumps + 1, 0
                 _settle(types, work.system)
             else:
-                remove_type(types, mutant)
+                living.remove_type(types, mutant)
     return status

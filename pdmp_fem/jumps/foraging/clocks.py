@@ -9,20 +9,9 @@ import numpy as np
 from pdmp_fem.compiled.kernels import inline, kernel
 from pdmp_fem.formulas.intervals import enclose_one
 from pdmp_fem.formulas.native import call
+from pdmp_fem.jumps.foraging import population as codes
 from pdmp_fem.jumps.foraging.durations import EXPONENTIAL, FIXED, OWN_HAZARD, PARETO, age_times_hazard, end_after
-from pdmp_fem.jumps.foraging.population import (
-    BAD_BIRTH,
-    BAD_DEATH,
-    BAD_HAZARD,
-    BAD_MEAN,
-    BAD_SHAPE,
-    BANDED,
-    INDEPENDENT,
-    SEARCHING,
-    Model,
-    Population,
-    Work,
-)
+from pdmp_fem.jumps.foraging.population import BANDED, INDEPENDENT, SEARCHING, Model, Population, Work
 from pdmp_fem.jumps.priority_queue import reschedule
 from pdmp_fem.jumps.streams import quick_exponential, uniform
 
@@ -49,8 +38,9 @@ def _evaluate(model: Model, population: Population, work: Work, address: int, ag
 def _ending(model: Model, population: Population, work: Work, state: int, age: float) -> tuple[float, float]:
     """The mean and the shape of a state's duration; or its hazard at this age. Either is checked."""
     first, shape = _evaluate(model, population, work, model.endings[state], age)
-    _check(population, first >= 0, BAD_HAZARD if model.laws[state] == OWN_HAZARD else BAD_MEAN, state, age, first)
-    _check(population, (model.laws[state] == PARETO) < shape < np.inf, BAD_SHAPE, state, age, shape)
+    fault = codes.BAD_HAZARD if model.laws[state] == OWN_HAZARD else codes.BAD_MEAN
+    _check(population, first >= 0, fault, state, age, first)
+    _check(population, (model.laws[state] == PARETO) < shape < np.inf, codes.BAD_SHAPE, state, age, shape)
     return first, shape
 
 
@@ -58,8 +48,8 @@ def _ending(model: Model, population: Population, work: Work, state: int, age: f
 def vital_rates(model: Model, population: Population, work: Work, state: int, age: float) -> tuple[float, float]:
     """A predator's birth and death rates in this state and at this age, for each unit of age."""
     birth, death = _evaluate(model, population, work, model.vitals[state], age)
-    _check(population, 0 <= birth < np.inf, BAD_BIRTH, state, age, birth)
-    _check(population, death >= 0, BAD_DEATH, state, age, death)
+    _check(population, 0 <= birth < np.inf, codes.BAD_BIRTH, state, age, birth)
+    _check(population, death >= 0, codes.BAD_DEATH, state, age, death)
     return birth * model.predator_scale / model.prey_scale, death * model.predator_scale / model.prey_scale
 
 

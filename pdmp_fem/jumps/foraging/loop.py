@@ -5,17 +5,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import implements, inline, kernel
 from pdmp_fem.flows.recorder import SAVED
-from pdmp_fem.jumps.foraging.clocks import (
-    age_of,
-    centre_band,
-    draw_ending,
-    draw_vital,
-    ends_now,
-    follow_prey,
-    schedule,
-    unlist,
-    vital_rates,
-)
+from pdmp_fem.jumps.foraging import clocks
 from pdmp_fem.jumps.foraging.durations import FIXED
 from pdmp_fem.jumps.foraging.population import SEARCHING, Model, Population, Work
 from pdmp_fem.jumps.outcomes import FAILED, NEEDS_CAPACITY, PAUSED, RUNNING
@@ -30,9 +20,9 @@ def _enter(model: Model, population: Population, work: Work, who: int, state: in
     predator = population.predators[who]
     predator.state, predator.since = state, population.now.time
     population.now.searching += state == SEARCHING
-    draw_ending(model, population, work, who, 0.0)
-    draw_vital(model, population, work, who, 0.0)
-    schedule(model, population, who)
+    clocks.draw_ending(model, population, work, who, 0.0)
+    clocks.draw_vital(model, population, work, who, 0.0)
+    clocks.schedule(model, population, who)
 
 
 @inline
@@ -45,7 +35,7 @@ def _add(model: Model, population: Population, work: Work, state: int) -> None:
 @inline
 def _leave(population: Population, who: int) -> None:
     population.now.searching -= population.predators[who].state == SEARCHING
-    unlist(population, who)
+    clocks.unlist(population, who)
 
 
 @kernel
@@ -54,26 +44,26 @@ def _predator_event(model: Model, population: Population, work: Work) -> bool:
     who, last_state = population.queue.owners[0], len(model.laws) - 1
     predator = population.predators[who]
     if predator.ending <= predator.vital:
-        if ends_now(model, population, work, who):
+        if clocks.ends_now(model, population, work, who):
             caught = predator.state == SEARCHING
             _leave(population, who)
             if caught:
                 predator.state = -1  # It is in neither state while the others follow the prey.
                 population.now.prey -= 1
-                follow_prey(model, population, work)
+                clocks.follow_prey(model, population, work)
             _enter(model, population, work, who, last_state if caught else SEARCHING)
             return True
-        draw_ending(model, population, work, who, predator.ending)
-        schedule(model, population, who)
+        clocks.draw_ending(model, population, work, who, predator.ending)
+        clocks.schedule(model, population, who)
         return False
-    birth, death = vital_rates(model, population, work, predator.state, predator.vital)
+    birth, death = clocks.vital_rates(model, population, work, predator.state, predator.vital)
     level = uniform(population.stream) * predator.vital_bound if predator.vital_bound else np.inf
     if level < death or predator.vital_bound == np.inf:
         _leave(population, who)
         remove(population.queue, who)
         return True
-    draw_vital(model, population, work, who, predator.vital)
-    schedule(model, population, who)
+    clocks.draw_vital(model, population, work, who, predator.vital)
+    clocks.schedule(model, population, who)
     if level < death + birth:
         _add(model, population, work, last_state)
     return bool(level < death + birth)
@@ -96,7 +86,7 @@ def _initialise(sampler: Sampler) -> int:
     now.prey, now.searching, now.listed, now.fault = model.prey, 0, 0, 0
     clear(population.queue)
     for state in range(len(model.laws)):
-        centre_band(model, population, work, state)
+        clocks.centre_band(model, population, work, state)
     for _ in range(model.predators):
         _add(model, population, work, SEARCHING)
     return RUNNING
@@ -115,7 +105,7 @@ def _advance(sampler: Sampler) -> int:
             return status
         if now.time == preys:
             now.prey += 1 if uniform(population.stream) * turnover < model.prey_birth else -1
-            follow_prey(model, population, work)
+            clocks.follow_prey(model, population, work)
             now.jumps += 1
         else:
             now.jumps += _predator_event(model, population, work)
@@ -131,7 +121,7 @@ def _observe(sampler: Sampler, time: float, out: Floats) -> None:
     for k in range(ages.shape[1]):
         ages[0, k] = ages[1, k] = 0.0
     for who in population.queue.owners[: population.queue.size[0]]:
-        age, low, high = age_of(model, population, who, time), 0, len(edges) - 1
+        age, low, high = clocks.age_of(model, population, who, time), 0, len(edges) - 1
         while high - low > 1:
             middle = (low + high) >> 1
             low, high = (middle, high) if edges[middle] <= age else (low, middle)
@@ -144,11 +134,11 @@ def _redraw(sampler: Sampler) -> None:
     model, population = sampler.model, sampler.state
     for who in range(len(population.predators)):
         if population.queue.places[who] < population.queue.size[0]:
-            age = age_of(model, population, who, population.now.time)
+            age = clocks.age_of(model, population, who, population.now.time)
             if model.laws[population.predators[who].state] != FIXED:
-                draw_ending(model, population, sampler.work, who, age)
-            draw_vital(model, population, sampler.work, who, age)
-            schedule(model, population, who)
+                clocks.draw_ending(model, population, sampler.work, who, age)
+            clocks.draw_vital(model, population, sampler.work, who, age)
+            clocks.schedule(model, population, who)
 
 
 @implements(finish, Foraging)

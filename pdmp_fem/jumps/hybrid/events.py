@@ -9,20 +9,9 @@ from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.relaxation import RESTS, START, UNSTABLE, find_relaxation
 from pdmp_fem.flows.ode.state import MOST_FLIPS, copy, reconcile, restart, sliding_weights
 from pdmp_fem.formulas.native import call
+from pdmp_fem.jumps.hybrid import system as codes
 from pdmp_fem.jumps.hybrid.rounding import round_counts
-from pdmp_fem.jumps.hybrid.system import (
-    BAD_CONDITION,
-    BAD_FLOW,
-    BAD_RATE,
-    BAD_VALUE,
-    ENDLESS,
-    EXTINCT,
-    NO_REST_POINT,
-    UNSTABLE_REST_POINT,
-    State,
-    System,
-    Work,
-)
+from pdmp_fem.jumps.hybrid.system import State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, RUNNING, STOPPED, TOO_MANY_JUMPS
 
 _CASCADE = 100_000
@@ -52,7 +41,7 @@ def _clip_rates(system: System, state: State, work: Work) -> bool:
             work.rates[k] = 0.0 if work.rates[k] < 0 <= sizes[k] else work.rates[k]
     for k in range(len(work.rates)):
         if not 0 <= work.rates[k] < 1e300:
-            fail(state, BAD_RATE, k, work.rates[k])
+            fail(state, codes.BAD_RATE, k, work.rates[k])
             return False
     return True
 
@@ -108,13 +97,13 @@ def go_to_rest(system: System, state: State, work: Work) -> int:
     start[size] = values[0] if len(system.equations.moving) else 0.0
     row = work.relaxations.memory[find_relaxation(work.relaxations, start)]
     if row[0] != RESTS:
-        return fail(state, UNSTABLE_REST_POINT if row[0] == UNSTABLE else NO_REST_POINT, 0, 0.0)
+        return fail(state, codes.UNSTABLE_REST_POINT if row[0] == UNSTABLE else codes.NO_REST_POINT, 0, 0.0)
     for slot in range(1 + system.channels.counts, size):
         values[slot] = row[START + size + 1 + slot]
     for i in range(len(work.flow.depth)):
         work.flow.depth[i] = 0.0
     if system.channels.extinct:
-        state.tallies[EXTINCT] += state.now.extinct * (values[0] - state.now.since)
+        state.tallies[codes.EXTINCT] += state.now.extinct * (values[0] - state.now.since)
         call(system.channels.extinct, values, system.channels.constants, work.amounts)
         state.now.extinct, state.now.since = work.amounts[0] != 0, values[0]
     return RUNNING
@@ -138,7 +127,7 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
         if not sound:
             copy(work.before, values, len(values))
             state.now.slot = slot
-            return fail(state, BAD_VALUE, channel, value)
+            return fail(state, codes.BAD_VALUE, channel, value)
         values[slot] = value
     state.now.jumps, state.now.silent = state.now.jumps + 1, False
     if 0 < system.threshold < np.inf:
@@ -157,7 +146,7 @@ def notice(system: System, state: State, work: Work) -> int:
     call(system.channels.conditions, work.flow.values, system.channels.constants, work.truths)
     for k in range(len(work.truths)):
         if np.isnan(work.truths[k]):
-            return fail(state, BAD_CONDITION, system.channels.random + k, np.nan)
+            return fail(state, codes.BAD_CONDITION, system.channels.random + k, np.nan)
     for k in range(len(state.armed)):
         state.pending[k] |= state.armed[k] and work.truths[k] != 0
         state.armed[k] = work.truths[k] == 0
@@ -176,7 +165,7 @@ def _react(system: System, state: State, work: Work) -> int:
         if state.pending[k]:
             state.pending[k], state.now.last_forced, fired, idle = False, system.channels.random + k, fired + 1, 0
             if fired > _CASCADE:
-                return fail(state, ENDLESS, system.channels.random + k, 0.0)
+                return fail(state, codes.ENDLESS, system.channels.random + k, 0.0)
             status = jump(system, state, work, system.channels.random + k)
             status = notice(system, state, work) if status == RUNNING else status
         k = (k + 1) % forced
@@ -208,12 +197,12 @@ def react_to_flips(system: System, state: State, work: Work) -> int:
     for _ in range(2 * MOST_FLIPS):
         jumped, jumps = jumps != state.now.jumps, state.now.jumps
         if flow.now.failure or status != RUNNING or (left and not jumped):
-            return fail(state, BAD_FLOW, 0, 0.0) if flow.now.failure and status == RUNNING else status
+            return fail(state, codes.BAD_FLOW, 0, 0.0) if flow.now.failure and status == RUNNING else status
         # A jump may have put the state on another border.
         left = not (jumped and settle_on_borders(equations, flow, False))
         if not left or settle_on_borders(equations, flow, True):
             status = _react(system, state, work)
-    return fail(state, ENDLESS, state.now.last_forced, 0.0)
+    return fail(state, codes.ENDLESS, state.now.last_forced, 0.0)
 
 
 @kernel

@@ -5,15 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pdmp_fem.coupled import profiles
 from pdmp_fem.coupled.discrete import COARSE, Discrete, Series
-from pdmp_fem.coupled.profiles import (
-    eigenvalue_scales,
-    mesh_notes,
-    profile_errors,
-    profile_notes,
-    profiles,
-    rounding_notes,
-)
 from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.accuracy import ModeErrors
 from pdmp_fem.elements.operator import Family, family
@@ -56,7 +49,7 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         members = family([own[0].operator])
     errors = ModeErrors(space, members, modes, discrete.assembly.comm)
     eigenvalues, gaps = modes.values[:, 0], modes.values[:, 0] - modes.values[:, 1]
-    rounding, scales = errors.rounding(), eigenvalue_scales(space, errors, 1e-6)
+    rounding, scales = errors.rounding(), profiles.eigenvalue_scales(space, errors, 1e-6)
     absolute = errors.eigenvalue() + rounding
     relative = absolute / scales
 
@@ -75,18 +68,19 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
         swapped = masses[:, 0] < masses[:, 1] / 100
         doubtful = np.flatnonzero(swapped)
         swapped[doubtful] = [_changes_sign(modes.basis @ part.coordinates[row, 0]) for row in doubtful]
-        coordinates[rows], raw[rows] = profiles(part, loads, np.where(swapped, np.inf, 0))
+        coordinates[rows], raw[rows] = profiles.profiles(part, loads, np.where(swapped, np.inf, 0))
         notes += discrete.quadrature_notes(numbers[rows[0]], own[rows[0]])
         if k % (1 + len(alike) // 8) == 0 or k == len(alike) - 1:
-            errors_here = profile_errors(discrete, own[rows[0]], members.select(rows), part)
-            error, warned = profile_notes(numbers[rows[0]], own[rows[0]], errors_here)
+            errors_here = profiles.profile_errors(discrete, own[rows[0]], members.select(rows), part)
+            error, warned = profiles.profile_notes(numbers[rows[0]], own[rows[0]], errors_here)
             notes, in_outputs = [*notes, *warned], max(in_outputs, error)
 
     adapted = own[0].domain.refine is None
     # The profile's error is the eigenvalue's over the gap. With no predators there is no profile to doubt.
     doubt = (absolute + max(ROUNDING, group.tolerance * COARSE) * np.abs(eigenvalues)) / np.maximum(gaps, 1e-300)
     for row, number in enumerate(numbers):
-        notes += rounding_notes(number, rounding[row], eigenvalues[row]) or mesh_notes(number, relative[row], adapted)
+        rounded = profiles.rounding_notes(number, rounding[row], eigenvalues[row])
+        notes += rounded or profiles.mesh_notes(number, relative[row], adapted)
         if eigenvalues[row] > 0 and doubt[row] > COARSE:
             text = (
                 f"The gap is {gaps[row]:.2g}, and the eigenvalue's error {absolute[row]:.1g}, so the profile is "
