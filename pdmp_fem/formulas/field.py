@@ -70,10 +70,8 @@ class Field:
         if isinstance(self.source, Call):
             self._require_pointwise(self.source, points, values)
         if self.sign != "any":
-            positive = self.sign == "positive"
-            self._require(
-                values > 0 if positive else values >= 0, values, points, self.sign if positive else "0 or more"
-            )
+            holds, wanted = (values > 0, "positive") if self.sign == "positive" else (values >= 0, "0 or more")
+            self._require(holds, values, points, wanted)
         return values
 
     def terms(self) -> tuple[tuple[float, "Field"], ...]:

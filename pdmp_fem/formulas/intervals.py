@@ -168,10 +168,9 @@ def _unary(code: int, low: float, high: float) -> Interval:
     if code == EXPM1:
         return np.expm1(low), np.expm1(high)
     a, b, crest = (np.sin(low), np.sin(high), np.pi / 2) if code == SIN else (np.cos(low), np.cos(high), 0.0)
-    return (
-        -1.0 if _reaches(low, high, crest + np.pi, 2 * np.pi) else min(a, b),
-        1.0 if _reaches(low, high, crest, 2 * np.pi) else max(a, b),
-    )
+    least = -1.0 if _reaches(low, high, crest + np.pi, 2 * np.pi) else min(a, b)
+    greatest = 1.0 if _reaches(low, high, crest, 2 * np.pi) else max(a, b)
+    return least, greatest
 
 
 @kernel

@@ -59,10 +59,8 @@ def _vanishes(expression: Expression, at: Mapping[str, Floats], moved: Sequence[
 def _have_common_zero(top: Expression, bottom: Expression) -> bool:
     """Whether both expressions are 0 at the origin; or where a name is a small integer, or a root of a sum in them."""
     below, used = sorted(names(bottom)), sorted(names(top) | names(bottom))
-    generic, sums = (
-        _generic(used),
-        {part for side in (top, bottom) for part in operations(side) if part[0] in "+-"},
-    )
+    generic = _generic(used)
+    sums = {part for side in (top, bottom) for part in operations(side) if part[0] in "+-"}
     rows = [generic | dict.fromkeys(below, 0.0)]
     for name in below[:_NAMES_TRIED]:
         ends = (evaluate(part, generic | {name: np.arange(2.0)}) for part in sums if name in names(part))
@@ -76,9 +74,8 @@ def _quotient(top: Expression, bottom: Expression, orders: int = _ORDERS) -> Exp
     plain = combine("/", top, bottom)
     if not orders or not names(top) & names(bottom) or not _have_common_zero(top, bottom):
         return plain
-    slopes = [
-        (_derivative_along(top, way), _derivative_along(bottom, way)) for way in _directions(sorted(names(bottom)))
-    ]
+    directions = _directions(sorted(names(bottom)))
+    slopes = [(_derivative_along(top, way), _derivative_along(bottom, way)) for way in directions]
     limit, *others = (_quotient(*pair, orders - 1) for pair in slopes)
     rounding = times(_ROUNDING, combine("+", magnitude(top), times(combine("abs", limit), magnitude(bottom))))
     test = combine("-", combine("+", rounding, _TINY), combine("abs", combine("-", top, times(limit, bottom))))

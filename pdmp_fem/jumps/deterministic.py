@@ -33,9 +33,8 @@ class Integration:
         """
         solver, start, until = self.solver, self.time, self.settings.until
         if start < until and ((failure := solver.step()) or not (solver.y[logarithms] < LARGEST_LOG).all()):
-            raise RunError(
-                f"The mean field cannot be followed past t = {start:.6g}: {failure or 'it grows without bound.'}"
-            )
+            cause = failure or "it grows without bound."
+            raise RunError(f"The mean field cannot be followed past t = {start:.6g}: {cause}")
         dense = solver.dense_output() if start < until else lambda at: np.tile(solver.y[:, None], len(at))
         self.time = solver.t
         if last or self.time >= min(until, LATEST):
@@ -44,9 +43,8 @@ class Integration:
             flow = tabulated_flow(lambda at: self.series(dense(at).T), start, self.time)
             if (wait := search(flow, self.stop._replace(pace=flow.length / 2), start, self.time - start)) < math.inf:
                 self.status, self.time = STOPPED, start + wait
-        due, self.waiting = np.split(
-            self.waiting, [np.searchsorted(self.waiting, self.time if self.status == RUNNING else np.inf)]
-        )
+        reached = np.searchsorted(self.waiting, self.time if self.status == RUNNING else np.inf)
+        due, self.waiting = np.split(self.waiting, [reached])
         rows = dense(np.minimum([*due, self.time], self.time)).T
         self.unknowns = rows[-1]
         return np.asarray(rows[:-1])

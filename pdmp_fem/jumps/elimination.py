@@ -29,9 +29,8 @@ class Sojourns:
     def __init__(self, rates: Any, leaks: Floats) -> None:
         size, rates = len(leaks), sparse.csr_array(rates)
         orders = np.arange(size), reverse_cuthill_mckee(rates, symmetric_mode=False)
-        entries, self.order = min(
-            ((rates[order][:, order].tocoo(), order) for order in orders), key=lambda p: _width(p[0])
-        )
+        reordered = ((rates[order][:, order].tocoo(), order) for order in orders)
+        entries, self.order = min(reordered, key=lambda pair: _width(pair[0]))
         width = _width(entries)
         if 40 * size * width > usable_memory() * 5 / 8 or size * width**2 > _OPERATIONS:
             raise TooWide

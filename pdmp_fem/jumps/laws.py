@@ -55,12 +55,11 @@ def law_piece(
         for name, v in series.items()
         if name not in counts
     }
+    quasi_stationary = listed(late.quasi_stationary, 0)
     variables |= {
         "probability": Variable(in_time, listed(law.probability, 0), "The law of the counts", "probability"),
         "limit": Variable(dims, listed(late.limit, 0), "Their long-run law, from this start", "probability"),
-        "quasi_stationary": Variable(
-            dims, listed(late.quasi_stationary, 0), "That law, given no end yet", "probability"
-        ),
+        "quasi_stationary": Variable(dims, quasi_stationary, "That law, given no end yet", "probability"),
         "decay_rate": of_point(late.decay_rate, "The rate of ending, from the quasi-stationary law"),
         "mean_stop_time": of_point(late.mean_stop_time, "The mean time to the end, from this start"),
     }

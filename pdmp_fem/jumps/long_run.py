@@ -53,9 +53,8 @@ def long_run(chain: Truncation, tolerance: float, may_be_trapped: bool, stop_met
             if not may_be_trapped or not chain.leaks.any() or (settled and stop_met()):
                 return found
             if full and settled:
-                return found._replace(
-                    doubt="The long-run law supposes that run.stop is never met: no state within reach meets it."
-                )
+                doubt = "The long-run law supposes that run.stop is never met: no state within reach meets it."
+                return found._replace(doubt=doubt)
             if full:
                 return _unknown(chain, "the states in which it could be trapped are too far off")
             before, depth = (found, least), depth if before is None else 2 * depth
@@ -102,9 +101,8 @@ def _solve(chain: Truncation, tolerance: float) -> LongRun:
         if sure_to_end:
             law, decay_rate = _quasi_stationary(sojourns, lifetime[transient], tolerance)
             quasi_stationary = np.bincount(transient, law, size) + 0 * decay_rate
-            doubt = (
-                "" if np.isfinite(decay_rate) else "The quasi-stationary law is NaN: two groups of states decay alike."
-            )
+            if not np.isfinite(decay_rate):
+                doubt = "The quasi-stationary law is NaN: two groups of states decay alike."
     limit = arrivals / arrivals.sum()
     for closed in np.flatnonzero(~is_open & (sizes > 1)):
         members = order[classes[order] == closed]

@@ -60,10 +60,8 @@ def _solve_truncated(chain: Truncation, times: Sequence[float], tolerance: float
 
 
 def _by_radau(generator: Any, leaks: Floats, start: Floats, times: Sequence[float], tolerance: float) -> Law:
-    accuracy = max(tolerance / 10, 1e-12)
-    solver = Radau(
-        lambda _, p: generator @ p, 0, start, times[-1], rtol=accuracy, atol=accuracy / 1e3, jac=generator.tocsc()
-    )
+    accuracy, jacobian = max(tolerance / 10, 1e-12), generator.tocsc()
+    solver = Radau(lambda _, p: generator @ p, 0, start, times[-1], rtol=accuracy, atol=accuracy / 1e3, jac=jacobian)
     laws, occupation = [start for time in times[:1] if time == 0], np.zeros(len(start))
     while solver.status == "running":
         if failure := solver.step():

@@ -86,9 +86,8 @@ class Simulator:
         if start >= RESUME:
             recorder.cursor[SAVED], series[0, : len(self.recorded)] = len(self.recorded), self.recorded
         request = request._replace(until=float(request.until))
-        done = run_paths(
-            self.sampler._replace(recorder=recorder._replace(series=series), request=request), paths, start
-        )
+        sampler = self.sampler._replace(recorder=recorder._replace(series=series), request=request)
+        done = run_paths(sampler, paths, start)
         self.status = paths.status[done] if done < count else FINISHED
         self.recorded = series[done, : recorder.cursor[SAVED]] if done < count else self.recorded
         return paths.select(slice(done))

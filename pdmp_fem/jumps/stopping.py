@@ -34,10 +34,8 @@ def stop_condition(
 ) -> StopCondition:
     used, order = frozenset() if condition is None else names(condition), ["t", *counts, *observables]
     (low, high), samples = np.zeros((2, len(order))), np.zeros((3, len(observables)))
-    program = translate(condition, order)
-    return StopCondition(
-        program, at_steps(program), "t" in used, bool(used & set(observables)), pace, low, high, samples
-    )
+    program, on_flow = translate(condition, order), bool(used & set(observables))
+    return StopCondition(program, at_steps(program), "t" in used, on_flow, pace, low, high, samples)
 
 
 @kernel
@@ -83,9 +81,8 @@ def first_time(flow: Any, stop: StopCondition, counts: Any, since: float, start:
         # Bounds can never tell two equal series apart. After many short intervals, they are judged by their end.
         short = right - left < reach / 1024
         short_steps += short
-        moved = not _may_hold(
-            stop, since, left, right, short and (short_steps > _MOST_SHORT or right - left < 1e-9 * reach)
-        )
+        by_its_end = short and (short_steps > _MOST_SHORT or right - left < 1e-9 * reach)
+        moved = not _may_hold(stop, since, left, right, by_its_end)
         if moved:
             left, step = right, 2 * (right - left)
         elif right - left <= 1e-14 * (since + right) + 1e-300:

@@ -88,10 +88,9 @@ def _solve_truncated(
     stiff, accuracy = chain.rates.sum(axis=1).max() * (end - start) > _STIFF, max(tolerance / 100, 1e-12)
     wanted = np.clip([*due, end, *np.linspace(start, end, 9)], start, end)
     distinct, places = np.unique(wanted, return_inverse=True)
-    options = {"method": "Radau", "jac": jacobian} if stiff else {"method": "RK45"}
-    solution = solve_ivp(
-        rhs, (start, end), np.append(law, 0), t_eval=distinct, rtol=accuracy, atol=accuracy / 1e3, **options
-    )
+    options: dict[str, Any] = {"method": "Radau", "jac": jacobian} if stiff else {"method": "RK45"}
+    options |= {"rtol": accuracy, "atol": accuracy / 1e3}
+    solution = solve_ivp(rhs, (start, end), np.append(law, 0), t_eval=distinct, **options)
     if not solution.success:
         raise RunError(f"The master equation could not be integrated past t = {start:g}: {solution.message}")
     laws = np.maximum(solution.y.T[places], 0)

@@ -16,12 +16,7 @@ from pdmp_fem.formulas.native import Outputs, compile_functions
 from pdmp_fem.formulas.switches import Switches
 
 # By a switch's operation. That of an equality is half the sign of a difference.
-_LEVELS: dict[str, tuple[float, float, float]] = {
-    "<": (0, 0, 1),
-    "<=": (0, 1, 1),
-    "*": (-0.5, 0, 0.5),
-    "floor": (-1, 0, 0),
-}
+_LEVELS = {"<": (0.0, 0.0, 1.0), "<=": (0.0, 1.0, 1.0), "*": (-0.5, 0.0, 0.5), "floor": (-1.0, 0.0, 0.0)}
 
 
 class Equations(NamedTuple):
@@ -66,9 +61,7 @@ class Formulation:
         derivatives = {name: slope for name, slope in derivatives.items() if slope != 0}
         flowing = {"t", *derivatives}
         quotients = {name: divided_by(slope, name) for name, slope in derivatives.items()}
-        unheld = [
-            derivatives[name] if quotient is None else with_limits(quotient) for name, quotient in quotients.items()
-        ]
+        unheld = [derivatives[name] if g is None else with_limits(g) for name, g in quotients.items()]
         switches = Switches(flowing)
         rhs = [switches.soften(switches.hold(slope)) for slope in unheld]
         self.rates = [switches.soften(switches.hold(rate)) for rate in rates]
@@ -88,6 +81,7 @@ class Formulation:
         ]
         margins = [_margin(switch) for switch in self.switches]
         bounded = [*switches.named, *slack, *margins, total([combine("abs", rate) for rate in rates]), *switches.gauges]
+        levels = [_levels(switch, switches.named.values()) for switch in self.switches]
         functions: list[Outputs] = [
             rows,
             [*unheld, _positive_sum(rates)] if switches.named else [],
@@ -103,9 +97,7 @@ class Formulation:
             moving=np.array([self.slots[name] for name in derivatives], np.int64),
             log_scale=np.array([quotient is not None for quotient in quotients.values()], np.bool_),
             comparisons=np.array([switch[0] in ("<", "<=") for switch in self.switches], np.bool_),  # type: ignore[index]
-            levels=np.array([_levels(switch, switches.named.values()) for switch in self.switches], float).reshape(
-                -1, 3
-            ),
+            levels=np.array(levels, float).reshape(-1, 3),
             programs=translate_all(bounded, self.names),
             first_switch=1 + len(variables),
             switches=len(switches.named),

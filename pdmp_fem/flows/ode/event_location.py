@@ -99,10 +99,8 @@ def first_flip(equations: Equations, flow: Flow, end: float) -> float:
     while left < end:
         right, evaluations = min(end, left + width), evaluations + 1
         shortest = right - left <= 3e-16 * right + 1e-22
-        if not _may_flip(equations, flow, left, right) or (
-            (shortest or (evaluations > _MOST_ENCLOSURES and width < end / 64))
-            and not _may_flip(equations, flow, right, right)
-        ):
+        by_its_end = shortest or (evaluations > _MOST_ENCLOSURES and width < end / 64)
+        if not _may_flip(equations, flow, left, right) or (by_its_end and not _may_flip(equations, flow, right, right)):
             left, width = right, 2 * (right - left)
         elif shortest:
             return right

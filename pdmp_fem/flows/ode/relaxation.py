@@ -124,9 +124,8 @@ def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
         copy(relaxations.flow.values, end, size)
         if rests and not relaxations.limit:
             round_off(relaxations.equations, end)
-        row[0] = (
-            NO_REST if not rests else UNSTABLE if relaxations.limit and not _stable(relaxations, start, end) else RESTS
-        )
+        unstable = rests and relaxations.limit and not _stable(relaxations, start, end)
+        row[0] = UNSTABLE if unstable else RESTS if rests else NO_REST
     return int(number)
 
 

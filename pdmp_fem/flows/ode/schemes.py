@@ -37,9 +37,8 @@ def _error_norm(equations: Equations, flow: Flow) -> float:
                 call(equations.magnitudes, flow.values, equations.constants, flow.magnitudes)
                 flow.magnitudes[count] = 1.0
             span = min(flow.now.length, 1 / abs(flow.jacobian[i, i])) if flow.now.stiff else flow.now.length
-            ratio = abs(flow.errors[i]) / (
-                _error_scale(equations, flow, i) + np.fmax(1e-15 * span * flow.magnitudes[i], 0)
-            )
+            rounding = np.fmax(1e-15 * span * flow.magnitudes[i], 0)
+            ratio = abs(flow.errors[i]) / (_error_scale(equations, flow, i) + rounding)
         worst = max(worst, ratio) if ratio == ratio else np.inf
     flow.magnitudes[count] = 0.0
     return np.inf if flow.now.undefined else worst
@@ -58,13 +57,9 @@ def _dopri5_stages(equations: Equations, flow: Flow) -> None:
     for i in range(count + 1):
         increment = h * stage_sum(tableaux.DOPRI5_A[6], stages, 6, i)
         before = h * stage_sum(tableaux.DOPRI5_A[5], stages, 5, i)
-        stages[1, i], stages[2, i], stages[3, i], stages[4, i], stages[5, i] = (
-            increment,
-            h * stage_sum(tableaux.DOPRI5_E, stages, 7, i),
-            h * stage_sum(tableaux.DOPRI5_D, stages, 7, i),
-            increment - before,
-            stages[6, i] - stages[5, i],
-        )
+        error, dense = h * stage_sum(tableaux.DOPRI5_E, stages, 7, i), h * stage_sum(tableaux.DOPRI5_D, stages, 7, i)
+        stages[1, i], stages[2, i], stages[3, i] = increment, error, dense
+        stages[4, i], stages[5, i] = increment - before, stages[6, i] - stages[5, i]
 
 
 @kernel

@@ -50,9 +50,8 @@ def _at_rest(equations: Equations, flow: Flow) -> bool:
     for i in range(count):
         size = flow.magnitudes[i]
         for j in range(count):
-            size += abs(flow.jacobian[i, j]) * (
-                1.0 if equations.log_scale[j] else abs(flow.values[equations.moving[j]])
-            )
+            scale = 1.0 if equations.log_scale[j] else abs(flow.values[equations.moving[j]])
+            size += abs(flow.jacobian[i, j]) * scale
         if abs(flow.stages[0, i]) > 1e-14 * size or not size < np.inf or flow.depth[i] != 0:
             return False
     return True

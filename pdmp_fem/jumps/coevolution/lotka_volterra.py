@@ -31,17 +31,11 @@ class LotkaVolterra(NamedTuple):
 
 
 def new_lotka_volterra(capacity: int) -> LotkaVolterra:
-    return LotkaVolterra(
-        np.zeros(capacity),
-        np.zeros((capacity, capacity)),
-        np.zeros(capacity),
-        np.zeros((capacity, 2 * capacity + 2)),
-        np.zeros(capacity, np.int64),
-        np.zeros((capacity, capacity)),
-        np.zeros((2, capacity, capacity)),
-        np.zeros(capacity, np.int64),
-        np.zeros((10, capacity)),
-    )
+    growth, densities = np.zeros((2, capacity))
+    matrix, factors = np.zeros((2, capacity, capacity))
+    basis, pivots = np.zeros((2, capacity), np.int64)
+    tableau, powers = np.zeros((capacity, 2 * capacity + 2)), np.zeros((2, capacity, capacity))
+    return LotkaVolterra(growth, matrix, densities, tableau, basis, factors, powers, pivots, np.zeros((10, capacity)))
 
 
 @kernel

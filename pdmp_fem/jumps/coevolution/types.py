@@ -72,9 +72,8 @@ def allocate(model: Model, capacity: int, rows: int, equilibria: bool) -> tuple[
     width, now = model.initial_traits.shape[1], new_record("time value", "jumps types rows fault countdown failures")
     own = np.zeros(capacity, np.int64), np.zeros((capacity, width)), *np.zeros((4, capacity))
     effects = np.zeros((capacity, capacity + 8))  # So that a column does not fall in one set of the cache.
-    types = Types._make(
-        (now, new_stream(), np.zeros(1), *own, effects, np.zeros(capacity), np.zeros((rows, 3 + width)))
-    )
+    varying, records = np.zeros(capacity), np.zeros((rows, 3 + width))
+    types = Types._make((now, new_stream(), np.zeros(1), *own, effects, varying, records))
     series, system = np.zeros(4 + 2 * model.traits.sum()), new_lotka_volterra(capacity * equilibria)
     return types, Work(np.zeros(capacity), np.zeros((3, width)), np.zeros(3), series, system)
 

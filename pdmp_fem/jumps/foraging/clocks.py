@@ -7,7 +7,7 @@ whose bound is too loose, as near the end of a uniform law, gets a narrower band
 import numpy as np
 
 from pdmp_fem.compiled.kernels import inline, kernel
-from pdmp_fem.formulas.intervals import enclose_one
+from pdmp_fem.formulas.intervals import Interval, enclose_one
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.foraging import population as codes
 from pdmp_fem.jumps.foraging.durations import EXPONENTIAL, FIXED, OWN_HAZARD, PARETO, age_times_hazard, end_after
@@ -18,6 +18,7 @@ from pdmp_fem.jumps.streams import quick_exponential, uniform
 # A band's relative width; and the chance of accepting a candidate under which a bound is too loose.
 _BAND, _ACCEPTANCE = 0.125, 0.1
 _YOUNGEST = 1e-300  # A hazard may be infinite at age 0.
+Band = tuple[int, int]  # The least and the greatest count of prey.
 
 
 @inline
@@ -54,9 +55,7 @@ def vital_rates(model: Model, population: Population, work: Work, state: int, ag
 
 
 @kernel
-def _enclose(
-    model: Model, work: Work, program: int, ages: tuple[float, float], band: tuple[int, int]
-) -> tuple[float, float]:
+def _enclose(model: Model, work: Work, program: int, ages: Interval, band: Band) -> Interval:
     """Bounds on one of the model's `programs`, over an interval of ages and a band of prey counts."""
     work.low[0], work.high[0] = ages
     work.low[1], work.high[1] = band[0] / model.prey_scale, band[1] / model.prey_scale
@@ -65,14 +64,7 @@ def _enclose(
 
 @kernel
 def _thin(
-    model: Model,
-    population: Population,
-    work: Work,
-    program: int,
-    age: float,
-    rate: float,
-    band: tuple[int, int],
-    unit: float,
+    model: Model, population: Population, work: Work, program: int, age: float, rate: float, band: Band, unit: float
 ) -> tuple[float, float]:
     """The next candidate's age, and the bound on the rate that it was drawn with.
 
@@ -90,12 +82,12 @@ def _thin(
 
 
 @inline
-def _around(count: int, width: float) -> tuple[int, int]:
+def _around(count: int, width: float) -> Band:
     return int(np.ceil(count / (1 + width))), int(count * (1 + width))
 
 
 @inline
-def _band_of(population: Population, who: int) -> tuple[int, int]:
+def _band_of(population: Population, who: int) -> Band:
     predator = population.predators[who]
     if predator.narrowing:
         return predator.low, predator.high

@@ -61,9 +61,8 @@ def age_times_hazard(functions: Specials, law: int, shape: float, age: float) ->
     if law == GAMMA:
         scaled = shape * age
         left = special(functions.gammaincc, (shape, scaled))
-        return (
-            np.exp(shape * np.log(scaled) - scaled - math.lgamma(shape)) / left if left > _TAIL else scaled - shape + 1
-        )
+        age_times_density = np.exp(shape * np.log(scaled) - scaled - math.lgamma(shape))
+        return age_times_density / left if left > _TAIL else scaled - shape + 1
     if law == WEIBULL:
         return _weibull_cumulative_hazard(shape, age)
     if law == LOGNORMAL:
