@@ -19,6 +19,11 @@ _STIFF = 2000  # Possible jumps in a stretch, past which an implicit method is c
 
 
 class TimeDependent(Protocol):
+    """A chain on counts whose rates or forced jumps use the time."""
+
+    def breaks(self) -> Sequence[float]:
+        """Times between which the rates are smooth and the moves fixed."""
+
     def jumps(self, states: Integers, time: float) -> tuple[Floats, Integers]:
         """Each jump's rate and move in each state, at this time."""
 
@@ -27,14 +32,10 @@ class TimeDependent(Protocol):
 
 
 def time_dependent_law(
-    states: Integers,
-    process: TimeDependent,
-    breaks: Sequence[float],
-    times: Sequence[float],
-    tolerance: float,
-    capacity: float,
+    states: Integers, process: TimeDependent, times: Sequence[float], tolerance: float, capacity: float
 ) -> tuple[Integers, Law]:
-    """The states and their law at each time. Between two `breaks`, the rates must be smooth and the moves fixed."""
+    """The states and their law at each time. It is integrated from each of the process's `breaks` to the next."""
+    breaks = process.breaks()
     law, occupation, lost, saved = np.ones(1), np.zeros(1), 0.0, list[Floats]()
     for done, (start, end) in enumerate(pairwise(breaks)):
         last = max(start, end * (1 - 1e-14))  # A break may be a few rounding errors late.

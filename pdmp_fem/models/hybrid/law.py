@@ -77,8 +77,7 @@ def solve(point: Point, number: int) -> Piece:
             late = long_run(chain, settings.tolerance, True, lambda: generator.stop_met)
             states = chain.states[: laws.states_of_use(law, late)]
         else:
-            breaks = generator.breaks()
-            states, law = time_dependent_law(start, generator, breaks, settings.times, settings.tolerance, capacity)
+            states, law = time_dependent_law(start, generator, settings.times, settings.tolerance, capacity)
             late = LongRun(*np.full((3, len(states)), np.nan))
     except TooManyStates as error:
         raise laws.too_large(error.args[0], capacity, sampler) from None
