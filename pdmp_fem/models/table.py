@@ -1,5 +1,6 @@
 """Reading a study's values, and noting every mistake with its key."""
 
+import dataclasses
 import inspect
 import math
 import numbers
@@ -18,20 +19,15 @@ from pdmp_fem.formulas.parser import CONSTANTS, NAME, WORDS, FormulaError, parse
 RESERVED = ("t", "time", "path", *WORDS)
 
 
+@dataclasses.dataclass(eq=False)
 class Table:
     """A table of a study, at one point of its sweep. After a mistake, a reader returns a harmless stand-in."""
 
-    def __init__(
-        self,
-        values: Mapping[str, Any],
-        parameters: Mapping[str, float],
-        prefix: str = "",
-        mistakes: list[str] | None = None,
-        called_with: set[str] | None = None,
-    ) -> None:
-        self.values, self.parameters, self.prefix = values, parameters, prefix
-        self.mistakes = [] if mistakes is None else mistakes
-        self.called_with = set() if called_with is None else called_with  # The parameters that functions take.
+    values: Mapping[str, Any]
+    parameters: Mapping[str, float]
+    prefix: str = ""
+    mistakes: list[str] = dataclasses.field(default_factory=list)
+    called_with: set[str] = dataclasses.field(default_factory=set)  # The parameters that functions take.
 
     def inner(self, label: str, values: Any = None) -> "Table":
         values = self.values.get(label, {}) if values is None else values
