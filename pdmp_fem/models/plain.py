@@ -43,9 +43,8 @@ class PlainEnsemble(Simulator):
             return state_piece(self.number, request.first, self)
         numbers, sums = range(request.first, request.first + len(paths.status)), PairwiseSum()
         variables = series_variables(self.about, paths.series, ("path", "time"))
-        variables |= ending_variables(
-            ("path",), paths.jumps[None], paths.status[None], paths.end_time[None], self.JUMPS
-        )
+        endings = paths.jumps[None], paths.status[None], paths.end_time[None]
+        variables |= ending_variables(("path",), *endings, self.JUMPS)
         cut = 1.0 * (paths.status == TOO_MANY_JUMPS)
         sums.add_paths(numbers, {"cut": cut, "duration": paths.end_time.copy(), "tallies": paths.tallies})
         sums.add_whole(self.take_sums())
@@ -103,8 +102,7 @@ class PlainJob:
     def _ensemble_of(self, number: int) -> PlainEnsemble:
         if getattr(self._own, "number", None) != number:
             self._own.ensemble, self._own.number = self._ensemble(self.points[number], number), number
-        ensemble: PlainEnsemble = self._own.ensemble
-        return ensemble
+        return self._own.ensemble
 
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
         return self._ensemble_of(setup.points[0]).piece(Request(seed, paths.start, halt), len(paths), state)

@@ -125,10 +125,8 @@ def canonical(point: Point, number: int) -> Piece:
         if names(rate)
     }
     ends: list[Expression] = [("<=", residents.supply, residents.need), *(("<", _SLACK, e) for e in excesses.values())]
-    living: list[list[Living]] = [
-        [(("max", residents.prey, 0.0), sides[0].traits)],
-        [(residents.predators, sides[-1].traits)] * hunted,
-    ]
+    prey: Living = ("max", residents.prey, 0.0), sides[0].traits
+    living: list[list[Living]] = [[prey], [(residents.predators, sides[-1].traits)] * hunted]
     forced = tuple(channel for side in sides for channel in _returns_to_bounds(side))
     try:
         piece, end, traits = solve(point, number, initial or {"nothing": 0.0}, derivatives, living, forced, ends)

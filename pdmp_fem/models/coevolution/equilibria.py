@@ -109,13 +109,11 @@ def _other_equilibrium(system: System, densities: Floats) -> tuple[Floats | None
         LinearConstraint(np.hstack([scaled, one]), -np.inf, offsets + 1),
         LinearConstraint(np.hstack([one, -one]), -np.inf, 0),
     ]
+    kinds, bounds, cost = np.repeat([0, 1], size), Bounds(0, 1), np.zeros(2 * size)
     present = densities > 0
     for _ in range(_CANDIDATES):
         constraints.append(LinearConstraint(np.append(np.zeros(size), 1 - 2 * present), 1 - present.sum(), np.inf))
-        kinds, options = np.repeat([0, 1], size), {"node_limit": _NODES}
-        found = milp(
-            np.zeros(2 * size), constraints=constraints, integrality=kinds, bounds=Bounds(0, 1), options=options
-        )
+        found = milp(cost, constraints=constraints, integrality=kinds, bounds=bounds, options={"node_limit": _NODES})
         if found.x is None:
             return None, found.status == 2
         present, other = found.x[size:] > 0.5, np.zeros(size)
@@ -131,11 +129,8 @@ def chosen_equilibrium(system: System, start: Floats) -> tuple[Floats, float, st
     """An equilibrium; 1 if it is the only one, 0 if not and NaN if unknown; and what to tell the user."""
     densities = equilibrium(system)
     if _is_in_continuum(system, densities):
-        return (
-            densities,
-            0.0,
-            "The equilibrium is not unique: it is one of a continuum, as some types are all but alike.",
-        )
+        text = "The equilibrium is not unique: it is one of a continuum, as some types are all but alike."
+        return densities, 0.0, text
     other, complete = (None, True) if _is_monotone(system) else _other_equilibrium(system, densities)
     if other is None and complete:
         return densities, 1.0, ""

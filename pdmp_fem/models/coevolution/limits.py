@@ -54,9 +54,8 @@ def solve(
 
     def path(times: Sequence[float]) -> tuple[Floats, int, float, int]:
         stop = total(conditions, "or") if conditions else None
-        return HybridEnsemble(
-            ode(settings._replace(times=tuple(times)), initial, derivatives, shown, stop, forced), number
-        ).only_path()
+        process = ode(settings._replace(times=tuple(times)), initial, derivatives, shown, stop, forced)
+        return HybridEnsemble(process, number).only_path()
 
     values, status, end, _ = path(settings.times)
     after = path([end])[0] if ends and status == STOPPED and end > settings.times[-1] else values[:0]

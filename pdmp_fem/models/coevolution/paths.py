@@ -124,10 +124,8 @@ class CoevolutionEnsemble(PlainEnsemble):
             return RunError(
                 f"{key}: a million mutants in a row fell outside them, {when}. Lower the mutation's variance."
             )
-        formula = point.formulas[key]
-        traits = ", ".join(
-            f"{name} = {self.sampler.work.values.flat[self.slots[name]]:.6g}" for name in sorted(names(formula))
-        )
+        used, values = sorted(names(point.formulas[key])), self.sampler.work.values
+        traits = ", ".join(f"{name} = {values.flat[self.slots[name]]:.6g}" for name in used)
         needed = "from 0 to 1" if key.endswith("probability") else "finite, and 0 or more"
         return RunError(
             f"{key} is {now['value']:.6g} for a mutant {when}, with {traits}. It must be {needed}: give the traits "

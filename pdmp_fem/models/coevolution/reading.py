@@ -84,26 +84,17 @@ def read(study: Table, settings: Settings) -> Point:
     x, y = _read_traits(prey), _read_traits(predators)
     others, series = [trait + OTHER for trait in x], _series([*x, *y])
     study.reserve([*series, *others])
-    traits = [
-        (f"{table.prefix}traits", trait, "a trait's") for table, own in ((prey, x), (predators, y)) for trait in own
-    ]
+    traits = [(f"{t.prefix}traits", trait, "a trait's") for t, own in ((prey, x), (predators, y)) for trait in own]
     study.claim_names([*_RESULTS, *series, *others], traits)
     scaled = method in ("exact", "substitution", "canonical")
     formulas = {
         prey: {"birth": x, "death": x, "competition": [*x, *others]},
         predators: {"predation": [*x, *y], "conversion": [*x, *y], "death": y},
     }
-    point = Point(
-        settings,
-        study.scale() if scaled else 1.0,
-        (_read_side(prey, "prey", x, scaled), _read_side(predators, "predator", y, scaled)),
-        {
-            t.prefix + k: t.formula(k, variables=known) or 0.0
-            for t, keys in formulas.items()
-            for k, known in keys.items()
-        },
-        study.stop(series, bool(settings.times)),
-    )
+    scale = study.scale() if scaled else 1.0
+    sides = _read_side(prey, "prey", x, scaled), _read_side(predators, "predator", y, scaled)
+    rates = {t.prefix + k: t.formula(k, variables=known) or 0.0 for t in formulas for k, known in formulas[t].items()}
+    point = Point(settings, scale, sides, rates, study.stop(series, bool(settings.times)))
     if not study.mistakes:
         _check_start(study, point)
     return point
@@ -206,10 +197,8 @@ def _check_canonical(study: Table, point: Point) -> None:
         if len(side.densities) > 1:
             study.refuse(f"{side.key}.initial", f"'canonical' follows one type on each side. Keep one, {instead}")
         if any(len(side.bounded_with(k)) > _MAX_CORNER for k in range(len(side.traits))):
-            study.refuse(
-                f"{side.key}.bounds",
-                f"'canonical' keeps those of up to {_MAX_CORNER} traits that mutate together. Give fewer, {instead}",
-            )
+            problem = f"'canonical' keeps those of up to {_MAX_CORNER} traits that mutate together"
+            study.refuse(f"{side.key}.bounds", f"{problem}. Give fewer, {instead}")
     if not prey.densities.any():
         study.refuse("prey.initial", "has the density 0, so there is no resident to follow. Give a positive one.")
     competition, resident = point.rates["prey.competition"], dict(zip(prey.traits, prey.types[0], strict=True))
@@ -221,8 +210,5 @@ def _check_canonical(study: Table, point: Point) -> None:
         tangent = value + slope * (mutants - resident[trait])
         far, near = np.fmax.reduce(np.abs(evaluate(competition, resident | {trait: mutants}) - tangent), axis=1)
         if variance and trait + OTHER in names(competition) and not near <= 0.008 * far + 1e-13 * value:
-            study.refuse(
-                "prey.competition",
-                f"has a kink or a step where {trait} = {trait}{OTHER}, but 'canonical' needs its derivative there. "
-                f"Smooth it, {instead}",
-            )
+            problem = f"has a kink or a step where {trait} = {trait}{OTHER}, but 'canonical' needs its derivative there"
+            study.refuse("prey.competition", f"{problem}. Smooth it, {instead}")

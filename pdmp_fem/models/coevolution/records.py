@@ -12,6 +12,5 @@ def record_variables(side: Side, rows: Floats) -> dict[str, Variable]:
     about = {f"{side.kind}_time": "When this type was alive", f"{side.kind}_density": "Its density then"}
     about |= dict.fromkeys(side.traits, "Its trait")
     rows = rows if len(rows) else np.full((1, len(about)), np.nan)
-    return {
-        name: of_point(rows[:, k].copy(), text, f"{side.kind}_record") for k, (name, text) in enumerate(about.items())
-    }
+    dim = f"{side.kind}_record"
+    return {name: of_point(rows[:, k].copy(), text, dim) for k, (name, text) in enumerate(about.items())}

@@ -52,9 +52,8 @@ def _with_one_path_first(point: xr.Dataset) -> xr.Dataset:
 def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> Any:
     """Draw a density over two traits. It is rasterised, or a fine mesh would make a PDF too heavy to open."""
     values = np.nan_to_num(values[: len(mesh.nodes)])
-    image = axes.tripcolor(
-        *mesh.nodes.T, mesh.simplices, values, shading="gouraud", cmap=_COLOURS, vmin=0, vmax=top or 1, rasterized=True
-    )
+    colours = {"cmap": _COLOURS, "vmin": 0, "vmax": top or 1}
+    image = axes.tripcolor(*mesh.nodes.T, mesh.simplices, values, shading="gouraud", rasterized=True, **colours)
     axes.margins(0)
     axes.locator_params(axis="x", nbins=4)
     if 1 / 2 < np.divide(*np.ptp(mesh.nodes, axis=0)) < 2:
@@ -161,9 +160,8 @@ def _stationary(result: xr.Dataset, figure: Figure) -> None:
         values, *positions = np.array(peaks).reshape(-1, 1 + len(traits)).T
         for axes, position in zip(others, positions, strict=True):
             size = 3 + 2 * (len(lines) - 1 - number)  # Rings, so that peaks at one place all show.
-            axes.plot(
-                values, position, "o", markersize=size, fillstyle="none" if size > 3 else "full", color=f"C{number}"
-            )
+            fill = "none" if size > 3 else "full"
+            axes.plot(values, position, "o", markersize=size, fillstyle=fill, color=f"C{number}")
     for axes, trait in zip(others, traits, strict=True):
         low, high = float(result[trait].min()), float(result[trait].max())
         axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)

@@ -55,9 +55,8 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
 
     alike: dict[object, list[int]] = {}
     for row, point in enumerate(own):
-        alike.setdefault(
-            (point.competition, *(prey.predation for prey in point.prey), *point.integrals.values()), []
-        ).append(row)
+        fields = point.competition, *(prey.predation for prey in point.prey), *point.integrals.values()
+        alike.setdefault(fields, []).append(row)
     series = Series(own[0], discrete.middle)
     coordinates, raw = np.empty((len(own), modes.basis.shape[1])), np.empty((len(own), len(series.observables)))
     notes, in_outputs = list[Note](), 0.0
@@ -99,11 +98,8 @@ def solve(discrete: Discrete, group: Group, points: Sequence[Point], numbers: Se
     if space.dimension == 1:
         rates = members.weights @ np.array([part.growth(space.nodes) for part in members.parts])
         variables["growth_rate"] = Variable((POINT, "node"), rates, "R, for the picture")
-    comm = discrete.assembly.comm
-    facts = {
-        "error_mesh": max(float(relative.max()), in_outputs),
-        "ranks_in_one_solve": 1 if comm is None else comm.size,
-    }
+    ranks = 1 if discrete.assembly.comm is None else discrete.assembly.comm.size
+    facts = {"error_mesh": max(float(relative.max()), in_outputs), "ranks_in_one_solve": ranks}
     return Piece("solved", list(numbers), variables, notes=notes, facts=facts)
 
 

@@ -44,12 +44,8 @@ def prey_at_balance(point: Point, responses: Responses) -> tuple[list[float], li
     roots = []
     for k in range(1, _LEVELS - 1):
         side, (before, here, after) = signs[k - 1], signs[k - 1] * psi[k - 1 : k + 2]
-        if (
-            side * signs[k + 1] > 0
-            and -noise <= here < before - noise
-            and here <= after
-            and here < before + after - 2 * here
-        ):
+        is_minimum = -noise <= here < before - noise and here <= after
+        if side * signs[k + 1] > 0 and is_minimum and here < before + after - 2 * here:
             span = levels[k - 1], levels[k + 1]
             dip = minimize_scalar(lambda x, side=side: side * value(x), bounds=span, options={"xatol": 1e-12 * span[0]})
             brackets += [(span[0], dip.x), (dip.x, span[1])] * bool(dip.fun < -noise)

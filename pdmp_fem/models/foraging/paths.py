@@ -64,9 +64,8 @@ class ForagingEnsemble(PlainEnsemble):
         ages = np.zeros((len(point.settings.times), 2, len(ages)))
         work, self._capacity = codes.Work(*map(np.zeros, (2, 2, 2, 3)), ages), 4 * self.model.predators + 256  # type: ignore[call-arg]
         stop, recorder = stop_condition(point.stop, SERIES), new_recorder(point.settings.times)
-        super().__init__(
-            Foraging(self.model, new_population(ages, self._capacity), work, stop, recorder), number, SERIES
-        )
+        sampler = Foraging(self.model, new_population(ages, self._capacity), work, stop, recorder)
+        super().__init__(sampler, number, SERIES)
 
     def take_sums(self) -> Sums:
         ages = self.sampler.work.ages.copy()
@@ -93,12 +92,9 @@ class ForagingEnsemble(PlainEnsemble):
         now = self.sampler.state.now
         phase, key = self.point.phases[now["state"]], codes.KEYS[now["fault"]]
         needed = {"shape": f"finite, and above {LEAST_SHAPE.get(phase.law)}", "birth": "finite, and 0 or more"}
-        where = (
-            f"t = {now['time']:.6g}, with prey = {now['prey'] / self.point.scales[0]:.6g} and age = {now['age']:.6g}"
-        )
-        return RunError(
-            f"{phase.name}.{key} is {now['value']:.6g} at {where}. It must be {needed.get(key, '0 or more')}."
-        )
+        prey, wanted = now["prey"] / self.point.scales[0], needed.get(key, "0 or more")
+        where = f"t = {now['time']:.6g}, with prey = {prey:.6g} and age = {now['age']:.6g}"
+        return RunError(f"{phase.name}.{key} is {now['value']:.6g} at {where}. It must be {wanted}.")
 
     def conclude(self, sums: Sums) -> Piece:
         density = sums["ages"] / (np.diff(self.model.edges) * self.point.scales[1] * self.point.settings.paths)

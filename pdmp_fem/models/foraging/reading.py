@@ -57,24 +57,17 @@ def read(study: Table, settings: Settings) -> Point:
     prey, predators, run = study.inner("prey"), study.inner("predators"), study.inner("run")
     study.reserve([*SERIES, "age"])
     study.claim_names([*SERIES, *ENDINGS, *_RESULTS.split()], [])
-    density = prey.number("initial")
-    point = Point(
-        settings,
-        density,
-        predators.number("initial"),
-        (prey.scale(), predators.scale()) if settings.paths else (1.0, 1.0),
-        prey.number("birth"),
-        prey.number("death"),
-        tuple(_read_phase(study.inner(name), name, density) for name in STATES if name in study.values),
-        study.stop(SERIES, bool(settings.times)),
-        _read_ages(run) if settings.times and "ages" in run.values else None,
-    )
-    for table, count, most in zip((prey, predators), point.scales, (2**53, _MAX_PREDATORS), strict=True):
-        if settings.paths and count * table.number("initial") > most:
-            table.refuse(
-                "scale", f"gives more than {most:.0e} individuals. Lower it, or use run.method = 'mean-field'."
-            )
-    return point
+    densities = prey.number("initial"), predators.number("initial")
+    scales = (prey.scale(), predators.scale()) if settings.paths else (1.0, 1.0)
+    birth, death = prey.number("birth"), prey.number("death")
+    phases = tuple(_read_phase(study.inner(name), name, densities[0]) for name in STATES if name in study.values)
+    stop = study.stop(SERIES, bool(settings.times))
+    ages = _read_ages(run) if settings.times and "ages" in run.values else None
+    for table, scale, most in zip((prey, predators), scales, (2**53, _MAX_PREDATORS), strict=True):
+        if settings.paths and scale * table.number("initial") > most:
+            fix = "Lower it, or use run.method = 'mean-field'."
+            table.refuse("scale", f"gives more than {most:.0e} individuals. {fix}")
+    return Point(settings, *densities, scales, birth, death, phases, stop, ages)
 
 
 def _read_ages(run: Table) -> tuple[float, ...]:
@@ -106,9 +99,8 @@ def _read_phase(table: Table, name: str, prey: float) -> Phase:
         found = _at_any_age(found, prey or 1.0) if "age" in names(found) else found
         if prey or "prey" not in names(found):
             value = float(evaluate(found, {"prey": prey, "age": 1e-100}))
-            if not (value >= 0 if least is None else least < value < math.inf) or (
-                key == "birth" and found == math.inf
-            ):
+            in_range = value >= 0 if least is None else least < value < math.inf
+            if not in_range or (key == "birth" and found == math.inf):
                 needed = "0 or more" if least is None else f"finite, and above {least:g}"
                 table.refuse(key, f"is {value:.6g}{' at the start' * bool(names(found))}, and must be {needed}.")
             elif key in ("birth", "death") and "age" in names(found) and 1e94 < value < math.inf:

@@ -53,14 +53,10 @@ class Process:
         accuracy = max(settings.tolerance / (1 if drawn else 1000), 1e-13)
         # A law must know when these change with the time.
         amounts = [effect.amount for jump in self.jumps for effect in jump.effects if self.method == "law"]
-        self.main = self.fast = Formulation(
-            variables,
-            self.slopes,
-            accuracy,
-            [jump.trigger for jump in drawn],
-            [*(jump.trigger for jump in forced), point.stop or 0.0, *amounts],
-            {effect.variable for jump in drawn for effect in jump.effects} if stepped else (),
-        )
+        conditions = [*(jump.trigger for jump in forced), point.stop or 0.0, *amounts]
+        noisy = {effect.variable for jump in drawn for effect in jump.effects if stepped}
+        triggers = [jump.trigger for jump in drawn]
+        self.main = self.fast = Formulation(variables, self.slopes, accuracy, triggers, conditions, noisy)
         if self.averaged:
             frozen = {name: replace(slope, {"t": _FROZEN_TIME}) for name, slope in self.flowing.items()}
             self.fast = Formulation([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
@@ -81,9 +77,8 @@ class Process:
         recorder = new_recorder(settings.times, self.system.channels.series, self.system.channels.constants)
         self.state, self.work = allocate(self.system, self.fast.equations, len(rates))
         # The stop is one of the conditions, as it must be judged among the forced jumps.
-        self.sampler = (Diffusion if stepped else Exact)(
-            self.system, self.state, self.work, stop_condition(None), recorder
-        )
+        kind = Diffusion if stepped else Exact
+        self.sampler = kind(self.system, self.state, self.work, stop_condition(None), recorder)
 
     def _mean_drift(self) -> dict[str, Expression]:
         terms = {name: [self.slopes.get(name, 0.0)] for name in self.point.initial}

@@ -90,12 +90,13 @@ def read(study: Table, settings: Settings) -> Point:
     counts, define = study.section("counts", "N = 10"), study.section("define", 'name = "formula"')
     continuous = {name: study.inner(f"continuous.{name}", keys) for name, keys in study.values["continuous"].items()}
     variables = [*counts.values, *continuous]
-    if not 0 < len(variables) + len(define.values) <= MAX_VARIABLES or not variables:
-        problem = f"with [continuous] and [define], there are {len(variables) + len(define.values):,} names"
+    named, jumps = len(variables) + len(define.values), len(study.values["jumps"])
+    if not variables or named > MAX_VARIABLES:
+        problem = f"with [continuous] and [define], there are {named:,} names"
         study.refuse("counts", f"{problem}. Give at least one variable, and at most {MAX_VARIABLES:,} names.")
-    if len(study.values["jumps"]) > MAX_JUMPS:
-        study.refuse("jumps", f"there are {len(study.values['jumps']):,}, and the limit is {MAX_JUMPS:,}.")
-    if not variables or len(variables) + len(define.values) > MAX_VARIABLES or len(study.values["jumps"]) > MAX_JUMPS:
+    if jumps > MAX_JUMPS:
+        study.refuse("jumps", f"there are {jumps:,}, and the limit is {MAX_JUMPS:,}.")
+    if not variables or named > MAX_VARIABLES or jumps > MAX_JUMPS:
         study.finish()
     owners = {"counts": "a count's", "continuous": "a continuous variable's", "define": "a defined formula's"}
     parts = zip(owners.items(), (counts.values, continuous, define.values), strict=True)
