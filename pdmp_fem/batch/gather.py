@@ -19,9 +19,8 @@ def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[l
     found = without_repeats(store.scan(), job.paths)
     shared = [saved for saved in found if saved.outline.kind == "shared"][:1]
     solved = {saved.outline.points[0]: saved for saved in found if saved.outline.kind == "solved"}
-    _require(
-        {point for saved in solved.values() for point in saved.outline.points} >= {p for b in job.blocks for p in b}
-    )
+    done = {point for saved in solved.values() for point in saved.outline.points}
+    _require(all(map(done.issuperset, job.blocks)))
     pieces = [*shared, *solved.values()]
     if not job.paths:
         return [*shared, *on_common_states(list(solved.values()), taken)], []
@@ -42,9 +41,8 @@ def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[l
         seconds = sum(saved.outline.facts.get("seconds_paths", 0) for saved in parts)
         # With the variables' descriptions, and none of their values.
         empty = {name: v._replace(values=v.values[:, :0]) for name, v in parts[0].outline.variables.items()}
-        whole = Piece(
-            "paths", [point], empty, arrays=sums.arrays(), facts={"seconds_paths": seconds}, paths=range(job.paths)
-        )
+        facts = {"seconds_paths": seconds}
+        whole = Piece("paths", [point], empty, arrays=sums.arrays(), facts=facts, paths=range(job.paths))
         private.append(scratch.add(whole))
     scratch.close()
     return pieces, private
@@ -55,16 +53,14 @@ def without_repeats(found: list[Saved], paths: int) -> list[Saved]:
     groups: dict[tuple[object, ...], list[Saved]] = {}
     for saved in sorted(found, key=lambda saved: (saved.outline.points, saved.outline.paths.start)):
         groups.setdefault((saved.outline.kind, *saved.outline.points), []).append(saved)
-    return [
-        s for (kind, *_), group in groups.items() for s in (_disjoint(group, paths) if kind == "paths" else group[:1])
-    ]
+    kept = (_disjoint(group, paths) if kind == "paths" else group[:1] for (kind, *_), group in groups.items())
+    return [saved for group in kept for saved in group]
 
 
 def _disjoint(pieces: list[Saved], paths: int) -> list[Saved]:
     """The disjoint pieces that hold the most paths between them, by weighted interval scheduling."""
-    pieces = sorted(
-        (saved for saved in pieces if saved.outline.paths.stop <= paths), key=lambda s: s.outline.paths.stop
-    )
+    pieces = [saved for saved in pieces if saved.outline.paths.stop <= paths]
+    pieces.sort(key=lambda saved: saved.outline.paths.stop)
     stops, most = [saved.outline.paths.stop for saved in pieces], [0]
     before = [bisect_right(stops, saved.outline.paths.start) for saved in pieces]
     for saved, count in zip(pieces, before, strict=True):

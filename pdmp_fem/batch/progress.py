@@ -43,13 +43,8 @@ def reporting(shown: bool) -> Iterator[Progress]:
         from rich import progress
         from rich.console import Console
 
-        columns = (
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            "{task.description}",
-        )
-        with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+        with progress.Progress(*columns, "{task.description}", console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task(f"setting up{_FIRST_RUN}", total=None)
 
             def draw(done: float, total: int) -> None:

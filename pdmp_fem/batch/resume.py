@@ -45,26 +45,20 @@ def _difference(study: Piece, identity: Identity) -> str | None:
     changed = [key for key in before | now if before.get(key) != now.get(key)]
     if identity.paths < saved["paths"] and not changed:
         return f"run.paths was {saved['paths']} and is now {identity.paths}, but can only grow"
-    return (
-        "; ".join(f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}" for key in changed)
-        or None
-    )
+    changes = (f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}" for key in changed)
+    return "; ".join(changes) or None
 
 
 def choose_start(journal: Journal, result: Path, identity: Identity, resume: bool, overwrite: bool) -> Start:
     """Start afresh, from the checkpoint or from the finished result; or refuse, if work would be lost unasked."""
     checkpoint = journal.study()
+    renaming, overwriting = f"choose another name with {option('output')}", option("overwrite")
     if not resume and not overwrite:
         if checkpoint:
-            raise StudyError(
-                f"{journal.folder} holds an unfinished run. "
-                f"Go on with {option('resume')}, or discard it with {option('overwrite')}."
-            )
+            fix = f"Go on with {option('resume')}, or discard it with {overwriting}."
+            raise StudyError(f"{journal.folder} holds an unfinished run. {fix}")
         if result.exists():
-            raise StudyError(
-                f"{result} exists. "
-                f"Replace it with {option('overwrite')}, or choose another name with {option('output')}."
-            )
+            raise StudyError(f"{result} exists. Replace it with {overwriting}, or {renaming}.")
     if resume and (checkpoint or result.exists()):
         pieces = [checkpoint] if checkpoint else private_pieces(result)
         if not pieces and overwrite:
@@ -72,7 +66,7 @@ def choose_start(journal: Journal, result: Path, identity: Identity, resume: boo
         if not pieces:
             raise StudyError(
                 f"{result} was saved by another program, which left out what it takes to go on from it. "
-                f"Choose another name with {option('output')}, or start afresh with {option('overwrite')}."
+                f"Choose another name with {option('output')}, or start afresh with {overwriting}."
             )
         study, *private = pieces
         source = journal.folder if checkpoint else result
@@ -81,8 +75,7 @@ def choose_start(journal: Journal, result: Path, identity: Identity, resume: boo
         if difference and not overwrite:
             raise StudyError(
                 f"{option('resume')}: the study is not the one in {source}: {difference}. "
-                f"Undo the change, choose another name with {option('output')}, "
-                f"or start afresh with {option('overwrite')}."
+                f"Undo the change, {renaming}, or start afresh with {overwriting}."
             )
         if not difference:
             if checkpoint:

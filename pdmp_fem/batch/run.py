@@ -169,9 +169,8 @@ class _Run:
 
         def coordinate() -> None:
             setups = [saved for saved in self.saved if saved.outline.kind == "solved"]
-            Coordinator(team, workers, self._ledger(sum(threads)), self.store, threads).run(
-                setups, self.options.progress
-            )
+            coordinator = Coordinator(team, workers, self._ledger(sum(threads)), self.store, threads)
+            coordinator.run(setups, self.options.progress)
 
         team.lead(coordinate)
 

@@ -21,14 +21,11 @@ def describe_unfinished(result: Path) -> str | None:
     journal.mark = mark_of(study)
     facts, saved = study.facts, without_repeats(journal.scan(), study.facts["paths"])
     sampled = [piece for piece in saved if piece.outline.kind == "paths"]
+    solved = [piece for piece in saved if piece.outline.kind == "solved"]
     if facts["paths"]:
-        done = sum(len(piece.outline.paths) for piece in sampled)
-        total = facts["points"] * facts["paths"]
-        what = "paths"
+        what, done, total = "paths", sum(len(p.outline.paths) for p in sampled), facts["points"] * facts["paths"]
     else:
-        done = sum(len(p.outline.points) for p in saved if p.outline.kind == "solved")
-        total = facts["points"]
-        what = "points"
+        what, done, total = "points", sum(len(p.outline.points) for p in solved), facts["points"]
     lines = [
         f"An unfinished run: {facts['model']}, {facts['method']}, seed {facts['seed']}",
         f"{done:,} of {total:,} {what} are saved in {journal.folder}. If it is not running, go on with --resume.",

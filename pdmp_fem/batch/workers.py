@@ -134,9 +134,8 @@ class Workers:
         except Exception as error:
             place = self.label(task.points[0])
             place += " or another point of its block" * (len(task.points) > 1)
-            raise in_context(
-                error, place, self._first_failing(setup, task.paths, shared.halt) if setup else task.paths
-            ) from error
+            paths = self._first_failing(setup, task.paths, shared.halt) if setup else task.paths
+            raise in_context(error, place, paths) from error
         seconds = piece.facts["seconds_paths" if setup else "seconds_solving"] = time.monotonic() - shared.since
         size = sum(variable.values.nbytes for variable in piece.variables.values())
         receipt = Receipt(task, piece.paths, seconds, size)

@@ -37,9 +37,8 @@ def run(options: Namespace) -> None:
         _require_other(output, options.study)
     try:
         with joined() as team, reporting(team.rank == 0 and not options.quiet) as report:
-            batch.run(
-                _order(options), batch.Options(output, options.threads, options.resume, options.overwrite, report), team
-            )
+            settings = batch.Options(output, options.threads, options.resume, options.overwrite, report)
+            batch.run(_order(options), settings, team)
     except KeyboardInterrupt:
         kept = f"Finished work is in {folder_of(output)}: go on with --resume." if folder_of(output).exists() else ""
         raise KeyboardInterrupt(kept) from None

@@ -64,9 +64,8 @@ def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
         elif slot.padding == -1:
             values = np.where(values < 0, np.nan, values)
         variables[name] = (slot.dims, values, _described(slot))
-    coordinates = {
-        name: variables.pop(name) for name, slot in layout.slots.items() if slot.example.role == "coordinate"
-    }
+    names = [name for name, slot in layout.slots.items() if slot.example.role == "coordinate"]
+    coordinates = {name: variables.pop(name) for name in names}
     return xr.Dataset(variables, layout.indexes() | coordinates, attributes(layout, pieces))
 
 

@@ -98,6 +98,4 @@ class Layout:
 def label(sweep: Sweep, point: int) -> str:
     """A sweep point's parameters, as text such as "g = 0.08, m = 0.3"."""
     indices = np.unravel_index(point, tuple(map(len, sweep.values())))
-    return ", ".join(
-        f"{name} = {values[int(k)]:.10g}" for (name, values), k in zip(sweep.items(), indices, strict=True)
-    )
+    return ", ".join(f"{name} = {sweep[name][int(k)]:.10g}" for name, k in zip(sweep, indices, strict=True))

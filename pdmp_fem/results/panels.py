@@ -51,9 +51,8 @@ def bands(axes: Any, point: xr.Dataset, names: Sequence[str], up: str) -> None:
         known = np.isfinite(values)
         shown, partial = known.any(axis=0) if whole else known.all(axis=0), partial or not known.all()
         kept, at = np.where(known, values, np.nan)[:, shown], times[shown]
-        (line,) = axes.plot(
-            at, np.nanmean(kept, axis=0), label=name, marker="o" if len(times) < 15 else None, markersize=3
-        )
+        marker = "o" if len(times) < 15 else None
+        (line,) = axes.plot(at, np.nanmean(kept, axis=0), label=name, marker=marker, markersize=3)
         low, high = np.nanquantile(kept, [0.05, 0.95], axis=0).reshape(2, -1) if shown.any() else (at, at)
         axes.fill_between(at, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
         if len(times) == 1:
@@ -101,9 +100,8 @@ def against_sweep(axes: Any, result: xr.Dataset, name: str, title: str) -> None:
         elif "path" in values.dims:
             bars = 2 * values.std("path", skipna=False).values[order] / np.sqrt(max(1, values.sizes["path"] - 1))
             values = values.mean("path", skipna=False)
-        axes.errorbar(
-            line[along].values[order], values.values[order], bars, marker="o", markersize=3, label=label or None
-        )
+        across, up = line[along].values[order], values.values[order]
+        axes.errorbar(across, up, bars, marker="o", markersize=3, label=label or None)
     sweep_axis(axes, result, title, name)
 
 

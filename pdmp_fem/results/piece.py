@@ -94,19 +94,13 @@ def _placeholder(dtype: str, shape: list[int]) -> NDArray[Any]:
 
 
 def _from_header(header: dict[str, Any], array: Callable[[str, list[int]], NDArray[Any]]) -> Piece:
-    return Piece(
-        header["kind"],
-        header["points"],
-        {
-            name: Variable(tuple(dims), array(*layout), *rest)
-            for name, (dims, layout, *rest) in header["variables"].items()
-        },
-        header["origin"],
-        {name: array(*layout) for name, layout in header["arrays"].items()},
-        [Note(*note) for note in header["notes"]],
-        header["facts"],
-        range(*header["paths"]),
-    )
+    variables = {
+        name: Variable(tuple(dims), array(*layout), *rest)
+        for name, (dims, layout, *rest) in header["variables"].items()
+    }
+    arrays = {name: array(*layout) for name, layout in header["arrays"].items()}
+    notes, paths = [Note(*note) for note in header["notes"]], range(*header["paths"])
+    return Piece(header["kind"], header["points"], variables, header["origin"], arrays, notes, header["facts"], paths)
 
 
 def read_record(file: BinaryIO, outline: bool = False) -> Piece | None:

@@ -41,9 +41,8 @@ def as_result(selection: Any) -> xr.Dataset:
             names = [*(series_names(result) if dim != "kept_path" else ()), *others]
             at, result = np.atleast_1d(result[dim].values), result.drop_vars(dim)
             order = dict.fromkeys((*swept(result), "path", "kept_path", "time", ...))
-            expanded = {
-                name: result[name].compute().expand_dims({dim: at}) for name in names if name in result.data_vars
-            }
+            present = [name for name in names if name in result.data_vars]
+            expanded = {name: result[name].compute().expand_dims({dim: at}) for name in present}
             result = result.assign({k: v.transpose(*order, missing_dims="ignore") for k, v in expanded.items()})
     return result
 
@@ -73,9 +72,8 @@ def draw_selection(result: xr.Dataset, figure: Figure) -> None:
 def _variable(array: xr.DataArray, axes: Any) -> None:
     """Draw a variable along its last dimensions: at the last time, and at the first of whatever else there is."""
     nodal = [name for name, values in array.coords.items() if "node" in values.dims and name != "node"]
-    drawn: list[Hashable] = [dim for dim in array.dims if array.sizes[dim] > 1][
-        -1 if nodal or "path" in array.dims else -2 :
-    ]
+    varying: list[Hashable] = [dim for dim in array.dims if array.sizes[dim] > 1]
+    drawn = varying[-1:] if nodal or "path" in array.dims else varying[-2:]
     array = array.isel({dim: -1 if dim == "time" else 0 for dim in array.dims if dim not in drawn})
     fixed = [str(name) for name, values in array.coords.items() if not values.dims and values.dtype.kind in "if"]
     name, title = str(array.name), panels.point_label(array, fixed)

@@ -12,16 +12,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _POINTS_SHOWN, _TYPES_SHOWN = 24, 8
-_SCALARS = (
-    "eigenvalue",
-    "gap",
-    "eigenvalue_error",
-    "decay_rate",
-    "mean_stop_time",
-    "leading_eigenvalue",
-    "stable",
-    "unique",
-)
+_STABILITY = ("leading_eigenvalue", "stable", "unique")
+_SCALARS = ("eigenvalue", "gap", "eigenvalue_error", "decay_rate", "mean_stop_time", *_STABILITY)
 
 
 def swept(result: "xr.Dataset") -> list[str]:
@@ -123,9 +115,7 @@ def _stops(point: "xr.Dataset") -> dict[str, str]:
 
 def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  " + "   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
-    ]
+    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def summary(result: "xr.Dataset") -> str:
@@ -154,9 +144,7 @@ def summary(result: "xr.Dataset") -> str:
         lines += _aligned([list(pair) for pair in _values(result).items()])
     if "error_positive" in facts:
         lines.append(f"The positive flow served {'where it was needed' if 'error_flow' in facts else 'throughout'}")
-    errors = [
-        f"{name.removeprefix('error_')} {value:.1g}" for name, value in facts.items() if name.startswith("error_")
-    ]
+    errors = [f"{name.removeprefix('error_')} {facts[name]:.1g}" for name in facts if name.startswith("error_")]
     if errors:
         lines.append(f"Estimated relative errors: {', '.join(errors)}")
     timing = f"Took {facts['seconds_elapsed']:.1f} s"

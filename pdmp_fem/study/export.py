@@ -33,9 +33,8 @@ def export_result(result: "xr.Dataset", output: Path, variable: str | None = Non
         with _replacing(output) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             write_csv(result, file, variable)
         return [output]
-    names = [
-        str(name) for name, values in result.data_vars.items() if "node" in values.dims and variable in (None, name)
-    ]
+    nodal_names = (str(name) for name, values in result.data_vars.items() if "node" in values.dims)
+    names = [name for name in nodal_names if variable in (None, name)]
     if not names or not has_mesh(result):
         raise StudyError(f"-o: {variable or 'this result'} has no values on the mesh. Export it to .csv.")
     if result["cells"].ndim > 2:
@@ -68,9 +67,8 @@ def _fields(data: "xr.Dataset") -> Iterator[tuple[str, Any]]:
     for name, array in data.data_vars.items():
         dims, values = array.dims[:-1], array.values
         for index in np.ndindex(values.shape[:-1]):
-            labels = [
-                f"{dim}={array[dim].values[k]:.10g}" for dim, k in zip(dims, index, strict=True) if array.sizes[dim] > 1
-            ]
+            places = zip(dims, index, strict=True)
+            labels = [f"{dim}={array[dim].values[k]:.10g}" for dim, k in places if array.sizes[dim] > 1]
             yield " ".join([str(name), *labels]), values[index]
 
 

@@ -82,9 +82,8 @@ def invasibility_plot(study: Study, trait: str, values: Any, output: str | os.Pa
         axes.contour(values, values, fitness, [0], colors="k", linewidths=0.8)
     figure.colorbar(image, label="the mutant's fitness: it invades where red", extend="min")
     axes.set(xlabel=f"resident's {trait}", ylabel=f"mutant's {trait}", facecolor="0.8")
-    axes.set_title(
-        "Pairwise invasibility" + "; grey: the resident cannot live" * bool(np.isnan(fitness).any()), size=10
-    )
+    grey = "; grey: the resident cannot live" if np.isnan(fitness).any() else ""
+    axes.set_title(f"Pairwise invasibility{grey}", size=10)
     if output is not None:
         figure.savefig(output)
     return figure

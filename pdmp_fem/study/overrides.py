@@ -32,19 +32,17 @@ def split_setting(setting: str) -> tuple[str, Any]:
 def override(study: dict[str, Any], key: str, value: Any, description: type, common: Collection[str]) -> None:
     top_keys = [*common, *(field.name for field in dataclasses.fields(description))]
     parameters = parameter_names(study)
-    path = key.split(".")
+    path, setting = key.split("."), f"{option('set')} {key}"
     if len(path) == 1 and key in parameters:
         if key in top_keys:
-            raise StudyError(
-                f"{option('set')} {key}: is both a parameter and a key. Write parameters.{key} or study.{key}."
-            )
+            raise StudyError(f"{setting}: is both a parameter and a key. Write parameters.{key} or study.{key}.")
         path = ["parameters", key]
     elif path[0].lower() == "study" and len(path) > 1:
         path = path[1:]
     elif path[0].lower() not in top_keys:
         inner = [full for full in (*flattened(study), *top_keys) if full.endswith(f".{key}")]
         hint = f"Did you mean '{inner[0]}'?" if inner else suggest(path[0], [*parameters, *top_keys])
-        raise StudyError(f"{option('set')} {key}: is neither a parameter nor a key of the study. {hint}")
+        raise StudyError(f"{setting}: is neither a parameter nor a key of the study. {hint}")
     path[0] = own_key(path[0], top_keys)
     path = ["run", *respelt_path(Run, path[1:])] if path[0] == "run" else respelt_path(description, path)
     if path[0] == "parameters" and len(path) == 2:
@@ -59,12 +57,10 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
             labels = entry_labels(table)
             places = {label: k for k, name in enumerate(labels) for label in (name, str(k + 1))}
             if part not in places:
-                raise StudyError(
-                    f"{option('set')} {key}: {path[depth - 1]} has no entry '{part}'. {suggest(part, labels)}"
-                )
+                raise StudyError(f"{setting}: {path[depth - 1]} has no entry '{part}'. {suggest(part, labels)}")
             place = places[part]
         elif not isinstance(table, dict):
-            raise StudyError(f"{option('set')} {key}: {'.'.join(path[:depth])} is a value, with no keys. Set it whole.")
+            raise StudyError(f"{setting}: {'.'.join(path[:depth])} is a value, with no keys. Set it whole.")
         if depth < len(path) - 1:
             table = table[place] if isinstance(table, list) else table.setdefault(place, {})
     table[place] = value

@@ -55,9 +55,8 @@ def _plot(result: Any, output: str | os.PathLike[str] | None, file: Path | None)
                 warnings.warn(text, StudyWarning, stacklevel=3)
             draw_selection(result, figure := Figure(layout="constrained", dpi=130))
     if "approximation" in result.attrs:
-        figure.supxlabel(
-            result.attrs["approximation"].replace(". ", ".\n" if figure.get_figwidth() < 9 else ". "), size=9
-        )
+        full_stop = ".\n" if figure.get_figwidth() < 9 else ". "
+        figure.supxlabel(result.attrs["approximation"].replace(". ", full_stop), size=9)
     if output is not None:
         figure.savefig(output)
     return figure

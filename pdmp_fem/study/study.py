@@ -37,11 +37,8 @@ _AVERAGED = "The limit as ε → 0 (the averaged process), whatever run.epsilon 
 def _require_storable(study: Table, settings: Settings, points: int) -> None:
     """Refuse a result that is too large, from its least size, before every point of a long sweep is read."""
     if (size := 8 * points * max(settings.paths, 1) * (len(settings.times) + 3)) > _MOST_BYTES:
-        study.refuse(
-            "run.paths",
-            f"the result would need over {readable_size(size)}, and the limit is {readable_size(_MOST_BYTES)}. "
-            "Lower run.paths, the times in run.save or the sweep's points.",
-        )
+        problem = f"the result would need over {readable_size(size)}, and the limit is {readable_size(_MOST_BYTES)}"
+        study.refuse("run.paths", f"{problem}. Lower run.paths, the times in run.save or the sweep's points.")
 
 
 class Study:
@@ -253,11 +250,8 @@ class Study:
         values = flattened(self._table) | {"sweep": list(self._sweep)}
         values = {key: value for key, value in values.items() if key not in ("run.paths", "run.seed")}
         identity = Identity(values, self._settings.seed, self._settings.paths)
-        idle = unused(self._table, self._sweep, self._called_with)
-        notes = [
-            Note(-1, f"sweep.{name}", f"sweep.{name}: nothing in the study uses it, so it changes nothing.")
-            for name in idle
-        ]
+        idle = [f"sweep.{name}" for name in unused(self._table, self._sweep, self._called_with)]
+        notes = [Note(-1, key, f"{key}: nothing in the study uses it, so it changes nothing.") for key in idle]
         return Order(self._model.make_job(self._points), self._sweep, identity, self._describe, notes)
 
     def _describe(self, seed: int) -> dict[str, Any]:

@@ -7,12 +7,7 @@ from typing import Any
 
 from pdmp_fem.errors import StudyError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _QUOTED = re.compile(r'''("""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)''')
 _HINTS = {
     "[“”‘’„«»]": 'Use straight quotes: "…".',
@@ -29,7 +24,7 @@ def decode(content: bytes, source: str) -> str:
     """The text of a file: by its byte-order mark or its zero bytes; else as UTF-8; else as Windows-1252."""
     head = content[:200]
     halves = ["utf-16-le"] * (0 in head[1::2]) + ["utf-16-be"] * (0 in head[::2])
-    marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]
+    marked = [name for name, marks in _MARKS.items() if content.startswith(marks)]
     for encoding in marked[:1] or halves or ["utf-8", "cp1252"]:
         try:
             text = content.decode(encoding).removeprefix("\ufeff")

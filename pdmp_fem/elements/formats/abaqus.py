@@ -69,9 +69,8 @@ def _elements(kind: str, rows: list[list[str]]) -> list[tuple[str, Any]]:
         raise unsupported(kind)
     entries = np.array([word for row in rows for word in row if word], np.int64)
     require_count(f"numbers for its {kind} elements", -(-len(entries) // (1 + width)) * (1 + width), len(entries))
-    return [
-        (family, entries.reshape(-1, 1 + width)[:, [1, 3, 2] if (family, width) == ("line", 3) else slice(1, None)])
-    ]
+    nodes = [1, 3, 2] if (family, width) == ("line", 3) else slice(1, None)
+    return [(family, entries.reshape(-1, 1 + width)[:, nodes])]
 
 
 def _placed(points: Floats, rows: list[list[str]]) -> Floats:

@@ -13,11 +13,9 @@ from pdmp_fem.elements.formats import raw
 from pdmp_fem.elements.formats.raw import SAVE_AGAIN, Block, InvalidMesh, RawMesh
 from pdmp_fem.elements.formats.vtk_cells import vtk_blocks
 
+_LAGRANGE = ("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE")
 _VTK_CODES = {"empty": 0, "pixel": 8, "voxel": 11}
-_VTK_CODES |= {
-    f"VTK_LAGRANGE_{name}": code
-    for code, name in enumerate(("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE"), 68)
-}
+_VTK_CODES |= {f"VTK_LAGRANGE_{name}": code for code, name in enumerate(_LAGRANGE, 68)}
 # These readers would look for ever past the end of a file that is cut short. They take bytes, or text.
 _BINARY, _TEXT = ("ansys", "ply", "mdpa"), ("su2", "off", "tecplot", "permas", "avsucd")
 # The formats of which meshio reads one zone only: the program's name, and how a zone begins.
@@ -76,12 +74,9 @@ def read(path: Path) -> RawMesh:
                 f"it has a cell type or a keyword, {error}, that meshio does not know. {SAVE_AGAIN}"
             ) from None
         except (meshio.ReadError, ImportError, SystemExit) as error:
-            cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
-            raise InvalidMesh(
-                f"meshio refuses it as {name} ({cause[:200] or 'it gives no cause'}). {SAVE_AGAIN}"
-            ) from None
+            cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())[:200]
+            raise InvalidMesh(f"meshio refuses it as {name} ({cause or 'it gives no cause'}). {SAVE_AGAIN}") from None
     if _DROPPED.search(said.getvalue()):
-        raise InvalidMesh(
-            f"meshio would leave part of it out ({' '.join(said.getvalue().split())[:200]}). {SAVE_AGAIN}"
-        )
+        cause = " ".join(said.getvalue().split())[:200]
+        raise InvalidMesh(f"meshio would leave part of it out ({cause}). {SAVE_AGAIN}")
     return from_meshio(mesh)

@@ -72,9 +72,8 @@ def union(pieces: Sequence[RawMesh]) -> RawMesh:
         if any(cells.size and not 0 <= cells.min() <= cells.max() < len(points) for _, cells in blocks):
             raise InvalidMesh(f"a cell names a node that the mesh does not have. {SAVE_AGAIN}")
     starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
-    blocks = [
-        Block(f, cells + start) for piece, start in zip(pieces, starts, strict=False) for f, cells in piece.blocks
-    ]
+    placed = zip(pieces, starts, strict=False)
+    blocks = [Block(family, cells + start) for piece, start in placed for family, cells in piece.blocks]
     return RawMesh(np.vstack([np.empty((0, 3)), *(in_three_dimensions(piece.points) for piece in pieces)]), blocks)
 
 
