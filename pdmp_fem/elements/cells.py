@@ -68,7 +68,7 @@ def is_straight(shape: Shape, nodes: Floats) -> bool:
     powers = shape.nodes.astype(int)  # The first order has one monomial for each corner.
     corners, inverse = nodes[:, : shape.corners], np.linalg.inv(np.prod(shape.nodes[:, None] ** powers, axis=2))
     # Nodes are evenly spaced, or at the Gauss–Lobatto points.
-    roots = np.concatenate([np.polynomial.Legendre.basis(order).deriv().roots() for order in range(3, 7)]).astype(float)
+    roots = np.concatenate([np.polynomial.Legendre.basis(order).deriv().roots() for order in range(3, 7)]).real
     fractions = np.unique([*(1 + roots) / 2, *(k / order for order in range(1, 7) for k in range(order + 1))])
     at = np.array(list(product(fractions, repeat=shape.dimension)))
     weights, scale = np.prod(at[:, None] ** powers, axis=2) @ inverse, np.ptp(nodes[0], axis=0) + 1e-300
