@@ -94,7 +94,7 @@ def simplices(shape: Shape, cells: Integers, points: Floats) -> tuple[Integers, 
 
 
 def _halves(quadrilaterals: Integers, points: Floats) -> tuple[Integers, Integers]:
-    """Cut along the diagonal that leaves the thinner half thickest. In a concave cell that is the inner one."""
+    """Cut each quadrilateral along the diagonal whose worse triangle is best: in a concave cell, the inner one."""
     cuts = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
     corners = points[quadrilaterals[:, cuts]]
     areas = np.linalg.det(corners[..., 1:, :] - corners[..., :1, :])
@@ -105,7 +105,10 @@ def _halves(quadrilaterals: Integers, points: Floats) -> tuple[Integers, Integer
 
 
 def _cones(shape: Shape, cells: Integers) -> tuple[Integers, Integers]:
-    """Join each cell's lowest-numbered corner to the far faces, each cut at its own lowest: so neighbours match."""
+    """Cut solids into tetrahedra, by a pulling triangulation. Returns each one's cell, and its corners in that cell.
+
+    A cell's lowest-numbered corner is joined to the far faces. Each face is cut at its own lowest, so neighbours match.
+    """
     apex = cells[:, : shape.corners].argmin(axis=1)
     owners, local = [], []
     for face in map(np.array, shape.faces):

@@ -106,7 +106,7 @@ def _triangulated(nodes: Floats) -> Integers:
 
 
 def _own_mesh(density: "xr.DataArray", traits: list[str], nodes: Floats) -> NodalMesh | None:
-    """A selection holds no cells. But its coordinates' encodings lead back to them, through any arithmetic."""
+    """The mesh of a selected density, or None. It is found by the coordinates' encodings, which survive arithmetic."""
     encoding = density[traits[0]].encoding
     with contextlib.suppress(KeyError, StudyError), contextlib.ExitStack() as stack:
         whole = encoding.get("mesh")

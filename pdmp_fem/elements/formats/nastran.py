@@ -52,7 +52,7 @@ def _cards(path: Path) -> list[list[str]]:
 
 
 def _real(word: str) -> float:
-    """1.5-3 is 1.5e-3."""
+    """A real number in Nastran's notation, where 1.5-3 is 1.5e-3."""
     return float(re.sub(r"(?<=[\d.])(?=[-+])", "e", word.lower().replace("d", "e")) or 0)
 
 

@@ -23,7 +23,7 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
 
 
 def _from_base64(text: bytes) -> bytes:
-    """A header and its data may have been encoded apart, each with its padding."""
+    """Decode base64, in which a header and its data may have been encoded apart, each with its padding."""
     return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
 
 

@@ -23,7 +23,7 @@ _CODES |= {41: "wedge_18", 48: "hex_20", 49: "hex_24", 50: "hex_27"}
 
 
 def _kind(name: str) -> tuple[str, int]:
-    """The family and the number of nodes."""
+    """The family of cells and their number of nodes, from the name of an XDMF topology."""
     family, _, nodes = name.lower().partition("_")
     if (family := _NAMES.get(family, family)) not in FAMILIES or not (nodes or "0").isdecimal():
         raise raw.unsupported(name)
@@ -31,7 +31,7 @@ def _kind(name: str) -> tuple[str, int]:
 
 
 def _word(element: Element, key: str, default: str) -> str:
-    """Version 2 has Type for each element's own key."""
+    """An element's attribute `key`; or else its `Type`, which version 2 has in that place."""
     return element.get(key) or element.get("Type") or default
 
 

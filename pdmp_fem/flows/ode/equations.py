@@ -140,10 +140,10 @@ def _rounding_scale(part: Expression) -> Expression:
     if part[0] == "where":
         return ("where", part[1], *map(_rounding_scale, part[2:]))
     stand_ins = [f"argument {k}" for k in range(len(part) - 1)]
-    rhs = (derivative((part[0], *stand_ins), name) for name in stand_ins)
+    partials = (derivative((part[0], *stand_ins), name) for name in stand_ins)
     terms = [
         times(combine("abs", replace(slope, dict(zip(stand_ins, part[1:], strict=True)))), _rounding_scale(argument))
-        for slope, argument in zip(rhs, part[1:], strict=True)
+        for slope, argument in zip(partials, part[1:], strict=True)
         if names(argument) and slope != 0
     ]
     return total([combine("abs", part), *terms])

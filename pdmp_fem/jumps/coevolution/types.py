@@ -1,4 +1,4 @@
-"""The living types, and what each does to each, in kernels. Adding or dropping a type costs one row and one column."""
+"""The living types and their interaction matrix, in kernels. Adding or dropping a type costs a row and a column."""
 
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ class Types(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Partial sums of the rates; the arguments and values of formulas; the series; and room to find equilibria."""
+    """Partial sums of the rates; the formulas' arguments and values; the series; and the equilibrium's workspace."""
 
     running: Floats
     values: Floats

@@ -90,7 +90,7 @@ def find_amounts(system: System, work: Work, channel: int) -> None:
 
 @kernel
 def go_to_rest(system: System, state: State, work: Work) -> int:
-    """The averaged process's continuous variables, for these counts. Its fast flow has the time as a variable."""
+    """Set an averaged process's continuous variables to their rest point for the present counts and time."""
     values, start, size = work.flow.values, work.kept, len(system.initial)
     copy(system.initial, start, size)
     copy(values, start, 1 + system.channels.counts)
@@ -142,7 +142,7 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
 
 @kernel
 def notice(system: System, state: State, work: Work) -> int:
-    """Mark the forced jumps whose conditions have turned true."""
+    """Evaluate the conditions, and mark as pending the forced jumps whose conditions have turned true."""
     call(system.channels.conditions, work.flow.values, system.channels.constants, work.truths)
     for k in range(len(work.truths)):
         if np.isnan(work.truths[k]):

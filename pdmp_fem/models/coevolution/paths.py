@@ -21,7 +21,7 @@ from pdmp_fem.models.plain import PlainEnsemble, whole_counts
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
 
-# Room at the start. What is not used is never touched, and costs nothing.
+# The initial capacity, in types and in recorded numbers. What is not used is never touched, and costs nothing.
 _TYPES, _RECORDED = 509, 2**24
 
 

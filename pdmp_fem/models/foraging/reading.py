@@ -80,7 +80,10 @@ def _read_ages(run: Table) -> tuple[float, ...]:
 
 @lru_cache(maxsize=64)  # The points of a sweep mostly share their formulas.
 def _at_any_age(formula: Expression, prey: float) -> Expression:
-    """A density over a survival is 0/0 or x/0 in floating point long before it is in fact, at either end."""
+    """A formula of the age, rewritten so that it stays finite at very small and very great ages.
+
+    A density over a survival is 0/0 or x/0 in floating point long before it is in fact, at either end.
+    """
     formula, levels = without_cancellation(formula), prey * np.array([[1e-6], [1e-3], [1], [1e3]])
     sound = np.isfinite(evaluate(formula, {"prey": levels, "age": _YOUNG}) + 0 * levels)
     lost = _YOUNG[(~sound & sound[:, -1:]).any(axis=0)]

@@ -45,7 +45,7 @@ def stiffness(drift: Mapping[str, Expression]) -> Expression:
 
 
 def extinct(slopes: Mapping[str, Expression], initial: Mapping[str, float]) -> list[Expression]:
-    """A formula, if any, for whether variables that did not start at 0 have reached a 0 that no counts can lift."""
+    """The extinction test, if any: variables that did not start at 0 are at a 0 that is invariant for all counts."""
 
     def closed(group: list[str]) -> list[str]:
         kept = [name for name in group if vanishes(slopes[name], group)]

@@ -1,4 +1,4 @@
-"""What each method makes of the study: the flow, the jumps and the kernels' room, compiled."""
+"""A hybrid process compiled for one method: its flow, its jumps and the kernels' workspace."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -111,7 +111,7 @@ class Process:
             derived.event(point.counts, self.jumps) if self.method == "exact" and simple else [],
         ]
         self._native = native = compile_functions([*functions, *computed], main.slots)
-        felt = set(self.slopes).union(*map(names, self.slopes.values()))
+        in_flow = set(self.slopes).union(*map(names, self.slopes.values()))
         return Channels(
             native.constants,
             *native.addresses[: len(functions)],  # type: ignore[arg-type]
@@ -119,7 +119,7 @@ class Process:
             targets=targets,
             amounts=amounts,
             replaces=replaces,
-            disturbs=np.array([any(e.variable in felt for e in jump.effects) for jump in self.jumps], np.bool_),
+            disturbs=np.array([any(e.variable in in_flow for e in jump.effects) for jump in self.jumps], np.bool_),
             random=random,
             counts=len(point.counts),
         )  # type: ignore[misc]
