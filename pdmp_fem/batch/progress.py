@@ -5,8 +5,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from pdmp_fem.compiling import listening
+
 Progress = Callable[[float, int], None]
-_FIRST_RUN = " (the first run of each kind compiles for half a minute)"
 
 
 def readable_time(seconds: float) -> str:
@@ -34,6 +35,10 @@ class _Pace:
         return f"about {readable_time(seconds)} remaining"
 
 
+def announce(subject: str) -> None:
+    print(f"Compiling {subject}, once for this machine.", file=sys.stderr, flush=True)
+
+
 @contextlib.contextmanager
 def reporting(shown: bool) -> Iterator[Progress]:
     pace, began = _Pace(), time.monotonic()
@@ -45,14 +50,15 @@ def reporting(shown: bool) -> Iterator[Progress]:
 
         columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
         with progress.Progress(*columns, "{task.description}", console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(f"setting up{_FIRST_RUN}", total=None)
+            task = bar.add_task("setting up", total=None)
 
             def draw(done: float, total: int) -> None:
                 remaining = pace.remaining(done, total)
                 if done:
                     bar.update(task, completed=done, total=total, description=remaining)
 
-            yield draw
+            with listening(announce):
+                yield draw
     else:
         due = 5.0
 
@@ -60,9 +66,9 @@ def reporting(shown: bool) -> Iterator[Progress]:
             nonlocal due
             remaining, elapsed = pace.remaining(done, total), time.monotonic() - began
             if elapsed > due:
-                remaining += _FIRST_RUN * (done == 0 and due == 5)
                 due = elapsed + min(300, max(5, elapsed / 4))
                 line = f"{int(done):,} of {total:,} done ({int(100 * done / total)}%) in {readable_time(elapsed)};"
                 print(time.strftime("%H:%M:%S"), line, remaining, file=sys.stderr, flush=True)
 
-        yield log
+        with listening(announce):
+            yield log

@@ -55,13 +55,15 @@ def run(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     from pdmp_fem.batch.forecast import forecast
+    from pdmp_fem.batch.progress import announce
     from pdmp_fem.batch.team import joined
+    from pdmp_fem.compiling import listening
 
     def report() -> None:
         for line in forecast(order, options.threads):
             print(line, flush=True)
 
-    with joined() as team:
+    with joined() as team, listening(announce):
         order = _order(options)
         order.job.join(team.given)
         team.lead(report)

@@ -2,7 +2,7 @@
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import inline, kernel
-from pdmp_fem.compiled.lanes import WIDTH, fma, load, repeat, splat, store, total
+from pdmp_fem.compiled.lanes import WIDTH, fma, load, repeat, splat, store, store_totals, total
 
 
 @inline
@@ -15,15 +15,15 @@ def dot(rows: Floats, start: int, vector: Floats) -> float:
 
 
 @kernel
-def combine(rows: Floats, start: int, weights: Floats, count: int, out: Floats) -> None:
-    """out = Σ weights[k] × row k, over `count` rows from the flat offset `start`. `count` is a multiple of 4."""
+def combine(rows: Floats, start: int, weights: Floats, out: Floats) -> None:
+    """out = Σ weights[k] × row k, for the square matrix at the flat offset `start`."""
     size = len(out)
     # Three blocks of columns share each weight, and six sums keep the multipliers busy.
     wide = size - size % (3 * WIDTH)
     for column in range(0, wide, 3 * WIDTH):
         a = b = c = d = e = f = splat(0.0)
         at = start + column
-        for k in range(0, count, 2):
+        for k in range(0, size, 2):
             even, odd, below = repeat(weights, k), repeat(weights, k + 1), at + size
             a, d = fma(even, load(rows, at), a), fma(odd, load(rows, below), d)
             b, e = fma(even, load(rows, at + WIDTH), b), fma(odd, load(rows, below + WIDTH), e)
@@ -35,7 +35,7 @@ def combine(rows: Floats, start: int, weights: Floats, count: int, out: Floats) 
     for column in range(wide, size, WIDTH):
         a = b = c = d = splat(0.0)
         at = start + column
-        for k in range(0, count, 4):
+        for k in range(0, size, 4):
             a = fma(repeat(weights, k), load(rows, at), a)
             b = fma(repeat(weights, k + 1), load(rows, at + size), b)
             c = fma(repeat(weights, k + 2), load(rows, at + 2 * size), c)
@@ -57,7 +57,7 @@ def multiply(rows: Floats, start: int, vector: Floats, out: Floats) -> None:
             b = fma(load(rows, at + column + size), entries, b)
             c = fma(load(rows, at + column + 2 * size), entries, c)
             d = fma(load(rows, at + column + 3 * size), entries, d)
-        out[k], out[k + 1], out[k + 2], out[k + 3] = total(a), total(b), total(c), total(d)
+        store_totals(out, k, a, b, c, d)
 
 
 @kernel

@@ -1,30 +1,62 @@
 """Decorators for compiled code."""
 
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.ccallback import CFunc
+from numba.core.compiler import Compiler
 from numba.extending import overload
 
 from pdmp_fem.compiled.caching import KernelCache
-from pdmp_fem.compiled.pipelines import DEFERRED, SCALAR
+from pdmp_fem.compiled.on_demand import called_on_demand
+from pdmp_fem.compiled.pipelines import DEFERRED, SCALAR, WHOLE
+from pdmp_fem.compiling import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 # Without numba's runtime, passing a tuple of arrays costs no atomic reference count.
 _INNER = {**_OPTIONS, "_nrt": False}
+# By a kernel's module. Those with no subject take no time.
+_SUBJECTS = {
+    "handle": "",
+    "nodal": "",
+    "intervals": "interval arithmetic",
+    "stopping": "the search for run.stop",
+    "schemes": "more of the ODE solver",
+    "event_location": "the location of events",
+    "rational": "the spectral flow's long steps",
+    "elimination": "the solver for long-run laws",
+    "generator": "the master equation",
+}
 
 
 def _kept(compiled: Any, function: Callable[..., Any]) -> Any:
     compiled._cache = KernelCache(function)
+    owner, name = (compiled, "_compile_uncached") if isinstance(compiled, CFunc) else (compiled._compiler, "compile")
+    compile_afresh = getattr(owner, name)
+
+    def announced(*signature: Any) -> Any:
+        with compiling(_subject(function, (signature[0] if signature else compiled._sig.args)[0])):
+            return compile_afresh(*signature)
+
+    setattr(owner, name, announced)
     return compiled
+
+
+def _subject(function: Callable[..., Any], first: Any) -> str:
+    """What a user is told is being compiled, given a kernel and the type of its first argument."""
+    words = re.sub("(?<=.)(?=[A-Z])", " ", getattr(first, "instance_class", object).__name__).lower()
+    if function.__name__ in ("run_paths", "_operate"):
+        return f"the {words}{' event loop' * (function.__name__ == 'run_paths')}"
+    return _SUBJECTS.get(function.__module__.rpartition(".")[2], "more of the event loop")
 
 
 def entry(function: Function) -> Function:
     """A kernel that Python calls. It is compiled once, kept on disk, and releases the GIL."""
-    return cast(Function, _kept(numba.njit(_nrt=True, **_OPTIONS)(function), function))
+    return cast(Function, _kept(numba.njit(pipeline_class=WHOLE, _nrt=True, **_OPTIONS)(function), function))
 
 
 def scalar_entry(function: Function) -> Function:
@@ -34,8 +66,8 @@ def scalar_entry(function: Function) -> Function:
 
 def pointer_to(function: Callable[..., Any], signature: Any) -> Any:
     """A kernel that other kernels call by its `address`. It is kept on disk too."""
-    options = {"error_model": "numpy", "_nrt": True}
-    callback = _kept(CFunc(function, (signature.args, signature.return_type), {}, options), function)
+    options = {"error_model": "numpy", "_nrt": False}
+    callback = _kept(CFunc(function, (signature.args, signature.return_type), {}, options, WHOLE), function)
     callback.compile()
     return callback
 
@@ -55,14 +87,22 @@ def kernel(function: Function) -> Function:
     return _inner(function, **_INNER)
 
 
+def on_demand(function: Function, pipeline: type = SCALAR) -> Function:
+    """A `kernel` with short loops that many runs never call. It is compiled by itself, when it is first called."""
+    if pipeline is Compiler:
+        return kernel(function)
+    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=pipeline, **_INNER)(function)
+    return cast(Function, called_on_demand(function, _kept(compiled, function)))
+
+
+def unrolled_on_demand(function: Function) -> Function:
+    """The same, with its loops unrolled."""
+    return on_demand(function, WHOLE)
+
+
 def inline(function: Function) -> Function:
     """A small `kernel`, merged into its callers."""
     return _inner(function, forceinline=True, **_INNER)
-
-
-def allocating(function: Function) -> Function:
-    """A `kernel` that may allocate, but returns no array."""
-    return _inner(function, _nrt=True, **_OPTIONS)
 
 
 _IMPLEMENTATIONS: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 from pdmp_fem.arrays import Floats
@@ -92,6 +92,19 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring the cache line at this flat offset towards the processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # To read; to keep in every level; data.
+        shape = ir.FunctionType(ir.VoidType(), [argument.type for argument in (start, *hints)])
+        builder.call(cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0"), [start, *hints])
+
+    return types.void(array, types.intp), emit
+
+
 def _spread(builder: Any, number: Any) -> Any:
     one = builder.insert_element(_constant(0.0), number, ir.Constant(ir.IntType(32), 0))
     return _shuffled(builder, one, one, [0] * WIDTH)
@@ -147,46 +160,74 @@ largest = _folding(lambda builder, a, b: builder.select(builder.fcmp_ordered("<"
 
 
 @intrinsic
+def store_totals(_: Any, array: Any, offset: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Store the `total` of each of four lanes. Summed side by side, they take half the instructions."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def added(first: Any, second: Any, left: list[int], right: list[int]) -> Any:
+            return builder.fadd(*(_shuffled(builder, first, second, order) for order in (left, right)))
+
+        a, b, c, d = (added(lanes, lanes, [0, 1, 2, 3], [4, 5, 6, 7]) for lanes in values[2:])
+        first, second = (added(left, right, [0, 1, 4, 5], [2, 3, 6, 7]) for left, right in ((a, c), (b, d)))
+        sums = added(first, second, [0, 4, 2, 6], [1, 5, 3, 7])
+        start = _address(context, builder, array, *values[:2])
+        builder.store(sums, builder.bitcast(start, sums.type.as_pointer()), align=8)
+
+    return types.void(array, types.intp, *[_LANES] * 4), emit
+
+
+def _economised_exponential(degree: int = 11) -> list[float]:
+    """A polynomial's coefficients for exp on ±log(2) / 2: Taylor's series, with Lanczos' economisation."""
+    reach, series = math.log(2) / 2, [1 / math.factorial(n) for n in range(18)]
+    for n in range(len(series) - 1, degree, -1):
+        chebyshev = np.polynomial.chebyshev.cheb2poly(np.eye(n + 1)[n])
+        series = [
+            term - series[n] * chebyshev[j] / chebyshev[n] * reach ** (n - j) for j, term in enumerate(series[:n])
+        ]
+    return [1.0, *map(float, series[1:])]
+
+
+_EXPONENTIAL = _economised_exponential()
+
+
+@intrinsic
 def decay(_: Any, exponent: Any) -> Any:
     """exp(x) for x ≤ 0, to a few units in the last place; 0 under −300, so that no product is subnormal."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vanishes = builder.fcmp_ordered("<", values[0], _constant(-300.0))
-        x = builder.select(vanishes, _constant(0.0), values[0])
+        x = values[0]
         # x = k log 2 + rest. Adding 1.5 × 2⁵² rounds k into the low bits.
         magic = _constant(1.5 * 2.0**52)
         shifted = _multiply_add(builder, x, _constant(1 / math.log(2)), magic)
         k = builder.fsub(shifted, magic)
         rest = _multiply_add(builder, k, _constant(-6.93147180369123816490e-01), x)
         rest = _multiply_add(builder, k, _constant(-1.90821492927058770002e-10), rest)
-        # Taylor's series to degree 13, by Estrin's scheme: its chain of dependent steps is short.
-        terms = [_constant(1 / math.factorial(n)) for n in range(14)]
-        while len(terms) > 1:
-            pairs = [_multiply_add(builder, b, rest, a) for a, b in zip(terms[::2], terms[1::2], strict=False)]
-            terms, rest = pairs + terms[2 * len(pairs) :], builder.fmul(rest, rest)
+        # Horner's rule on the even and the odd terms: two short chains of steps, which need few registers.
+        square, parts = builder.fmul(rest, rest), []
+        for terms in (_EXPONENTIAL[::2], _EXPONENTIAL[1::2]):
+            parts.append(_constant(terms[-1]))
+            for term in terms[-2::-1]:
+                parts[-1] = _multiply_add(builder, parts[-1], square, _constant(term))
+        value = _multiply_add(builder, parts[1], rest, parts[0])
         power = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * WIDTH))
-        scaled = builder.bitcast(builder.add(builder.bitcast(terms[0], _INTEGERS), power), _FLOATS)
+        scaled = builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), power), _FLOATS)
         return builder.select(vanishes, _constant(0.0), scaled)
 
     return _LANES(_LANES), emit
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*values)
+    @type_callable(operation)
+    def typer(_: Any) -> Any:
+        return lambda left, right: _LANES if left == right == _LANES else None
 
-        return _LANES(_LANES, _LANES), emit
-
-    @overload(operation, jit_options={"forceinline": True})
-    def choose(left: Any, right: Any) -> Any:
-        def on_lanes(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return on_lanes if left == right == _LANES else None
+    @lower_builtin(operation, _LanesType, _LanesType)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*values)
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

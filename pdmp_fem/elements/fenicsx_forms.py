@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.cache import cache_folder, digest, fetch, keep
+from pdmp_fem.compiling import compiling
 from pdmp_fem.elements.fenicsx_mesh import lagrange
 from pdmp_fem.elements.reference import assembly_rule
 from pdmp_fem.errors import RunError
@@ -51,11 +52,12 @@ def _compiled(dimension: int, degree: int, geometry: int) -> tuple[list[Any], An
     forms = [weight * integrand * ufl.dx for integrand in (u * v, ufl.dot(direction * ufl.grad(u), ufl.grad(v)))]
     build = dolfinx.__version__, ffcx.__version__, sysconfig.get_config_var("EXT_SUFFIX")
     entry = cache_folder() / "forms" / digest([form.signature() for form in forms], *build)
-    causes = []
+    causes: list[str] = []
     # The folder for temporary files may be full, or may forbid running code.
     for stored, parent in ((fetch(entry), None), (None, None), (None, ".")):
         try:
-            return _load(forms, stored, parent, entry), weight, direction
+            with compiling("" if stored or causes else f"DOLFINx's forms of degree {degree}"):
+                return _load(forms, stored, parent, entry), weight, direction
         except Exception as error:
             causes.append(" ".join(str(error).split())[:200])
     raise RunError(

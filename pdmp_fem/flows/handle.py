@@ -53,8 +53,27 @@ def _operations(kind: Any) -> Any:
     return pointer_to(_operate, types.float64(Reference(kind), *_ARGUMENTS))
 
 
+def _viewer(entries: Any) -> Any:
+    """What makes an array of such entries from an address and a length, with no reference count."""
+
+    @intrinsic
+    def view(_: Any, address: Any, length: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            array, width = context.make_array(signature.return_type)(context, builder), cgutils.intp_t(8)
+            start = builder.bitcast(values[0], array.data.type)
+            context.populate_array(array, data=start, shape=values[1:], strides=[width], itemsize=width, meminfo=None)
+            return array._getvalue()
+
+        return entries[::1](address, length), emit
+
+    return view
+
+
+_integers, _floats = _viewer(types.int64), _viewer(types.float64)
+
+
 def _operate(flow: Any, operation: int, wait: float, first: Any, length: int, second: Any, width: int) -> float:
-    counts, out = numba.carray(first, length, np.int64), numba.carray(first, length, np.float64)
+    counts, out = _integers(first, length), _floats(first, length)
     if operation == _ENTER:
         interface.enter(flow, counts)
     elif operation == _ADVANCE:
@@ -66,7 +85,7 @@ def _operate(flow: Any, operation: int, wait: float, first: Any, length: int, se
     elif operation == _PRESSURES:
         interface.pressures(flow, wait, out)
     elif operation == _OBSERVE:
-        interface.observe(flow, wait, out, numba.carray(second, width, np.float64))
+        interface.observe(flow, wait, out, _floats(second, width))
     elif operation == _BEGIN:
         interface.begin(flow, counts)
     else:

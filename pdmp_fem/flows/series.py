@@ -10,19 +10,19 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.dense import combine, dot
-from pdmp_fem.compiled.kernels import implements, inline, kernel
+from pdmp_fem.compiled.kernels import implements, inline, kernel, unrolled_on_demand
 from pdmp_fem.compiled.lanes import WIDTH, aligned, fma, in_lanes, load, padded, splat, store
-from pdmp_fem.flows import interface, reduced
+from pdmp_fem.flows import chebyshev, interface, reduced
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.envelope import ceilings
 from pdmp_fem.flows.reduced import AMPLIFICATION, LEAST_WEIGHT, LOG_SIZE, PRESENT_MASS, STRAYED, ReducedFlow
-from pdmp_fem.flows.states import capacity, note_counts
+from pdmp_fem.flows.states import note_counts
 
 # The most growth in one series, as an exponent: the sum cancels by that much.
 _STRIDE = 6.0
 # Past this much growth, or this much of the fastest decay, diagonalising is cheaper.
-_GROWTH_REACH, _DECAY_REACH = 60.0, 5000.0
-_TERMS = 1024
+GROWTH_REACH, DECAY_REACH = 60.0, 5000.0
+DIGITS = 32.0  # A series is summed down to exp(−DIGITS).
 # The entries of `now`.
 _GAIN, _PEAK, _CAPACITY, _DIAGONAL, _EVOLVED, _LOG_FACTOR, _NOISE_WAIT, _NOISE_GROWTH = range(8)
 
@@ -60,20 +60,11 @@ def series_flow(modal: ReducedFlow, basis: Basis) -> SeriesFlow:
         np.zeros(len(parts) - 1, np.int64),
         np.zeros(8),
         np.zeros(len(parts)),
-        np.zeros(_TERMS),
+        np.zeros(chebyshev.MOST_TERMS),
         aligned(padded(size) ** 2),
         in_lanes(basis.loads[1] / np.linalg.norm(basis.loads[1])),
         *(aligned(padded(size)) for _ in range(5)),
     )
-
-
-def is_cheaper(basis: Basis, typical: Floats, wait: float) -> bool:
-    """Whether series beat cached modes, near these counts, with this mean wait between jumps in the flow's time."""
-    low, high = basis.covered
-    states = np.minimum(high - low + 1, 6 * np.sqrt(typical) + 1).prod()
-    decay, *gains = np.linalg.norm(basis.parts, 2, axis=(1, 2))
-    short = wait * decay < _DECAY_REACH / 3 and wait * (typical @ gains) < _GROWTH_REACH / 3
-    return bool(short and states > capacity(padded(len(basis.initial)) ** 2))
 
 
 @inline
@@ -88,32 +79,13 @@ def _scale(target: Floats, factor: float, source: Floats) -> None:
         store(target, k, splat(factor) * load(source, k))
 
 
-@inline
-def _bessel(coefficients: Floats, z: float, accuracy: float) -> int:
-    """exp(z (x − 1)) = Σ coefficients[k] T_k(x): scaled Bessel functions, by Miller's recurrence. Returns how many."""
-    digits, ratio = -np.log(accuracy), 0.0
-    count = int(np.sqrt(2 * z * digits) + digits / 3 + 3)
-    for k in range(count, 0, -1):
-        coefficients[k] = ratio = z / (2 * k + z * ratio)
-    coefficients[0], whole = 2.0, 1.0
-    for k in range(1, count + 1):
-        coefficients[k] *= coefficients[k - 1]
-        whole += coefficients[k]
-    coefficients[0] = 1.0
-    while count > 1 and coefficients[count] < accuracy * whole:
-        count -= 1
-    for k in range(count + 1):
-        coefficients[k] /= whole
-    return count + 1
-
-
 @kernel
-def _exponentiate(flow: SeriesFlow, vector: Floats, s: float, accuracy: float) -> float:
+def _exponentiate(flow: SeriesFlow, vector: Floats, s: float, digits: float) -> float:
     """vector ← exp(s L) vector, in place. Returns ∫₀ˢ ∫ C exp(s′ L) vector, which rides along as one more entry."""
     # One part of L is negative and the others positive, so their norms enclose its spectrum.
     gain, radius = flow.now[_GAIN], (flow.now[_GAIN] + flow.norms[0]) / 2 + 1e-300
     strides, centre, crowding = int(s * gain / _STRIDE) + 1, gain - radius, 0.0
-    count, growth = _bessel(flow.coefficients, radius * s / strides, accuracy), np.exp(gain * s / strides)
+    count, growth = chebyshev.expand(flow.coefficients, radius * s / strides, digits), np.exp(gain * s / strides)
     for _ in range(strides):
         current, previous, integral, integral_before = flow.current, flow.previous, 0.0, 0.0
         _scale(current, growth, vector)
@@ -121,7 +93,7 @@ def _exponentiate(flow: SeriesFlow, vector: Floats, s: float, accuracy: float) -
         _scale(vector, flow.coefficients[0], current)
         for order in range(1, count):
             factor, coefficient = (2 if order > 1 else 1) / radius, flow.coefficients[order]
-            combine(flow.operator, 0, current, len(vector), flow.image)
+            combine(flow.operator, 0, current, flow.image)
             for k in range(0, len(vector), WIDTH):
                 term = fma(splat(-centre), load(current, k), load(flow.image, k)) * splat(factor) - load(previous, k)
                 store(previous, k, term)
@@ -132,18 +104,18 @@ def _exponentiate(flow: SeriesFlow, vector: Floats, s: float, accuracy: float) -
     return crowding
 
 
-@kernel
+@unrolled_on_demand
 def _diagonalise(flow: SeriesFlow) -> None:
     if not flow.now[_DIAGONAL]:
         flow.modal.now[LEAST_WEIGHT] = 1 / max(1.0, np.sqrt(dot(flow.noise, 0, flow.noise)))
-        reduced.change_modes(flow.modal, flow.counts)
+        reduced.change_modes(flow.modal, flow.counts, False)
         flow.now[_DIAGONAL] = 1
 
 
 @inline
 def _too_long(flow: SeriesFlow, wait: float) -> bool:
     s = wait * flow.modal.speed
-    return s * flow.now[_GAIN] > _GROWTH_REACH or s * flow.norms[0] > _DECAY_REACH
+    return s * flow.now[_GAIN] > GROWTH_REACH or s * flow.norms[0] > DECAY_REACH
 
 
 @inline
@@ -151,7 +123,7 @@ def _evolve(flow: SeriesFlow, wait: float) -> float:
     """Set `evolved`, and return the logarithm of the factor that makes it the density."""
     if wait != flow.now[_EVOLVED]:  # Else an accepted candidate has just done it.
         _scale(flow.evolved, 1.0, flow.modal.shape)
-        crowding = _exponentiate(flow, flow.evolved, wait * flow.modal.speed, 1e-15)
+        crowding = _exponentiate(flow, flow.evolved, wait * flow.modal.speed, DIGITS)
         flow.now[_LOG_FACTOR] = flow.modal.now[LOG_SIZE] - np.log1p(np.exp(flow.modal.now[LOG_SIZE]) * crowding)
         flow.now[_EVOLVED] = wait
     return flow.now[_LOG_FACTOR]
@@ -163,9 +135,9 @@ def _carry_noise(flow: SeriesFlow, s: float, growth: float) -> None:
     now, shape = flow.now, flow.modal.shape
     now[_NOISE_WAIT] += s
     now[_NOISE_GROWTH] *= growth
-    if now[_NOISE_WAIT] * flow.pace > 1 or now[_NOISE_WAIT] * flow.norms[0] > _DECAY_REACH:
+    if now[_NOISE_WAIT] * flow.pace > 1 or now[_NOISE_WAIT] * flow.norms[0] > DECAY_REACH:
         _add(flow.noise, 1.0, flow.flat, 0)
-        _exponentiate(flow, flow.noise, now[_NOISE_WAIT], 1e-4)
+        _exponentiate(flow, flow.noise, now[_NOISE_WAIT], 9.0)
         _scale(flow.noise, 1 / now[_NOISE_GROWTH], flow.noise)
         # Noise along the density itself only rescales it.
         _add(flow.noise, -dot(flow.noise, 0, shape), shape, 0)
@@ -203,11 +175,11 @@ def _enter(flow: SeriesFlow, counts: Integers) -> None:
         flow.modal.now[STRAYED] = 1
 
 
-@kernel
+@unrolled_on_demand
 def _advance_by_modes(flow: SeriesFlow, wait: float) -> None:
     _diagonalise(flow)
     interface.advance(flow.modal, wait)
-    reduced.update_shape(flow.modal)
+    reduced.leave_modes(flow.modal)
     _reset_noise(flow)
 
 

@@ -8,6 +8,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.dense import dot
 from pdmp_fem.compiled.kernels import implements, kernel
 from pdmp_fem.compiled.lanes import aligned, in_lanes, padded
+from pdmp_fem.compiled.symmetric import Eigenproblem, new_eigenproblem
 from pdmp_fem.elements.spectra import ROUNDING
 from pdmp_fem.flows import interface
 from pdmp_fem.flows.basis import Basis
@@ -26,6 +27,7 @@ class SettledFlow(NamedTuple):
     loads: Floats
     span: Range
     cache: StateCache
+    eigenproblem: Eigenproblem
     now: Floats
     values: Floats
     modes: Floats
@@ -44,15 +46,14 @@ def settled_flow(basis: Basis) -> SettledFlow:
     types, size = len(basis.parts) - 1, padded(basis.parts.shape[1])
     span = Range(np.array(basis.covered), np.zeros((2, types)))
     cache = make_cache(types, size + len(basis.loads))
-    return SettledFlow(
-        np.array(basis.parts), in_lanes(basis.loads), span, cache, np.zeros(4), np.zeros(2), aligned(2 * size)
-    )
+    scratch = new_eigenproblem(basis.parts.shape[1]), np.zeros(4), np.zeros(2), aligned(2 * size)
+    return SettledFlow(np.array(basis.parts), in_lanes(basis.loads), span, cache, *scratch)
 
 
 @kernel
 def _fill(flow: SettledFlow, counts: Integers, row: Floats) -> None:
     size = flow.loads.shape[1]
-    leading_first(flow.parts, counts, flow.loads[1], flow.values, flow.modes)
+    leading_first(flow, counts, flow.values, flow.modes)
     shape = flow.modes[:size]
     if flow.values[0] - flow.values[1] <= ROUNDING * abs(flow.values[0]):  # Tied: take the mixture nearest a constant.
         first, second = dot(flow.modes, 0, flow.loads[1]), dot(flow.modes, size, flow.loads[1])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.compiled.kernels import entry, inline, kernel
+from pdmp_fem.compiled.kernels import entry, inline, kernel, on_demand
 from pdmp_fem.formulas.expression import LIMIT, Expression
 
 Interval = tuple[float, float]
@@ -80,7 +80,7 @@ def enclose_one(programs: Programs, number: int, low: Floats, high: Floats) -> I
     return enclose(Program(programs.codes[start:stop], programs.operands[start:stop], programs.stack), low, high)
 
 
-@kernel
+@on_demand
 def enclose(program: Program, low: Floats, high: Floats) -> Interval:
     """Bounds on the program's value while each name lies between `low` and `high`. NaN compares as false."""
     stack, top = program.stack, -1

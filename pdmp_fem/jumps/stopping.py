@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import entry, implements, kernel
+from pdmp_fem.compiled.kernels import entry, implements, kernel, on_demand
 from pdmp_fem.flows.interface import observe
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import Program, at_steps, enclose, translate
@@ -56,7 +56,7 @@ def _may_hold(stop: StopCondition, since: float, left: float, right: float, exac
     return enclose(stop.program, stop.low, stop.high)[1] > 0
 
 
-@kernel
+@on_demand
 def first_time(flow: Any, stop: StopCondition, counts: Any, since: float, start: float, end: float) -> float:
     """The least wait in [start, end], after the jump at time `since`, at which the condition holds; or infinity."""
     for i in range(len(counts)):

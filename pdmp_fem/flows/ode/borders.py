@@ -7,7 +7,7 @@ side to which the flow heads. Either is held until the margin has left the band 
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import margin_bounds, switch_bounds
 from pdmp_fem.flows.ode.modes import BAND, BORDER, GRAZING, ON_BORDER, PLAIN, REVISITS, SLIDING, UNDER_BORDER, VISITED
@@ -31,7 +31,7 @@ def _note_visit(flow: Flow, switch: int, speed: float) -> None:
         flow.now.failure, flow.now.flipped = CHATTERS, switch
 
 
-@kernel
+@on_demand
 def settle_on_borders(equations: Equations, flow: Flow, leaving: bool) -> int:
     """Set the switches for this instant; or, if the flow is `leaving`, for just after it. Returns how many changed."""
     values, count, changed, stale = flow.values, equations.switches, 0, True

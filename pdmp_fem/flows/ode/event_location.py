@@ -6,7 +6,7 @@ The events are the flips of switches. `formulas/switches.py` defines those, and 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.modes import BAND, BORDER, GRAZING, ON_BORDER, OVER_BORDER, PLAIN, SLIDING, UNDER_BORDER
 from pdmp_fem.flows.ode.state import Flow, copy, derivative_at, increment_at, incremented
@@ -79,7 +79,7 @@ def _may_flip(equations: Equations, flow: Flow, left: float, right: float) -> bo
     return flips_within(equations, flow)
 
 
-@kernel
+@on_demand
 def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
     """Whether no rate can ever be other than 0, wherever the flow goes; and whether no switch can ever flip."""
     _enclose_start(flow)
@@ -91,7 +91,7 @@ def is_spent(equations: Equations, flow: Flow) -> tuple[bool, bool]:
     return silent, not flips_within(equations, flow)
 
 
-@kernel
+@on_demand
 def first_flip(equations: Equations, flow: Flow, end: float) -> float:
     """The least fraction of the step, up to `end`, at which a switch has flipped; or infinity."""
     _enclose_start(flow)
@@ -109,7 +109,7 @@ def first_flip(equations: Equations, flow: Flow, end: float) -> float:
     return np.inf
 
 
-@kernel
+@on_demand
 def gauge_variation(equations: Equations, flow: Flow) -> float:
     """The furthest that any gauge can move in the step."""
     widest, gauges = 0.0, range(3 * equations.switches + 1, len(equations.programs.starts) - 1)
@@ -141,7 +141,7 @@ def _release(equations: Equations, flow: Flow) -> None:
                 flow.modes[switch], flow.borders[switch, BAND] = PLAIN, 0.0
 
 
-@kernel
+@on_demand
 def refresh(equations: Equations, flow: Flow, flowed: bool) -> int:
     """Set each switch from the values, and return how many flipped. If they `flowed`, one stops at an equality."""
     _release(equations, flow)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.state import UNDERFLOW, Flow, copy, increment_at, new_flow, restart
@@ -43,7 +43,7 @@ def new_relaxations(equations: Equations, limit: bool) -> Relaxations:
     return Relaxations(equations, new_flow(equations), memory, anchor, limit, new_recorder(()))
 
 
-@kernel
+@on_demand
 def round_off(equations: Equations, values: Floats) -> None:
     """Round the values well within the accuracy, so that all relaxations to one rest point end on the same bits."""
     grid = 2.0 ** min(48, 10 - math.frexp(equations.accuracy)[1])
@@ -103,7 +103,7 @@ def _stable(relaxations: Relaxations, start: Floats, end: Floats) -> bool:
     return _relax(relaxations, relaxations.no_recorder, 0.0, 0.0)[0] and _near(equations, flow.values, end, 1e-2, 1e-20)
 
 
-@kernel
+@on_demand
 def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
     """The row of the cache that holds the relaxation from these values. On a miss, it is integrated first."""
     size, key = len(relaxations.anchor), np.uint64(0)
@@ -129,7 +129,7 @@ def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
     return int(number)
 
 
-@kernel
+@on_demand
 def skip_to_rest(relaxations: Relaxations, flow: Flow, recorder: Recorder, horizon: float, level: float) -> float:
     """Move the flow to its rest point, if it gets there before the next jump. Returns the expected jumps on the way."""
     row = relaxations.memory[find_relaxation(relaxations, flow.values)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdmp_fem.compiled.dense import factorise, solve
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode import tableaux
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.state import Flow, derivative_at, evaluate, incremented, interpolate
@@ -44,7 +44,7 @@ def _error_norm(equations: Equations, flow: Flow) -> float:
     return np.inf if flow.now.undefined else worst
 
 
-@kernel
+@on_demand
 def _dopri5_stages(equations: Equations, flow: Flow) -> None:
     """Compute DOPRI5's stages one by one, and leave in `stages` the table that `unrolled_step` describes."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages
@@ -95,7 +95,7 @@ def spectral_radius(equations: Equations, flow: Flow) -> float:
     return rhs_change / state_change if state_change > 0 else 0.0
 
 
-@kernel
+@on_demand
 def linearise(equations: Equations, flow: Flow) -> None:
     """The Jacobian, and an estimate of its spectral radius that the variables' units do not change."""
     count, jacobian = len(equations.moving), flow.jacobian
@@ -115,7 +115,7 @@ def linearise(equations: Equations, flow: Flow) -> None:
         flow.now.radius = max(flow.now.radius, row)
 
 
-@kernel
+@on_demand
 def rodas4_step(equations: Equations, flow: Flow) -> float:
     """A RODAS4 step, which is L-stable, and returns its error. `stages[0]` is the right-hand side at its start."""
     count, h, stages = len(equations.moving), flow.now.length, flow.stages[1:]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers, new_record
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.modes import PLAIN, SLIDING
 from pdmp_fem.formulas.native import call
@@ -156,7 +156,7 @@ def reconcile(equations: Equations, flow: Flow, before: Floats) -> None:
     stop_sliding(flow)
 
 
-@kernel
+@on_demand
 def sliding_weights(equations: Equations, flow: Flow) -> None:
     """Filippov's sliding weights: in `trial`, the share of the time that each sliding comparison must hold.
 

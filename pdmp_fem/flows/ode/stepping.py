@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode import state
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import first_flip, gauge_variation, refresh
@@ -42,7 +42,7 @@ def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, e
         save(recorder, flow.trial)
 
 
-@kernel
+@on_demand
 def _at_rest(equations: Equations, flow: Flow) -> bool:
     """Whether each right-hand side is 0 but for rounding. The Jacobian must be up to date."""
     count = len(equations.moving)
@@ -112,7 +112,7 @@ def _choose_step(equations: Equations, flow: Flow, limit: float) -> None:
             now.stiff, now.stiffness = True, 0
 
 
-@kernel
+@on_demand
 def _idle_step(equations: Equations, flow: Flow, limit: float) -> None:
     """A step in which nothing moves but the time."""
     count, now = len(equations.moving), flow.now
@@ -171,7 +171,7 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
     return (fraction, jumps) if flip > fraction else (flip, False)
 
 
-@kernel
+@on_demand
 def _review_sliding(equations: Equations, flow: Flow) -> None:
     """Keep only the comparisons whose borders the flow heads for from both sides."""
     copy(flow.values, flow.trial, len(flow.values))

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.dense import factorise, solve
-from pdmp_fem.compiled.kernels import kernel, scalar_entry
+from pdmp_fem.compiled.kernels import kernel, on_demand, scalar_entry
 from pdmp_fem.flows.ode.tableaux import RODAS4_A, RODAS4_C, RODAS4_GAMMA, stage_sum
 
 _STEPS = 20_000
@@ -185,7 +185,7 @@ def _has_settled(system: LotkaVolterra, size: int, logs: Floats) -> bool:
     return False
 
 
-@kernel
+@on_demand
 def integrate_to_rest(system: LotkaVolterra, size: int) -> bool:
     """Integrate from `densities` by Hairer and Wanner's RODAS4, in logarithms, and return whether they settle."""
     stages, logs, trial, step = system.vectors, system.vectors[7], system.vectors[8], 1e-6

@@ -6,7 +6,7 @@ whose bound is too loose, as near the end of a uniform law, gets a narrower band
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.formulas.intervals import Interval, enclose_one
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.foraging import population as codes
@@ -62,7 +62,7 @@ def _enclose(model: Model, work: Work, program: int, ages: Interval, band: Band)
     return enclose_one(model.programs, program, work.low, work.high)
 
 
-@kernel
+@on_demand
 def _thin(
     model: Model, population: Population, work: Work, program: int, age: float, rate: float, band: Band, unit: float
 ) -> tuple[float, float]:
@@ -94,7 +94,7 @@ def _band_of(population: Population, who: int) -> Band:
     return population.bands[predator.state, 0], population.bands[predator.state, 1]
 
 
-@kernel
+@on_demand
 def narrow(population: Population, who: int) -> None:
     """Give a predator its own band of prey counts, a quarter as wide as the one that it had."""
     predator, now = population.predators[who], population.now

@@ -6,7 +6,7 @@ is drawn, so as to end at the next exact jump or flip of a switch.
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import implements, inline, kernel
+from pdmp_fem.compiled.kernels import implements, inline, kernel, on_demand
 from pdmp_fem.flows.ode.event_location import first_flip, flips_within, gauge_variation, is_spent, refresh
 from pdmp_fem.flows.ode.state import copy, evaluate, reconcile, stop_sliding
 from pdmp_fem.flows.ode.stepping import save
@@ -90,7 +90,7 @@ def _adaptive_step(system: System, state: State, work: Work) -> float:
     return 1e-9 * min(step, 1.0) if from_zero else step
 
 
-@kernel
+@on_demand
 def _clear_of_borders(system: System, state: State, work: Work, step: float) -> float:
     """The step, shortened until its noise can hardly cross a condition unseen, or it holds well under one jump."""
     flow, moments, shortest = work.flow, work.moments, 0.02 / state.now.total
@@ -106,7 +106,7 @@ def _clear_of_borders(system: System, state: State, work: Work, step: float) -> 
     return step
 
 
-@kernel
+@on_demand
 def _step_to_event(system: System, work: Work, step: float) -> float:
     """The step, shortened to resolve any pulse, and to end where the time or the drift flips a switch."""
     equations, flow = system.equations, work.flow
@@ -213,7 +213,7 @@ def _diffuse(sampler: Sampler) -> int:
     return PAUSED
 
 
-@kernel
+@on_demand
 def _exact_jump(system: System, state: State, work: Work) -> int:
     """Make one of the jumps that were exact through the step, chosen by their present rates."""
     if np.isnan(total_rate(system, state, work)):

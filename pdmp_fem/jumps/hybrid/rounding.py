@@ -5,7 +5,7 @@ Each is moved by a fraction of a jump that changes it, so whatever the jumps con
 
 import numpy as np
 
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.jumps.hybrid.system import State, System, Work
 from pdmp_fem.jumps.streams import uniform
 
@@ -46,7 +46,7 @@ def _round_along(system: System, state: State, work: Work, channel: int, pivot: 
         values[slot] = value
 
 
-@kernel
+@on_demand
 def round_counts(system: System, state: State, work: Work) -> None:
     """Make whole each count that is under the threshold."""
     channels, values, slot, turns = system.channels, work.flow.values, 1, 0
