@@ -72,6 +72,28 @@ def events():
         print(f"  {name}: {against_rebop(study, peer, counts, until)}")
 
 
+def reactions():
+    """ns an event in a random network, with three reactions for each species. Half of them have two reactants"""
+
+    def network(size, flowing):
+        rng, species = random.Random(size), [f"n{k}" for k in range(size // 3)]
+        jumps = [Jump(rate="20*x", change={"n0": 1}), Jump(rate="n0", change={"n0": -1})]
+        for k in range(size - 2):
+            a, (b, c) = (
+                species[k % len(species)],
+                rng.sample(species[: k % len(species)] + species[k % len(species) + 1 :], 2),
+            )
+            jumps.append(Jump(rate=f"0.02*{a}*{b}" if k % 2 else a, change={a: -1, c: 1}))
+        continuous = {"x": Continuous(initial=1, derivative="1 - 0.05*x*n0" if flowing else 0)}
+        model = Hybrid(counts=dict.fromkeys(species, 50), continuous=continuous, jumps=jumps)
+        return Study(model, Run(until=1e5 / size, save=[0], seed=1))
+
+    for flowing in (False, True):
+        timed = in_turn(4, {size: partial(network(size, flowing).run, threads=1) for size in (30, 300, 1500)})
+        costs = [1e9 * result.seconds_paths / int(result.jumps.sum()) for _, result in timed.values()]
+        print(f"  flow {flowing}: {costs[0]:.0f}, {costs[1]:.0f} and {costs[2]:.0f} at 30, 300 and 1,500 reactions")
+
+
 def stiffness():
     """trees and insects, µs a path to t = 100"""
     runs = {}
@@ -98,4 +120,4 @@ def start():
 
 
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (chemostat, events, stiffness, start)})
+    choose({part.__name__: part for part in (chemostat, events, reactions, stiffness, start)})

@@ -3,12 +3,13 @@
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline, kernel
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode.borders import settle_on_borders
 from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.relaxation import RESTS, START, UNSTABLE, find_relaxation
 from pdmp_fem.flows.ode.state import MOST_FLIPS, copy, reconcile, restart, sliding_weights
 from pdmp_fem.formulas.native import call
+from pdmp_fem.jumps.hybrid import rate_tree
 from pdmp_fem.jumps.hybrid import system as codes
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import State, System, Work
@@ -23,10 +24,16 @@ def fail(state: State, failure: int, culprit: int, value: float) -> int:
     return FAILED
 
 
-@kernel
+@on_demand
 def _clip_rates(system: System, state: State, work: Work) -> bool:
     """Clip to 0 the rates that are negative by rounding, or only between two whole counts. False if another is bad."""
     channels, values, sizes = system.channels, work.flow.values, work.flow.spare
+    if system.tree.slot:
+        bad = rate_tree.rebuild(system.tree, work.sums, values)
+        if bad:
+            fail(state, codes.BAD_RATE, system.tree.first + bad - system.tree.leaves, work.sums[bad])
+            return False
+        work.rates[system.tree.first] = work.sums[0]
     slack = system.equations.accuracy if len(system.equations.moving) else 1e-12
     call(channels.magnitudes, values, channels.constants, sizes)
     for k in range(len(work.rates)):
@@ -81,6 +88,17 @@ def pick(rates: Floats, level: float) -> int:
 
 
 @inline
+def choose_jump(system: System, work: Work, level: float) -> int:
+    """The channel in whose part of the total rate this level lies."""
+    channel = pick(work.rates, level)
+    if system.tree.slot and channel == system.tree.first and work.sums[0] > 0:
+        for k in range(channel):
+            level -= work.rates[k]
+        return rate_tree.descend(system.tree, work.sums, max(level, 0.0))
+    return channel
+
+
+@inline
 def find_amounts(system: System, work: Work, channel: int) -> None:
     if system.channels.effects[channel]:
         call(system.channels.effects[channel], work.flow.values, system.channels.constants, work.amounts)
@@ -88,7 +106,7 @@ def find_amounts(system: System, work: Work, channel: int) -> None:
         copy(system.channels.amounts[channel], work.amounts, len(work.amounts))
 
 
-@kernel
+@on_demand
 def go_to_rest(system: System, state: State, work: Work) -> int:
     """Set an averaged process's continuous variables to their rest point for the present counts and time."""
     values, start, size = work.flow.values, work.kept, len(system.initial)
@@ -114,22 +132,31 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values
     if state.now.jumps == system.limits.max_jumps:
         return TOO_MANY_JUMPS
-    find_amounts(system, work, channel)
-    amounts, resting = work.amounts, flow.now.resting
-    copy(values, work.before, len(values))
+    amounts, resting = channels.amounts[channel], flow.now.resting
+    if channels.effects[channel]:
+        amounts = work.amounts
+        call(channels.effects[channel], values, channels.constants, amounts)
+    # With many variables and no flow, a copy of them all would be most of the cost.
+    copy(values, work.before, 0 if system.tree.slot and not len(system.equations.moving) else len(values))
     for j in range(len(amounts)):
         slot = channels.targets[channel, j]
+        if slot == len(values) - 1:
+            break
+        work.before[slot] = values[slot]
         value = amounts[j] + (0.0 if channels.replaces[channel, j] else values[slot])
         sound = np.isfinite(value)
         if slot <= channels.counts:
             value = np.rint(value) if system.whole and abs(value - np.rint(value)) < 1e-9 else value
             sound = sound and value >= 0 and (not system.whole or value == np.rint(value) <= 2.0**53)
         if not sound:
-            copy(work.before, values, len(values))
+            for earlier in channels.targets[channel, :j]:
+                values[earlier] = work.before[earlier]
             state.now.slot = slot
             return fail(state, codes.BAD_VALUE, channel, value)
         values[slot] = value
     state.now.jumps, state.now.silent = state.now.jumps + 1, False
+    if system.tree.slot:
+        rate_tree.update(system.tree, work.sums, values, channel, channels.targets[channel])
     if 0 < system.threshold < np.inf:
         round_counts(system, state, work)
     reconcile(system.equations, flow, work.before)
@@ -153,7 +180,7 @@ def notice(system: System, state: State, work: Work) -> int:
     return RUNNING
 
 
-@kernel
+@on_demand
 def _react(system: System, state: State, work: Work) -> int:
     """Fire the forced jumps in turn. The stop counts if it holds after them all, or else if it held before."""
     status, values, forced = notice(system, state, work), work.flow.values, len(state.armed)
@@ -181,7 +208,7 @@ def react(system: System, state: State, work: Work) -> int:
     return _react(system, state, work) if system.channels.conditions else RUNNING
 
 
-@kernel
+@on_demand
 def react_to_flips(system: System, state: State, work: Work) -> int:
     """React at the instant at which borders are met, and then just after it, once the flow has left them.
 
@@ -213,10 +240,13 @@ def begin(system: System, state: State, work: Work, start: Floats) -> int:
     for slot in range(len(flow.values)):
         flow.values[slot], work.before[slot], state.peaks[slot] = start[slot] if slot < len(start) else 0.0, 0.0, 0.0
     reconcile(system.equations, flow, work.before)
+    if system.tree.slot:
+        rate_tree.rebuild(system.tree, work.sums, flow.values)
     now.total, now.since, now.level, now.jumps, now.steps, now.last_forced = 0.0, 0.0, np.nan, 0, 0, -1
     now.extinct = now.silent = False
     for k in range(len(state.armed)):
         state.armed[k], state.pending[k] = True, False
     status = go_to_rest(system, state, work) if system.averaged else RUNNING
-    refresh(system.equations, flow, False)
+    if system.equations.switches:
+        refresh(system.equations, flow, False)
     return status

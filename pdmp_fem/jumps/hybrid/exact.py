@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import implements, inline, kernel
+from pdmp_fem.compiled.kernels import implements, inline, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import is_spent, refresh
 from pdmp_fem.flows.ode.relaxation import round_off, skip_to_rest
@@ -11,7 +11,8 @@ from pdmp_fem.flows.ode.state import Flow, copy, increment_at
 from pdmp_fem.flows.ode.stepping import evaluate_series, plan, record, take
 from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import begin, fail, go_to_rest, jump, pick, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.events import begin, choose_jump, fail, go_to_rest, jump, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.rate_tree import rebuild
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, EXTINCT, OUT_OF_STEPS, State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS
 from pdmp_fem.jumps.sampler import Sampler, advance, finish, initialise, observe, pauses, redraw, save_before
@@ -20,7 +21,7 @@ from pdmp_fem.jumps.streams import quick_exponential, uniform
 _REVIEW = 1e-5  # Shorter steps of an averaged flow are within its own transients.
 
 
-@kernel
+@on_demand
 def sort_channels(system: System, state: State, work: Work) -> bool:
     """Mark as diffusive the jumps that change no count under the threshold, and say whether there is one."""
     channels, found = system.channels, False
@@ -58,7 +59,7 @@ def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
     return np.nan if simple else wait, share
 
 
-@kernel
+@on_demand
 def _gillespie(sampler: Sampler) -> int:
     """Gillespie's direct method, where nothing changes between jumps."""
     system, state, work, values = sampler.model, sampler.state, sampler.work, sampler.work.flow.values
@@ -81,7 +82,7 @@ def _gillespie(sampler: Sampler) -> int:
                 return FINISHED
             due = min(next_due(sampler.recorder), system.limits.horizon)
         values[0] = time
-        status = jump(system, state, work, pick(work.rates, share * total))
+        status = jump(system, state, work, choose_jump(system, work, share * total))
         status = react(system, state, work) if status == RUNNING else status
         if status != RUNNING or (system.threshold < np.inf and sort_channels(system, state, work)):
             return status
@@ -95,7 +96,7 @@ def out_of_steps(system: System, state: State) -> bool:
     return bool(state.tallies[OUT_OF_STEPS])
 
 
-@kernel
+@on_demand
 def _is_over(sampler: Sampler) -> bool:
     """Whether a path with no end time has saved all its times, and can have no more jumps and no stop."""
     system = sampler.model
@@ -115,7 +116,7 @@ def _is_still(equations: Equations, flow: Flow) -> bool:
     return calm
 
 
-@kernel
+@on_demand
 def _with_flow(sampler: Sampler) -> int:
     """Steps of the flow, each of which ends at the next jump or flip of a switch, if it holds one."""
     system, state, work, now = sampler.model, sampler.state, sampler.work, sampler.state.now
@@ -148,7 +149,7 @@ def _with_flow(sampler: Sampler) -> int:
                 if rested:
                     round_off(equations, values)
                     refresh(equations, flow, True)
-                status = jump(system, state, work, pick(work.rates, total * uniform(state.stream)))
+                status = jump(system, state, work, choose_jump(system, work, total * uniform(state.stream)))
                 status = react(system, state, work) if status == RUNNING else status
             level = quick_exponential(state.stream)
         elif out_of_steps(system, state):
@@ -196,6 +197,8 @@ def _initialise(sampler: Sampler) -> int:
 
 @implements(advance, Exact)
 def _advance(sampler: Sampler) -> int:
+    if sampler.model.tree.slot:  # The state may be another path's.
+        rebuild(sampler.model.tree, sampler.work.sums, sampler.work.flow.values)
     status = run_exactly(sampler)
     sampler.state.now.time = sampler.work.flow.values[0]
     return status

@@ -9,6 +9,7 @@ from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.relaxation import Relaxations, new_relaxations
 from pdmp_fem.flows.ode.state import Flow, new_flow
+from pdmp_fem.jumps.hybrid.rate_tree import RateTree
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.streams import Stream, new_stream
 
@@ -42,6 +43,7 @@ class Channels(NamedTuple):
 class System(NamedTuple):
     equations: Equations
     channels: Channels
+    tree: RateTree
     initial: Floats
     averaged: bool
     whole: bool  # Whether counts are whole.
@@ -74,6 +76,7 @@ class Work(NamedTuple):
     before: Floats
     kept: Floats
     buffer: Floats  # What `event` reads and writes.
+    sums: Floats  # Of the tree of rates.
     diffusive: NDArray[np.bool_]
     changes: Floats  # Of each random jump, as `targets`.
     moments: Floats  # By slot: the drift, the variance and the largest change.
@@ -89,6 +92,6 @@ def allocate(system: System, fast: Equations, rates: int) -> tuple[State, Work]:
     now, flags = new_record("time total since value level", integers, "extinct silent"), np.zeros((2, forced), np.bool_)
     lasting = flow.now, flow.values, flow.depth, flow.stages, flow.modes, flow.borders
     state = State(now, new_stream(), np.zeros(len(TALLIES)), flags[0], flags[1], np.zeros(size), lasting)
-    scratch = (np.zeros(length) for length in (rates, forced + 1, channels.targets.shape[1], size, size, 2 * size))
+    scratch = map(np.zeros, (rates, forced + 1, channels.targets.shape[1], size, size, 2 * size, 2 * system.tree.size))
     diffusion = np.zeros(channels.random, np.bool_), np.zeros_like(channels.amounts), np.zeros((3, size))
     return state, Work._make((flow, new_relaxations(fast, system.averaged), *scratch, *diffusion))

@@ -31,7 +31,9 @@ def failure(process: Process) -> RunError:
     now, values = process.state.now, process.work.flow.values
     kind, culprit, value, where = now["failure"], now["culprit"], now["value"], _state(process, values)
     if kind == codes.BAD_RATE:
-        return RunError(_bad_rate(process.random[culprit], value, where))
+        return RunError(
+            _bad_rate((process.jumps if process.system.tree.slot else process.random)[culprit], value, where)
+        )
     if kind == codes.BAD_VALUE:
         return RunError(_bad_value(process, process.jumps[culprit], process.main.names[now["slot"]], value, where))
     if kind == codes.BAD_CONDITION:

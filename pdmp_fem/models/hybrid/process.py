@@ -13,6 +13,7 @@ from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.native import compile_functions
 from pdmp_fem.jumps.hybrid.diffusion import Diffusion
 from pdmp_fem.jumps.hybrid.exact import Exact
+from pdmp_fem.jumps.hybrid.rate_tree import NO_TREE, is_worthwhile, rate_tree
 from pdmp_fem.jumps.hybrid.system import Channels, System, allocate
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.stopping import stop_condition
@@ -22,6 +23,7 @@ from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
 _FROZEN_TIME = "frozen time"
+_TREE_TOTAL = "total of the steady rates"
 
 
 class Process:
@@ -47,7 +49,9 @@ class Process:
         elif self.method == "mean-field":
             self.slopes, drawn = self._mean_drift(), []
             forced += [_guard(name, point.initial[name]) for name in point.counts if _may_pass_zero(name, self.slopes)]
-        self.jumps, self.forced = [*drawn, *forced], forced
+        steady = self._in_tree(drawn)
+        drawn = [jump for jump in drawn if id(jump) not in steady] + list(steady.values())
+        self.jumps, self.forced, variables = [*drawn, *forced], forced, variables + [_TREE_TOTAL] * bool(steady)
         stepped = self.method in ("diffusion", "switching")
         # With no sampling error to hide behind, local errors are kept far under the tolerance, as they add up.
         accuracy = max(settings.tolerance / (1 if drawn else 1000), 1e-13)
@@ -55,18 +59,22 @@ class Process:
         amounts = [effect.amount for jump in self.jumps for effect in jump.effects if self.method == "law"]
         conditions = [*(jump.trigger for jump in forced), point.stop or 0.0, *amounts]
         noisy = {effect.variable for jump in drawn for effect in jump.effects if stepped}
-        triggers = [jump.trigger for jump in drawn]
+        triggers = [jump.trigger for jump in drawn if id(jump) not in steady] + [_TREE_TOTAL] * bool(steady)
         self.main = self.fast = Formulation(variables, self.slopes, accuracy, triggers, conditions, noisy)
         if self.averaged:
             frozen = {name: replace(slope, {"t": _FROZEN_TIME}) for name, slope in self.flowing.items()}
             self.fast = Formulation([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
         # The mean field has no random jumps, but their rates are still checked.
         rates = self.main.rates or [jump.trigger for jump in self.random if self.main.equations.moving.size]
-        limits = Limits.of(settings)
+        limits, tree = Limits.of(settings), NO_TREE
+        if steady:
+            leaves, changed = [jump.trigger for jump in steady.values()], list(map(_changed, self.jumps))
+            tree, self._tree_code = rate_tree(leaves, changed, self.main.slots, _TREE_TOTAL, len(triggers) - 1)
         self.system = System(
             self.main.equations,
             self._channels(rates, len(drawn), stepped),
-            np.array([0.0, *point.initial.values()]),
+            tree,
+            np.array([0.0, *(point.initial.get(name, 0.0) for name in variables)]),
             self.averaged,
             self.method in ("exact", "averaged", "law"),
             {"switching": float(point.threshold), "diffusion": -1.0, "mean-field": -1.0}.get(self.method, math.inf),
@@ -79,6 +87,12 @@ class Process:
         # The stop is one of the conditions, as it must be judged among the forced jumps.
         kind = Diffusion if stepped else Exact
         self.sampler = kind(self.system, self.state, self.work, stop_condition(None), recorder)
+
+    def _in_tree(self, drawn: Sequence[Channel]) -> dict[int, Channel]:
+        """By their ids, the jumps whose rates are constant between jumps, if a tree of them is worth its cost."""
+        steady = [jump for jump in drawn if self.method == "exact" and not names(jump.trigger) & {"t", *self.flowing}]
+        worthwhile = is_worthwhile([jump.trigger for jump in steady], list(map(_changed, drawn)))
+        return {id(jump): jump for jump in steady if worthwhile}
 
     def _mean_drift(self) -> dict[str, Expression]:
         terms = {name: [self.slopes.get(name, 0.0)] for name in self.point.initial}
@@ -99,6 +113,7 @@ class Process:
             amounts[k, : len(own)] = [amount if isinstance(amount, float) else 0 for amount in own]
             computed.append([*own, *[0.0] * (shape[1] - len(own))] if any(map(names, own)) else [])
         simple = not (self.forced or point.stop is not None or point.derivatives or any(computed) or replaces.any())
+        simple &= self.method == "exact" and _TREE_TOTAL not in main.slots
         real = self.method == "mean-field"
         shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.initial]
         functions = [
@@ -108,7 +123,7 @@ class Process:
             [*shown, *point.defined.values()],
             derived.extinct(self.flowing, point.initial) if self.averaged else [],
             [derived.stiffness(self._mean_drift())] if stepped else [],
-            derived.event(point.counts, self.jumps) if self.method == "exact" and simple else [],
+            derived.event(point.counts, self.jumps) if simple else [],
         ]
         self._native = native = compile_functions([*functions, *computed], main.slots)
         in_flow = set(self.slopes).union(*map(names, self.slopes.values()))
@@ -123,6 +138,10 @@ class Process:
             random=random,
             counts=len(point.counts),
         )  # type: ignore[misc]
+
+
+def _changed(jump: Channel) -> set[str]:
+    return {effect.variable for effect in jump.effects}
 
 
 def _may_pass_zero(name: str, slopes: Mapping[str, Expression]) -> bool:
