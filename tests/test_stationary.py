@@ -63,8 +63,8 @@ def test_refinement_finds_a_narrow_peak_that_the_first_mesh_hides():
 def test_refinement_is_local_and_meets_the_tolerance(engine):
     """Figure 4.5's domain. The value is from Legendre modes."""
     prey = [Prey(name=f"N{n}", count=n, predation=bell(at, "g")) for n, at in ((20, 0.3), (25, 0.7))]
-    result = stationary(prey, Domain(traits=["x", "g"], box=[[0, 1], [0.003, 1.003]]), tolerance=1e-5, engine=engine)
-    assert result.eigenvalue == pytest.approx(14.5140718, rel=1e-5)
+    result = stationary(prey, Domain(traits=["x", "g"], box=[[0, 1], [0.003, 1.003]]), tolerance=1e-8, engine=engine)
+    assert result.eigenvalue == pytest.approx(14.5140718, rel=1e-7)
     assert (result.g < 0.25).mean() > 0.75
 
 

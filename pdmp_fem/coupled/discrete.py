@@ -9,6 +9,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.assembly import NEXT_DEGREE, Assembly
+from pdmp_fem.elements.reference import lattice_points
 from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space
 from pdmp_fem.elements.subgrid import subgrid_features
@@ -38,12 +39,17 @@ class Discrete:
         finer.middle = self.middle
         return finer
 
-    def loads(self, point: Point) -> Floats:
-        """Load vectors ∫ f φ_j, one row for each f: C, 1, each B_i, each trait, its square, each user integral."""
+    def observed(self, point: Point) -> list[Field]:
+        """What a density is integrated against: C, 1, each B_i, each trait, its square, each user integral."""
         traits = point.domain.traits
         offsets = [("-", y, middle) for y, middle in zip(traits, self.middle, strict=True)]
         moments = [Field(source, traits) for source in (*offsets, *(("*", y, y) for y in offsets))]
-        fields = point.competition, Field(1.0, traits), *(prey.predation for prey in point.prey), *moments
+        predation = (prey.predation for prey in point.prey)
+        return [point.competition, Field(1.0, traits), *predation, *moments, *point.integrals.values()]
+
+    def loads(self, point: Point) -> Floats:
+        """Load vectors ∫ f φ_j, one row for each f that is `observed`."""
+        fields = tuple(self.observed(point)[: -len(point.integrals) or None])
         # C is not in L, so nothing has fitted the mesh to it.
         rough = [not field.smooth or (field is point.competition and field.constant is None) for field in fields]
         if not point.integrals and not any(rough):
@@ -76,11 +82,13 @@ class Discrete:
         return [Note(number, key, f"{key} {text}") for key, text in texts.items()]
 
     def mesh_variables(self, traits: Sequence[str]) -> dict[str, Variable]:
-        space = self.space
+        """The nodes' traits, and the cells, in the degree that the study asked for."""
+        space, cells = self.space, self.space.quadratic_cells
+        corners = lattice_points(space.dimension, 2 if space.degree == 4 else space.degree).argmax(axis=0)
         return {
             **{y: Variable(("node",), at, role="coordinate") for y, at in zip(traits, space.nodes, strict=True)},
-            "cells": Variable(("cell", "vertex"), space.cell_vertices, "The nodes at each cell's vertices"),
-            "cell_nodes": Variable(("cell", "cell_node"), space.cell_nodes, "All the nodes of each cell"),
+            "cells": Variable(("cell", "vertex"), cells[:, corners], "The nodes at each cell's vertices"),
+            "cell_nodes": Variable(("cell", "cell_node"), cells, "All the nodes of each cell"),
         }
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.coupled.system import DomainKeys, Point
+from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.adapt import first_mesh
 from pdmp_fem.elements.files import import_mesh
 from pdmp_fem.elements.formats.raw import InvalidMesh
@@ -16,19 +16,28 @@ from pdmp_fem.elements.refine import refine_all
 from pdmp_fem.elements.space import Space
 from pdmp_fem.errors import StudyError, readable_size
 from pdmp_fem.formulas.breakpoints import breakpoints
-from pdmp_fem.formulas.expression import linear_terms
+from pdmp_fem.formulas.expression import linear_terms, names, operations
 from pdmp_fem.formulas.field import Call, Field
 from pdmp_fem.machine import launched, ranks_on_node, usable_memory
 
 # Measured at a million nodes, with quadratic elements.
 _BYTES_A_NODE = {1: 1000, 2: 1800, 3: 4000}
 _GRID_LINES = {1: 4000, 2: 64, 3: 12}
+_QUARTIC_CELLS = {2: 3000, 3: 2000}  # On a finer mesh, degree 2 is likely to be nearly enough.
 
 
-def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
-    """The mesh that these points share: as the study gives it, and after any uniform refinement."""
+def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Space]:
+    """The mesh that these points share, as the study gives it; and the space to start from, which may be finer.
+
+    Quadratic elements that are to be adapted, on several traits, are computed in degree 4 where that pays. The result
+    has the same nodes either way, as quadratic cells of half the size.
+    """
     point = points[0]
     keys, dimension = point.domain, len(point.domain.traits)
+    # A step in m puts a kink in the density, which no degree follows unless it is on a grid line.
+    fields = [field for each in points for field in each.mutation.values()]
+    kinked = not all(field.smooth or (keys.box and _steps_on_lines(field)) for field in fields)
+    degree = 4 if keys.degree == 2 and keys.refine is None and dimension > 1 and not kinked else keys.degree
     if keys.box is None:
         try:
             mesh = import_mesh(keys.mesh, dimension)
@@ -37,8 +46,8 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
     elif keys.cells is None:
         centres = Space(box_mesh(keys.box, [4] * dimension), 1)
         check_fields([point], centres)
-        lines = grid_lines(keys, (field for each in points for field in each.fields))
-        mesh = first_mesh(keys.box, mean_mutation([point], centres), lines)
+        lines = grid_lines(keys.traits, keys.box, (field for each in points for field in each.fields))
+        mesh = first_mesh(keys.box, mean_mutation([point], centres), lines, degree)
     else:
         _require_room("cells", math.prod(keys.cells) * keys.degree**dimension, dimension)
         mesh = box_mesh(keys.box, keys.cells)
@@ -48,17 +57,24 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Mesh]:
         _require_room("refine", boxes * (keys.degree * 2.0**keys.refine) ** dimension, dimension)
         for _ in range(keys.refine):
             refined = refine_all(refined).mesh
-    return mesh, refined
+    if degree == 4 and len(refined.cells) > _QUARTIC_CELLS[dimension]:
+        degree = keys.degree
+    return mesh, Space(refined, degree)
 
 
-def grid_lines(keys: DomainKeys, fields: Iterable[Field]) -> list[Floats]:
+def _steps_on_lines(field: Field) -> bool:
+    """Whether each step of a formula depends on one trait alone."""
+    source = 0.0 if isinstance(field.source, Call) else field.source
+    return all(len(names(part)) <= 1 for part in operations(source) if part[0] in ("<", "<=", "==", "floor"))
+
+
+def grid_lines(traits: Sequence[str], box: Sequence[tuple[float, float]], fields: Iterable[Field]) -> list[Floats]:
     """For each trait of a box, the values at which a field has a step or a kink; or none, if they are many."""
-    assert keys.box is not None
     formulas = {field.source for field in fields if not isinstance(field.source, Call)}
     shapes = {shape for formula in formulas for _, shape in linear_terms(formula)}
     lines = [
         np.unique(np.concatenate([[], *(breakpoints(shape, trait, *side) for shape in shapes)]))
-        for trait, side in zip(keys.traits, keys.box, strict=True)
+        for trait, side in zip(traits, box, strict=True)
     ]
     return [found if len(found) <= _GRID_LINES[len(lines)] else found[:0] for found in lines]
 

@@ -16,7 +16,8 @@ from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.elements.surplus import Surplus
 
 # The next degree finds 0.7 to 1 times the true error, in the tests against closed forms.
-SATURATION = 0.8
+# At a corner, degree 5 finds less of what degree 4 misses.
+SATURATION = {1: 0.8, 2: 0.8, 3: 0.8, 4: 0.3}
 
 
 class Estimate(NamedTuple):
@@ -41,7 +42,7 @@ class ModeErrors:
             residual, energies = self._at(slice(k, k + 1), 0)
             whole = self._surplus.energy(family.member(k), modes.values[k, 0], residual[:, 0])
             ratios.append(whole / max((residual**2 / energies).sum(), 1e-300))
-        self._boost = max(ratios) / SATURATION
+        self._boost = max(ratios) / SATURATION[space.degree]
 
     def _at(self, members: slice, mode: int) -> tuple[Floats, Floats]:
         values, coordinates = self.modes.values[members, mode], self.modes.coordinates[members, mode]
@@ -109,7 +110,10 @@ def average_error(assembly: Assembly, operator: Operator, values: Floats, mode: 
         np.ones((2, 1)), np.array([values[0], shift]), np.eye(2)
     )
     source = surplus.load(lambda at: factors[0] * weight(at) + factors[1])
-    cells = surplus.by_cell(np.abs(residuals[:, 0] * (residuals[:, 1] + source)) / energies[:, 0]) / SATURATION
+    cells = (
+        surplus.by_cell(np.abs(residuals[:, 0] * (residuals[:, 1] + source)) / energies[:, 0])
+        / SATURATION[space.degree]
+    )
     return Estimate(float(cells.sum()), cells)
 
 
@@ -134,5 +138,5 @@ def source_error(assembly: Assembly, operator: Operator, shift: float, source: W
     residuals, energies = surplus.residuals(Family([operator], one), solution[:, None]).at(one, np.array([shift]), one)
     residual, energy = residuals[:, 0] + surplus.load(source), float(solution @ load)
     cells = surplus.by_cell(residual**2 / energies[:, 0])
-    error = surplus.energy(operator, shift, residual) / SATURATION / energy
+    error = surplus.energy(operator, shift, residual) / SATURATION[assembly.space.degree] / energy
     return Estimate(error, cells * error / max(cells.sum(), 1e-300))

@@ -18,11 +18,11 @@ _STALL = 100
 UNRESOLVED = 2.0
 
 
-def first_mesh(box: Sequence[tuple[float, float]], mutation: Floats, breaks: Sequence[Floats]) -> Mesh:
+def first_mesh(box: Sequence[tuple[float, float]], mutation: Floats, breaks: Sequence[Floats], degree: int) -> Mesh:
     """A coarse mesh with grid lines on the `breaks`, whose cells are about square in the metric of mutation."""
     sides = np.ptp(box, axis=1) / np.sqrt(np.diag(mutation))
     counts = np.ones(len(box), int)
-    while np.prod(2 * counts) < _FIRST_CELLS[len(box)]:
+    while np.prod(2 * counts) < (64 if degree == 4 else _FIRST_CELLS[len(box)]):
         counts[np.argmax(sides / counts)] += 1
     return box_mesh(box, (2 * counts).tolist(), breaks)
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from pdmp_fem.elements.engine import Eigenpairs, Engine, unit
 from pdmp_fem.elements.enriched import NextDegree
 from pdmp_fem.elements.operator import Operator, Term
+from pdmp_fem.elements.solvers import Solve, approximate_inverse
 from pdmp_fem.elements.space import Space
 
 # In place of an engine's name: matrices alone, of any degree, for error estimates.
@@ -53,9 +54,13 @@ class Assembly:
                 return self.mass if term.shape.constant == 1 else self._engine.matrix(term.shape)
             return -self._engine.matrix(term.shape, Operator(((term, 1.0),)).mutations()[term.shape])
 
+    def resolvent(self, shift: float, operator: Operator) -> Solve:
+        """The inverse of shift − L, or an approximation of it."""
+        return approximate_inverse(shift * self.mass - self.matrix(operator), self.space)
+
     def ceiling(self, operator: Operator) -> float:
         """A number just above max R, and so above every eigenvalue."""
-        rates = [operator.growth(batch.points) for batch in self.space.batches()]
+        rates = [batch.values(operator) for batch in self.space.batches()]
         highest, lowest = max(map(np.max, rates)), min(map(np.min, rates))
         margin = 0.1 * operator.slowest_mixing(self.space.nodes) + 1e-7 * (highest - lowest) + 1e-9 * abs(highest)
         return float(highest + margin)

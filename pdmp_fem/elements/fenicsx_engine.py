@@ -45,17 +45,26 @@ class FenicsxEngine:
         self.weight = fem.Function(fem.functionspace(self.domain, quadrature_element(space.dimension, space.degree)))
         self._forms = bound_forms(self.functions, self.weight, self.direction)
 
-    def _form(self, weight: Weight, direction: Floats | None) -> Any:
+    def _form(self, weight: Weight | Floats, direction: Floats | None) -> Any:
+        """The form with this coefficient: a function, or its values at all the quadrature points."""
         cells, slots = self.domain.topology.original_cell_index, self.weight.function_space.dofmap.list
         for start in range(0, len(cells), _CELLS_A_BATCH):
             batch = slice(start, start + _CELLS_A_BATCH)
-            self.weight.x.array[slots[batch]] = weight(self.space.mesh.locate(self.space.rule.points, cells[batch]))
+            self.weight.x.array[slots[batch]] = self._values(weight, cells[batch])
         if direction is not None:
             self.direction.value[:] = direction
         return self._forms[direction is not None]
 
+    def _values(self, weight: Weight | Floats, cells: Any) -> Any:
+        if isinstance(weight, np.ndarray):
+            return weight[cells]
+        constant = 1.0 if weight is unit else getattr(weight, "constant", None)
+        return weight(self.space.mesh.locate(self.space.rule.points, cells)) if constant is None else constant
+
     def matrix(self, weight: Weight, direction: Floats | None = None) -> Any:
-        assembled = fem.assemble_matrix(self._form(weight, direction))
+        assembled = fem.assemble_matrix(
+            self._form(self.space.values(weight) if direction is None else weight, direction)
+        )
         entries, numbers = assembled.to_scipy().tocoo(), self.numbers.astype(np.int32)
         return sparse.csr_array((entries.data, (numbers[entries.row], numbers[entries.col])), shape=entries.shape)
 
@@ -65,7 +74,10 @@ class FenicsxEngine:
             mass = solver.keep(dolfinx.fem.petsc.assemble_matrix(self._form(unit, None)))
             mass.assemble()
             shifted = solver.keep(mass.duplicate())
-            dolfinx.fem.petsc.assemble_matrix(shifted, self._form(lambda y: ceiling - operator.growth(y), None))
+            excess: Any = lambda points: ceiling - operator.growth(points)  # noqa: E731
+            if self.comm is None or not operator.smooth:
+                excess = ceiling - self.space.values(operator)
+            dolfinx.fem.petsc.assemble_matrix(shifted, self._form(excess, None))
             for shape, direction in operator.mutations().items():
                 dolfinx.fem.petsc.assemble_matrix(shifted, self._form(shape, direction))
             shifted.assemble()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.cut_cells import has_fitted_steps
 from pdmp_fem.elements.mesh import cofactors
 from pdmp_fem.elements.operator import Family, Operator
 from pdmp_fem.elements.reference import gauss_rule
@@ -46,9 +47,10 @@ def _growth_defects(space: Space, family: Family, comm: Any) -> Floats:
     defects, roughness = np.zeros((len(space.mesh.cells), len(family.parts))), Roughness(space)
     for first, second in zip(space.batches(comm=comm), space.batches(rule, comm), strict=True):
         for k, part in enumerate(family.parts):
-            integrals = [(part.growth(batch.points) * batch.weights).sum(axis=1) for batch in (first, second)]
+            integrals = [(batch.values(part) * batch.weights).sum(axis=1) for batch in (first, second)]
             moved = integrals[1] - integrals[0]
-            if not part.smooth:  # Both rules miss a step near a cell's side.
+            if not all(term.shape.smooth or has_fitted_steps(term.shape) for term, _ in part.terms if not term.entry):
+                # Both rules miss a step near a cell's side.
                 values = part.growth(space.mesh.locate(roughness.samples, first.cells))
                 feared = roughness.errors(values, first.weights) / 2
                 moved = np.where(np.abs(feared) > np.abs(moved), feared, moved)

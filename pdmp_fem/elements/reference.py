@@ -62,7 +62,7 @@ def gauss_rule(dimension: int, points_a_side: int) -> Rule:
 
 @cache
 def assembly_rule(dimension: int, degree: int) -> Rule:
-    """The rule that both engines use: exact to 2 × degree + 2, but for linear tetrahedra, where it is 3."""
+    """The rule that both engines use: exact to 2 × degree + 2, but one less on tetrahedra of degree 1, 4 or 5."""
     from skfem.quadrature import get_quadrature_tet, get_quadrature_tri
 
     if dimension == 2:
@@ -70,7 +70,7 @@ def assembly_rule(dimension: int, degree: int) -> Rule:
     elif (dimension, degree) == (3, 2):
         points, weights = get_quadrature_tet(7)  # Exact to degree 6. Its neighbours have negative weights.
     else:
-        return gauss_rule(dimension, 2 if (dimension, degree) == (3, 1) else degree + 2)
+        return gauss_rule(dimension, degree + (1 if dimension == 3 and degree != 3 else 2))
     return Rule(np.column_stack([1 - points.sum(axis=0), points.T]), weights)
 
 

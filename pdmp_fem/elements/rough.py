@@ -5,9 +5,11 @@ from itertools import combinations
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.elements.cut_cells import has_fitted_steps
 from pdmp_fem.elements.mesh import cofactors
-from pdmp_fem.elements.reference import tabulate
+from pdmp_fem.elements.reference import gauss_rule, tabulate
 from pdmp_fem.elements.space import Space, Weight
+from pdmp_fem.formulas.field import Field
 
 _POINTS = 3_000_000
 
@@ -33,7 +35,12 @@ class Roughness:
 def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, float]:
     """∫ f φ by adaptive quadrature, and its estimated error relative to ∫ |f|. The roughest pieces are halved."""
     size, roughness = space.dimension + 1, Roughness(space)
-    rule, load, samples = space.rule, space.loads([weight])[0], roughness.samples
+    if isinstance(weight, Field) and has_fitted_steps(weight):
+        pairs = zip(space.batches(), space.batches(gauss_rule(space.dimension, space.degree + 3)), strict=True)
+        first, second = np.hstack([[(own.values(weight) * own.weights).sum(axis=1) for own in pair] for pair in pairs])
+        if (error := np.linalg.norm(first - second) / max(np.abs(first).sum(), 1e-300)) <= 10 * tolerance:
+            return space.loads([weight])[0], float(error)
+    rule, load, samples = space.rule, space.loads([lambda at: weight(at)])[0], roughness.samples  # Not fitted.
 
     def measure(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each piece's ∫ |f|, and its error."""

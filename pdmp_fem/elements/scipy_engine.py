@@ -12,10 +12,11 @@ from skfem.refdom import RefLine
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.engine import Eigenpairs, nearer_shift, ritz_pairs, starting_vectors, unit
+from pdmp_fem.elements.enriched import NextDegree
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.reference import nearest_nodes, tabulate
 from pdmp_fem.elements.solvers import Solve, approximate_inverse, factorised, factorises, linear_inverse
-from pdmp_fem.elements.space import Space, Weight
+from pdmp_fem.elements.space import Space
 from pdmp_fem.errors import RunError
 
 
@@ -45,6 +46,9 @@ _POINTS_A_BATCH = 200_000
 class ScipyEngine:
     def __init__(self, space: Space) -> None:
         self.space = space
+        if space.degree == 4:  # scikit-fem has no such tetrahedra.
+            self.matrix = NextDegree(space).matrix  # type: ignore[method-assign]
+            return
         self.element = _ELEMENTS[space.dimension][space.degree - 1]()
         size = _POINTS_A_BATCH // len(space.rule.weights)
         self.batches = [slice(start, start + size) for start in range(0, len(space.mesh.cells), size)]
@@ -62,17 +66,17 @@ class ScipyEngine:
             part.doflocs[:, part.dofs.element_dofs] = curved.transpose(2, 1, 0)
         return skfem.Basis(part, self.element, quadrature=(rule.points[:, 1:].T, rule.weights), disable_doflocs=True)
 
-    def matrix(self, weight: Weight, direction: Floats | None = None) -> Any:
+    def matrix(self, weight: Any, direction: Floats | None = None) -> Any:
         def integrand(u: Any, v: Any, given: Any) -> Floats:
             if direction is None:
                 return given.weight * u * v
             return given.weight * sum(direction[i, j] * u.grad[i] * v.grad[j] for i, j in np.argwhere(direction))
 
-        space = self.space
+        space, fitted = self.space, self.space.values(weight) if direction is None else None
         total = sparse.csr_array((space.size, space.size))
         for cells in self.batches:
             basis = self.only_basis or self._basis(cells)
-            values = np.array(weight(space.mesh.locate(space.rule.points, cells)))
+            values = np.array(weight(space.mesh.locate(space.rule.points, cells)) if fitted is None else fitted[cells])
             part = skfem.BilinearForm(integrand).assemble(basis, weight=values).tocoo()
             nodes = np.empty(basis.N, np.int32)
             nodes[basis.element_dofs.T] = space.cell_nodes[cells][:, nearest_nodes(self.element.doflocs, space.degree)]
@@ -81,7 +85,7 @@ class ScipyEngine:
 
     def eigenpairs(self, operator: Operator, ceiling: float, accuracy: float) -> Eigenpairs:
         space, mass = self.space, self.matrix(unit)
-        matrix = self.matrix(operator.growth)
+        matrix = self.matrix(operator)
         for shape, direction in operator.mutations().items():
             matrix -= self.matrix(shape, direction)
         if factorises(space.dimension, space.size):

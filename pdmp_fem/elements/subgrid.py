@@ -1,5 +1,7 @@
 """Sub-grid features of a formula, which fall between a mesh's vertices, found by interval arithmetic (Moore)."""
 
+from functools import reduce
+
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
@@ -40,7 +42,7 @@ def subgrid_features(space: Space, field: Field) -> Integers:
     cells, found = np.arange(len(mesh.cells)), np.zeros(len(mesh.cells), bool)
     corners, points = np.broadcast_to(np.eye(size), (len(cells), size, size)), mesh.points[mesh.cells]
     for _ in range(_ROUNDS * space.dimension):
-        low, high = enclose_boxes(program, points.min(axis=1), points.max(axis=1))
+        low, high = enclose_boxes(program, *(reduce(pick, points.swapaxes(0, 1)) for pick in (np.minimum, np.maximum)))
         suspect = np.flatnonzero(passes(low, high, cells) & ~found[cells])
         if not len(suspect) or len(suspect) > _PIECES:
             break

@@ -46,9 +46,9 @@ class Products(NamedTuple):
         values = np.einsum("qb,qn->qbn", test[0], trial[0]).reshape(len(test[0]), -1)
         return cls(values, np.einsum("qbi,qnj->qijbn", test[1], trial[1]).reshape(len(values), -1, values.shape[1]))
 
-    def mass(self, weight: Weight, batch: Batch) -> Floats:
-        """Each cell's matrix of ∫ w u v, as a row."""
-        return np.asarray((weight(batch.points) * batch.weights) @ self.values)
+    def mass(self, weight: Weight | Operator, batch: Batch) -> Floats:
+        """Each cell's matrix of ∫ w u v, as a row. An operator's w is its R."""
+        return np.asarray((batch.values(weight) * batch.weights) @ self.values)
 
     def stiffness(self, weight: Weight, direction: Floats, batch: Batch) -> Floats:
         """Each cell's matrix of ∫ w ∇u · A ∇v, as a row, where A is the `direction`."""
@@ -109,9 +109,7 @@ class Surplus:
         images, energies = np.zeros((self.size, parts, width)), np.zeros((self.size, 2, parts))
         for batch in self.space.batches(comm=self.comm):
             identity = batch.weights @ self._products.values
-            pairs = [
-                (self._products.mutation(part, batch), self._products.mass(part.growth, batch)) for part in family.parts
-            ]
+            pairs = [(self._products.mutation(part, batch), self._products.mass(part, batch)) for part in family.parts]
             local = np.array([*pairs, (0 * identity, identity)])
             coupling = (local[:, 1, :, :-own] - local[:, 0, :, :-own]).reshape(parts, len(identity), own, -1)
             products = coupling @ basis[self.space.cell_nodes[batch.cells]]
@@ -125,7 +123,7 @@ class Surplus:
         own, blocks, diagonal = self.cell_bubbles.shape[1], [], np.zeros(self.size)
         for batch in self.space.batches(comm=self.comm):
             # Only R under the shift counts, which keeps A positive definite.
-            reaction = np.maximum(shift - operator.growth(batch.points), 0) * batch.weights
+            reaction = np.maximum(shift - batch.values(operator), 0) * batch.weights
             block = self._squares.mutation(operator, batch) + reaction @ self._squares.values
             self._scatter(diagonal, batch.cells, block[:, :: own + 1])
             blocks.append((batch.cells, block.reshape(-1, own, own)))
