@@ -1,19 +1,19 @@
 """The two leading modes of many operators that share their parts."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from pdmp_fem.arrays import Floats
+from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family
 from pdmp_fem.elements.subspace import Snapshots, Subspace, farthest_points
 
 FEW = 4
 _LARGEST = 400
-_TRAINING = 48
+_TRAINING, _CLUSTER = 48, 200
 _RESOLVENT = 1e-2
 # Relative to the eigenvalues, what rounding leaves of a gap, or of an eigenvalue that is truly 0.
 ROUNDING = 1e-11
@@ -60,7 +60,7 @@ class EigenBasis:
         nodes = assembly.space.nodes
         rates = np.array([part.growth(nodes) for part in family.parts])
         self.scale = float(max(ceiling - pairs.values[1], np.ptp(family.weights[training] @ rates, axis=1).mean() / 4))
-        corrector = (ceiling + self.scale / 10) * assembly.mass - assembly.matrix(central)
+        corrector = assembly.resolvent(ceiling + self.scale / 10, central)
         self.space = Subspace(assembly, family.parts, [corrector])
         # The corrector has the central member's mutation, and understates the errors of members with less.
         sample = nodes[:, :: 1 + nodes.shape[1] // 100]
@@ -70,17 +70,18 @@ class EigenBasis:
         self.space.add(np.column_stack([pairs.vectors, np.ones(len(pairs.vectors))]))
         self._train(family.weights[training])
         if len(family.weights) > 8 * _TRAINING:
-            self._compress(family.weights[farthest_points(family.weights, 2 * _TRAINING)])
+            # Drop the vectors that only led the way: each member costs the cube of their number.
+            self.space.keep(self._directions(family.weights[farthest_points(family.weights, 2 * _TRAINING)], 0.2))
 
-    def _compress(self, weights: Floats) -> None:
-        """Drop the vectors that only led the way: each member costs the cube of their number."""
+    def _directions(self, weights: Floats, share: float) -> Floats:
+        """Orthonormal rows of coordinates that hold these members' snapshots, to this share of the error allowed."""
         allowed = np.tile([self.tolerance, np.sqrt(self.tolerance) / 10, _RESOLVENT], len(weights))
         snapshots = self._solve(weights)[-1].u / allowed[:, None]
         one = self.space.vectors @ self._masses
         _, sizes, directions = np.linalg.svd(
             np.vstack([snapshots, 1e12 * one / np.linalg.norm(one)]), full_matrices=False
         )
-        self.space.keep(directions[sizes > 0.2])
+        return np.asarray(directions[sizes > share])
 
     def copy(self) -> "EigenBasis":
         """A copy that can grow without changing this basis."""
@@ -91,8 +92,14 @@ class EigenBasis:
     def modes(self, weights: Floats) -> Modes:
         """The modes of these members. The basis grows if it does not serve them all."""
         while True:
-            solved = [self._solve(weights[start : start + 256]) for start in range(0, len(weights), 256)]
-            values, coordinates, errors, excess = (np.concatenate([part[k] for part in solved]) for k in range(4))
+            clusters = _clusters(weights, np.arange(len(weights)))
+            solved, order = (
+                [self._solve_cluster(weights[rows]) for rows in clusters],
+                np.argsort(np.concatenate(clusters)),
+            )
+            values, coordinates, errors, excess = (
+                np.concatenate([part[k] for part in solved])[order] for k in range(4)
+            )
             failing = np.flatnonzero(excess.max(axis=1) > 1)
             if not len(failing) or not self._train(weights[failing[farthest_points(weights[failing], _TRAINING)]]):
                 return Modes(self.space.vectors.T, values, coordinates, errors)
@@ -110,12 +117,30 @@ class EigenBasis:
                 break
         return self.space.size > before
 
-    def _solve(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats, Snapshots]:
-        """Values, coordinates, errors; then three snapshots a member, and their errors over what is allowed."""
-        space = self.space
-        one = space.vectors @ self._masses
-        solved = [_two_modes(operator, one, self.scale / 10) for operator in np.tensordot(weights, space.parts, 1)]
+    def _solve_cluster(self, weights: Floats) -> list[Floats]:
+        """As `_solve`, for neighbours. A few of them give a far smaller basis, and the residuals say whom it fails."""
+        if len(weights) < _CLUSTER // 2:
+            return list(self._solve(weights)[:4])
+        directions = self._directions(weights[farthest_points(weights, _CLUSTER // 10)], 0.01)
+        solved = list(self._solve(weights, directions)[:4])
+        if len(failing := np.flatnonzero(solved[3].max(axis=1) > 1)):
+            for part, again in zip(solved, self._solve(weights[failing])[:4], strict=True):
+                part[failing] = again
+        return solved
+
+    def _solve(self, weights: Floats, directions: Any = None) -> tuple[Floats, Floats, Floats, Floats, Snapshots]:
+        """Values, coordinates, errors; the errors of three snapshots a member, over what is allowed; and those.
+
+        They are sought in the span of the `directions`, if any are given.
+        """
+        space, one = self.space, self.space.vectors @ self._masses
+        parts, load = (
+            (space.parts, one) if directions is None else (directions @ space.parts @ directions.T, directions @ one)
+        )
+        solved = [_two_modes(operator, load, self.scale / 10) for operator in np.tensordot(weights, parts, 1)]
         leading, coordinates, resolvent = map(np.array, zip(*solved, strict=True))
+        if directions is not None:
+            coordinates, resolvent = coordinates @ directions, resolvent @ directions
         shift = leading[:, :1] + self.scale / 10
         norms = np.linalg.norm(resolvent, axis=1, keepdims=True)
         u = np.concatenate([coordinates, (resolvent / norms)[:, None]], axis=1)
@@ -134,6 +159,15 @@ class EigenBasis:
             ]
         )
         return leading, coordinates, errors, np.where(sizes > ROUNDING, excess, 0), snapshots
+
+
+def _clusters(weights: Floats, rows: Integers) -> list[Integers]:
+    """The rows in small groups of neighbours, as the leaves of a k-d tree."""
+    if len(rows) <= _CLUSTER:
+        return [rows]
+    spans = np.ptp(weights[rows], axis=0) / np.maximum(np.ptp(weights, axis=0), 1e-300)
+    rising = rows[np.argsort(weights[rows, spans.argmax()], kind="stable")]
+    return [cluster for half in np.array_split(rising, 2) for cluster in _clusters(weights, half)]
 
 
 def _two_modes(operator: Floats, load: Floats, margin: float) -> tuple[Floats, Floats, Floats]:

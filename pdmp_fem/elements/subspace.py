@@ -2,14 +2,15 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Operator
-from pdmp_fem.elements.solvers import approximate_inverse
+from pdmp_fem.elements.solvers import Solve
+from pdmp_fem.elements.tensor import TensorAssembly
 
 SKETCH = 24
 
@@ -29,14 +30,16 @@ class Snapshots(NamedTuple):
 class Subspace:
     """Vectors orthonormal in the mass matrix, and the parts of an operator projected on them.
 
-    A residual r is turned into an error K⁻¹ r by one of the positive definite `correctors` K. The L² norm of that
+    A residual r is turned into an error K⁻¹ r by one of the `correctors` K⁻¹, for a definite K. The L² norm of that
     error is estimated from its products with a few fixed random vectors, at a cost that is free of the mesh.
     """
 
-    def __init__(self, assembly: Assembly, parts: Sequence[Operator], correctors: Sequence[Any]) -> None:
+    def __init__(
+        self, assembly: Assembly | TensorAssembly, parts: Sequence[Operator], correctors: Sequence[Solve]
+    ) -> None:
         self.mass = assembly.mass
         self._matrices = [*map(assembly.matrix, parts), self.mass]
-        self._inverses = [approximate_inverse(matrix, assembly.space) for matrix in correctors]
+        self._inverses = correctors
         noise = np.random.default_rng(1).standard_normal((assembly.space.size, SKETCH))
         noise *= np.sqrt(self.mass.diagonal() / SKETCH)[:, None]
         self._testers = np.stack([inverse(noise).T for inverse in self._inverses])
