@@ -1,11 +1,15 @@
 """Finding the cell that holds a point."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.mesh import Mesh, cofactors
+from pdmp_fem.elements.reference import tabulate
+from pdmp_fem.elements.space import Space
 
 _CANDIDATES = (2, 8, 64, 1024)
 _NEWTON = 3
@@ -43,3 +47,13 @@ class Locator:
             steps = np.einsum("pij,pj->pi", self._inverses[owners], misses) * (best.min(axis=1) > -1)[:, None]
             best += np.column_stack([-steps.sum(axis=1), steps])
         return owners, best
+
+
+def interpolation(space: Space, at: Floats) -> Any:
+    """The matrix from a function's nodal values to those at points (trait, point). In degree 1 none is negative."""
+    owners, best = Locator(space.mesh)(at)
+    best = np.where(best > 1e-9, best, 0)
+    best /= best.sum(axis=1, keepdims=True)
+    values = best if space.degree == 1 else tabulate(space.degree, best)[0]
+    entries = values.ravel(), space.cell_nodes[owners].ravel(), np.arange(len(best) + 1) * values.shape[1]
+    return sparse.csr_array(entries, shape=(len(best), space.size))

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.elements.assembly import Assembly
-from pdmp_fem.elements.location import Locator
 from pdmp_fem.elements.mesh import Mesh, cofactors, number_rows
 from pdmp_fem.elements.operator import Operator
 
@@ -72,12 +71,3 @@ def _convex(points: Floats, cells: Integers, pairs: Integers) -> Any:
     across, arms = tips[:, 1:] - tips[:, :1], ends - tips[:, :1]
     areas = across[..., 0] * arms[..., 1] - across[..., 1] * arms[..., 0]
     return areas.prod(axis=1) < -1e-6 * np.square(areas).sum(axis=1)
-
-
-def interpolation(mesh: Mesh, cell_nodes: Integers, at: Floats) -> Any:
-    """The matrix from a linear function's nodal values to its values at points, with no negative weight."""
-    owners, best = Locator(mesh)(at)
-    best = np.where(best > 1e-9, best, 0)
-    rows = np.repeat(np.arange(len(best)), mesh.dimension + 1)
-    entries = (best / best.sum(axis=1, keepdims=True)).ravel(), (rows, cell_nodes[owners].ravel())
-    return sparse.csr_array(entries, shape=(len(best), len(mesh.points)))

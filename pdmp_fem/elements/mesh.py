@@ -79,7 +79,7 @@ def number_rows(rows: Integers) -> tuple[Integers, int]:
     return numbers, len(distinct)
 
 
-def _axis(low: float, high: float, cells: int, breaks: Floats) -> Floats:
+def axis_lines(low: float, high: float, cells: int, breaks: Floats, even: bool = True) -> Floats:
     """Grid lines: one on each break, and between them equal cells no wider than those of the plain grid."""
     side = high - low
     inner = breaks[(np.diff(breaks, prepend=low) > _NEAREST * side) & (high - breaks > _NEAREST * side)]
@@ -87,7 +87,7 @@ def _axis(low: float, high: float, cells: int, breaks: Floats) -> Floats:
         return np.linspace(low, high, cells + 1)
     ends = np.array([low, *inner, high])
     counts = np.ceil(np.diff(ends) / side * cells * (1 - 1e-9)).astype(int)
-    counts[np.searchsorted(ends, (low + high) / 2) - 1] += counts.sum() % 2  # Even, to keep a symmetry.
+    counts[np.searchsorted(ends, (low + high) / 2) - 1] += even * counts.sum() % 2  # To keep a symmetry.
     parts = (np.linspace(*part, endpoint=False) for part in zip(ends, ends[1:], counts, strict=False))
     return np.concatenate([*parts, [high]])
 
@@ -99,7 +99,7 @@ def box_mesh(box: Sequence[tuple[float, float]], cells: Sequence[int], breaks: S
     `breaks` lists, for each axis and in rising order, coordinates that must be grid lines.
     """
     sides = zip(box, cells, breaks or [np.empty(0)] * len(box), strict=True)
-    axes = [_axis(low, high, count, lines) for (low, high), count, lines in sides]
+    axes = [axis_lines(low, high, count, lines) for (low, high), count, lines in sides]
     cells = [len(axis) - 1 for axis in axes]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(box))
     strides = np.array([math.prod(map(len, axes[k + 1 :])) for k in range(len(box))])
