@@ -10,8 +10,10 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
+from pdmp_fem.coupled import costs
 from pdmp_fem.coupled.discretised_flows import Reduced
-from pdmp_fem.coupled.process import PILOT_JUMPS, PILOTS, Process
+from pdmp_fem.coupled.process import PILOT_JUMPS, PILOTS, PilotSummary, Process
+from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.interface import AMPLIFICATION, TALLIES
 from pdmp_fem.flows.training import OTHER_SERIES, average_scales
@@ -20,8 +22,9 @@ from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths
 # The pilots' mass and pressures must be this much within the tolerance, as other paths go a little further.
 _SAFETY = 8
 _FIRST_PILOTS = 4
-_FAR = 30  # A truncation that errs this many times too much needs more than one more step.
+_GAIN, _LARGE = 4, 64  # Eight more vectors seldom cut the error by more than this gain.
 _AMPLIFICATION, _MARGIN = 3, 0.15
+_DUAL_WEIGHT, _SMALL = 0.015, 40  # Against a pilot's snapshot. In a small basis they take more room than they save.
 
 
 def rotated(basis: Basis, directions: Floats) -> Basis:
@@ -33,8 +36,11 @@ def rotated(basis: Basis, directions: Floats) -> Basis:
     )
 
 
-def truncated(discretised: Reduced, truncation: Floats) -> Reduced:
-    """`truncation` holds the size, the amplification, the error and the fastest decay that is kept; then the box."""
+def truncated(discretised: Reduced, truncation: Floats, kind: Any = None) -> Reduced:
+    """`truncation` holds the size, the amplification, the error and the fastest decay that is kept; then the box.
+
+    `kind` says, in bytes, how the flow is computed on it. By default that is as on the whole basis.
+    """
     basis, (size, amplification, error, fastest) = discretised.basis, truncation[:4]
     first = slice(int(size))
     parts, loads, box = basis.parts[:, first, first].copy(), basis.loads[:, first], truncation[4:].reshape(2, -1)
@@ -42,15 +48,16 @@ def truncated(discretised: Reduced, truncation: Floats) -> Reduced:
         rates, modes = np.linalg.eigh(parts[0])
         parts[0] += modes * np.maximum(-fastest - rates, 0) @ modes.T
     vectors, initial = basis.vectors[first], basis.initial[first]
-    return discretised._replace(
-        basis=Basis(vectors, parts, loads, initial, basis.log_size, box, amplification, error, basis.pace)
-    )
+    small = Basis(vectors, parts, loads, initial, basis.log_size, box, amplification, error, basis.pace)
+    return Reduced(small, discretised.envelope, discretised.kind if kind is None else kind.item().decode())
 
 
-def truncate(process: Process, discretised: Reduced, span: float) -> tuple[Reduced, Floats | None]:
-    """The flow, reordered; and its truncation, if it has one. The pilots last for about `span`."""
+def truncate(process: Process, discretised: Reduced, visit: PilotSummary) -> tuple[Reduced, dict[str, Any]]:
+    """The flow, reordered; and the arrays "core" and "core_kind", for `truncated`, if it has a truncation."""
+    span, workload, tolerance = visit.span, process.workload(visit.typical), process.point.settings.tolerance
+    untruncated = discretised._replace(kind=costs.cheapest(discretised.basis, workload, costs.MANY_JUMPS))
     if discretised.width <= 2 * WIDTH or not span > 0:
-        return discretised, None
+        return untruncated, {}
     early = min(1e-3 * process.point.epsilon / discretised.pace, span / 1e3)
     times = np.unique([*np.geomspace(early, span, 32), *np.linspace(0, span, 64)])
     whole = process.run_pilots(discretised, process.pilots_flow(discretised), PILOTS, PILOT_JUMPS, times, True)
@@ -58,9 +65,11 @@ def truncate(process: Process, discretised: Reduced, span: float) -> tuple[Reduc
     # Pilots that were cut short say nothing of how far the paths go.
     cut = (whole.status == TOO_MANY_JUMPS).mean() > 0.5 and span < process.point.settings.until / 4
     if cut or alive[::2].sum() < discretised.width:
-        return discretised, None
+        return untruncated, {}
     # Half of the pilots choose the order, so that the others test it. The initial density stays first.
     shapes = _shapes(whole.coordinates[::2][alive[::2]])
+    if discretised.width > _SMALL:
+        shapes = np.vstack([shapes, _dual_solutions(discretised.basis, visit.states)])
     directions = np.eye(discretised.width)
     directions[1:, 1:] = np.linalg.svd(np.linalg.qr(shapes[:, 1:], mode="r"))[2]
     discretised = discretised._replace(basis=rotated(discretised.basis, directions))
@@ -69,33 +78,44 @@ def truncate(process: Process, discretised: Reduced, span: float) -> tuple[Reduc
     least, greatest = np.split(whole.tallies[:, TALLIES:], 2, axis=1)
     margin, covered = np.ceil(_MARGIN * (greatest.max(axis=0) - least.min(axis=0))), discretised.basis.covered
     box = np.clip([least.min(axis=0) - margin, greatest.max(axis=0) + margin], covered[0], covered[1])
-    amplification = min(_AMPLIFICATION * whole.tallies[:, AMPLIFICATION].max(), discretised.basis.amplification)
-    shapes, tolerance = _shapes(whole.coordinates[alive]), process.point.settings.tolerance
+    shapes = _shapes(whole.coordinates[alive])
 
-    def tried(size: int, fastest: float) -> Floats:
-        truncation = np.array([size, amplification, 0, fastest, *box.ravel()])
-        small = truncated(discretised, truncation)
+    def tried(size: int, fastest: float) -> dict[str, Any]:
+        truncation = np.array([size, 0, 0, fastest, *box.ravel()])
+        kind = np.array(costs.cheapest(truncated(discretised, truncation).basis, workload, costs.MANY_JUMPS), "S8")
+        small = truncated(discretised, truncation, kind)
         flow = small.flow(process.point.epsilon)
         for count in (_FIRST_PILOTS, PILOTS):  # Most that fail do so at once.
             trial = process.run_pilots(small, flow, count, PILOT_JUMPS, times, True)
+            truncation[1] = min(_AMPLIFICATION * trial.tallies[:, AMPLIFICATION].max(), discretised.basis.amplification)
             truncation[2] = _error(trial, whole, alive, discretised.basis)
             if not truncation[2] <= tolerance:
                 break
-        return truncation
+        return {"core": truncation, "core_kind": kind}
 
-    size = WIDTH
-    while size <= discretised.width:
-        truncation = (
-            tried(size, np.inf) if np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance else None
-        )
-        if truncation is not None and truncation[2] <= tolerance:
+    # Trials on a large basis take as long as many paths, so they must promise a real gain.
+    size, largest = WIDTH, discretised.width * (0.8 if discretised.width > _LARGE else 1)
+    while size <= largest:
+        error, promising = 0.0, np.square(shapes[:, size:]).sum(axis=1).max(initial=0) <= tolerance
+        if promising and (error := (core := tried(size, np.inf))["core"][2]) <= tolerance:
             norm = np.linalg.norm(discretised.basis.parts[0, :size, :size], 2)
-            gentler = (tried(size, norm / factor) for factor in (16, 8, 4, 2) if discretised.kind == "series")
-            return discretised, next((found for found in gentler if found[2] <= tolerance), truncation)
-        size += WIDTH * (
-            2 if truncation is not None and truncation[2] > _FAR * tolerance and size + WIDTH < discretised.width else 1
-        )
-    return discretised, None
+            gentler = (tried(size, norm / factor) for factor in (16, 8, 4, 2) if core["core_kind"] == b"series")
+            core = next((found for found in gentler if found["core"][2] <= tolerance), core)
+            basis = discretised.basis._replace(error=max(discretised.basis.error, core["core"][2]))
+            return discretised._replace(basis=basis), core
+        steps = int(np.clip(np.log(max(error, tolerance) / tolerance) / np.log(_GAIN), 1, 3))
+        size += WIDTH * max(1, min(steps, int(largest - size) // WIDTH))
+    return untruncated, {}
+
+
+def _dual_solutions(basis: Basis, states: Floats) -> Floats:
+    """exp(s L) f, for each moment's or integral's f. With these in a basis, their errors are of the second order."""
+    loads, solutions = _shapes(basis.loads[1 + len(basis.parts) :]), []
+    for counts in states[farthest_points(states, 5)]:
+        values, modes = np.linalg.eigh(basis.parts[0] + np.tensordot(counts, basis.parts[1:], 1))
+        decays = (np.exp((values - values[-1]) * s / basis.pace) for s in (0, 0.1, 0.3, 1, 3))
+        solutions += [loads @ modes * decay @ modes.T for decay in decays]
+    return _DUAL_WEIGHT * np.vstack(solutions)
 
 
 def _shapes(states: Floats) -> Floats:

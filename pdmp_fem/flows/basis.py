@@ -4,6 +4,7 @@ A space grows by the flow's residuals, until a round of new vectors changes noth
 Its snapshots are then compressed by a singular value decomposition, to the fewest vectors that pass on others again.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.lanes import WIDTH
 from pdmp_fem.elements.subspace import SKETCH, Subspace
-from pdmp_fem.flows.history import History, Outputs, replay
+from pdmp_fem.flows.history import History, Outputs, exaggerated, replay
 from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.training import (
+    DUALS,
     FAINT_PRESSURE,
     FAR_TAIL,
     ReducedModel,
@@ -27,8 +29,9 @@ from pdmp_fem.flows.training import (
     solve_along,
 )
 
-_LARGEST = 480
+_LARGE, _LARGEST = 100, 480
 _EARLY = 30
+_ROUGH = 5e-4  # A basis that aims at no less than this only guides pilots, and is kept small.
 _STALL = 1e-4  # An error under this that no longer falls is put down to rounding.
 
 
@@ -49,11 +52,15 @@ class Basis(NamedTuple):
 
 
 class TrainingDomain(NamedTuple):
-    """The training domain of a basis: a box of counts, typical states with the initial first, and an amplification."""
+    """The training domain of a basis: a box of counts, typical states with the initial first, and an amplification.
+
+    Trajectories leap anywhere in the box. Where that would take a large basis, they follow any `histories` instead.
+    """
 
     box: Floats
     typical: Floats
     amplification: float
+    histories: Sequence[History] = ()
 
 
 class BasisBuilder:
@@ -63,10 +70,10 @@ class BasisBuilder:
         self.problem, self.rng = problem, np.random.default_rng(2)
         assembly, self.pace = problem.assembly, pace or problem.pace(counts)
         # The first moments of a rough start hold far finer detail than the rest, and get a corrector of their own.
-        steady = assembly.matrix(problem.parts[0])
+        self._recent: list[tuple[Trajectories, Trial]] = []
         self._flat_start = np.ptp(problem.initial) <= 1e-9 * np.abs(problem.initial).max()
         factors = (0.5,) if self._flat_start else (0.5, _EARLY * 3)
-        correctors = [factor * self.pace * assembly.mass - steady for factor in factors]
+        correctors = [assembly.resolvent(factor * self.pace, problem.parts[0]) for factor in factors]
         self.space = Subspace(assembly, problem.parts, correctors)
         size = np.abs(problem.initial).max()
         self.initial = problem.initial / size if size > 0 else np.ones(assembly.space.size)
@@ -75,6 +82,8 @@ class BasisBuilder:
         self.log_size = float(np.log(size) + np.log(norm)) if size > 0 else -np.inf
         self.space.add(self.initial[:, None])
         self.space.add(np.ones((assembly.space.size, 1)))
+        duals = self.space.smoothed(problem.loads[1 + len(problem.parts) :][:DUALS].T)
+        self._duals = duals / np.maximum(np.sqrt((duals * (assembly.mass @ duals)).sum(axis=0)), 1e-300)
 
     def build(
         self, training: TrainingDomain, tolerance: float, compress: bool = True, history: History | None = None
@@ -83,6 +92,7 @@ class BasisBuilder:
 
         That is also grown along its own `history`, if it is known.
         """
+        self.space.add(self._duals)
         uncertainty = self._grow(training, tolerance / (3 if compress else 30))
         if history is not None:
             own = self.along(history, tolerance / 3).error
@@ -93,8 +103,12 @@ class BasisBuilder:
             self._compress(whole, training, tolerance * 2 / 3) if compress else (np.eye(self.space.size), 0)
         )
         model = whole.within(vectors)
+        amplification = training.amplification
+        if self._follows(training):  # Histories need not reach the amplification that was asked for.
+            reached = max(trial.amplification[~route.flat].max() for route, trial in self._recent)
+            amplification = float(np.clip(3 * reached, amplification / 10, amplification))
         return Basis(
-            vectors @ self.space.vectors, *model, training.box, training.amplification, error + uncertainty, self.pace
+            vectors @ self.space.vectors, *model[:4], training.box, amplification, error + uncertainty, self.pace
         )
 
     def along(self, history: History, accuracy: float, rough: Floats | None = None) -> Basis:
@@ -103,12 +117,11 @@ class BasisBuilder:
         If it is only to measure the error of some `rough` observables, a fifth of that error is accurate enough.
         """
         route, errors = replay(history, self.pace), [np.inf] * 6
-        trajectories, rows = route.trajectories, None
+        trajectories, rows, outputs = route.trajectories, None, Outputs.of(self.problem)
         elapsed = np.cumsum(trajectories.times[..., -1:], axis=1) - trajectories.times[..., -1:] + trajectories.times
         while True:
             model = self._model()
             trial = solve_along(model, trajectories)
-            outputs = Outputs.of(self.problem)
             before, rows = rows, route.observables(trial)
             errors += [] if before is None else [outputs.error(before, rows)]
             target = accuracy * max(1, FAR_TAIL / max(outputs.faintness(rows), FAINT_PRESSURE))
@@ -119,21 +132,28 @@ class BasisBuilder:
                 errors.append(0.0)
                 break
         box = np.array([trajectories.states.min(axis=0), trajectories.states.max(axis=0)])
-        return Basis(self.space.vectors.copy(), *model, box, float(trial.amplification.max()), errors[-1], self.pace)
+        return Basis(
+            self.space.vectors.copy(), *model[:4], box, float(trial.amplification.max()), errors[-1], self.pace
+        )
 
     def _done(self, errors: list[float], target: float) -> bool:
         """Whether the last round's error meets the target, or more rounds would not help."""
         stalled = max(errors[-3:]) < _STALL and min(errors[-3:]) > min(errors[:-3])
-        return errors[-1] <= target or stalled or self.space.size >= _LARGEST
+        return errors[-1] <= target or stalled or self.space.size >= (_LARGEST if target < _ROUGH else _LARGE)
 
     def _model(self) -> ReducedModel:
         space = self.space
-        return ReducedModel(
-            space.parts, self.problem.loads @ space.vectors.T, space.coordinates(self.initial), self.log_size
-        )
+        loads, duals = self.problem.loads @ space.vectors.T, space.coordinates(self._duals).T
+        return ReducedModel(space.parts, loads, space.coordinates(self.initial), self.log_size, duals)
+
+    def _follows(self, training: TrainingDomain) -> bool:
+        return bool(training.histories) and self.space.size > _LARGE
 
     def _trial(self, model: ReducedModel, training: TrainingDomain) -> tuple[Trajectories, Trial]:
-        trajectories = sample_trajectories(training.box, training.typical, self.pace, self.problem.horizon, self.rng)
+        if self._follows(training):
+            trajectories = exaggerated(training.histories, self.pace, self.rng)
+        else:
+            trajectories = sample_trajectories(*training[:2], self.pace, self.problem.horizon, self.rng)
         return trajectories, solve_along(model, trajectories)
 
     def _error(
@@ -153,6 +173,7 @@ class BasisBuilder:
         while True:
             whole = self._model()
             trajectories, trial = self._trial(whole, training)
+            self._recent = [*self._recent[-2:], (trajectories, trial)]
             if smaller:
                 errors.append(self._error(whole, np.eye(smaller, space.size), training, trajectories, trial))
             if self._done(errors, target):
@@ -169,7 +190,7 @@ class BasisBuilder:
         """Share a round's new vectors between the correctors, by the errors that each explains."""
         parts = [emphasis] if self._flat_start else [emphasis * ~early, emphasis * early]
         groups = [snapshots(trial, trajectories, part) for part in parts]
-        count = max(min(20, max(6, self.space.size // 4)), min(2 * SKETCH, (self.space.size - 120) // 4))
+        count = max(min(SKETCH, max(6, self.space.size // 3)), min(2 * SKETCH, (self.space.size - 120) // 4))
         columns = np.hstack([self.space.corrections(group, count, k) for k, group in enumerate(groups)])
         sizes = np.einsum("ij,ij->j", columns, self.space.mass @ columns)
         chosen = np.argsort(-sizes)[:count]
@@ -178,15 +199,18 @@ class BasisBuilder:
 
     def _compress(self, whole: ReducedModel, training: TrainingDomain, target: float) -> tuple[Floats, float]:
         """Rows in the space's coordinates, the initial density first; and their error."""
+        size, large = len(whole.initial), self._follows(training)
+        # On a large space a trial is dear, and the last few of its growth are nearly as good.
+        trials = self._recent * large + [self._trial(whole, training) for _ in range(1 if large else 4)]
         shapes = []
-        for trajectories, trial in (self._trial(whole, training) for _ in range(4)):
+        for trajectories, trial in trials:
             emphasis = np.sqrt(importance(trial, trajectories, training.amplification))
-            shapes.append(snapshots(trial, trajectories, emphasis).u[:, 1:])
-        size = len(whole.initial)
+            rows = snapshots(trial, trajectories, emphasis).u
+            shapes.append(np.pad(rows, [(0, 0), (0, size - rows.shape[1])])[:, 1:])
         directions = np.eye(size)
         if size > WIDTH:
             directions[1:, 1:] = np.linalg.svd(np.linalg.qr(np.vstack(shapes), mode="r"))[2]
-        tests = [self._trial(whole, training) for _ in range(3)]
+        tests = [self._trial(whole, training) for _ in range(2 if large else 3)]
 
         def error(count: int) -> float:
             worst = 0.0
@@ -197,7 +221,7 @@ class BasisBuilder:
 
         counts, best = list(range(WIDTH, size, WIDTH)), (directions, 0.0)
         while counts:  # Bisection.
-            middle = len(counts) // 2
+            middle = len(counts) // (3 if large else 2)  # Smaller ones are far cheaper to try.
             if (found := error(counts[middle])) <= target:
                 counts, best = counts[:middle], (directions[: counts[middle]], found)
             else:

@@ -1,15 +1,17 @@
 """A run's history of counts, as trajectories on which any reduced model can repeat it; and the error in its outputs."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.elements.subspace import farthest_points
 from pdmp_fem.flows.problem import Problem
-from pdmp_fem.flows.training import FAINT_PRESSURE, OTHER_SERIES, Trajectories, Trial
+from pdmp_fem.flows.training import FAINT_PRESSURE, OTHER_SERIES, Trajectories, Trial, timed_trajectories
 
-_SEGMENTS, _EARLY_SEGMENTS, _SNAPSHOTS = 24, 10, 4
+_TRAJECTORIES, _SEGMENTS, _EARLY_SEGMENTS, _SNAPSHOTS = 12, 24, 10, 4
 _STATES = 12  # Of each path: every one costs a diagonalisation.
 
 
@@ -29,6 +31,19 @@ class Replay(NamedTuple):
         """One row for each snapshot that is reported: the mass, then the averages."""
         rows = np.concatenate([np.exp(np.minimum(trial.log_masses, 700))[..., None], trial.averages], axis=-1)
         return np.asarray(rows[:, self.reported].reshape(-1, rows.shape[-1]))
+
+    def driven(self, flow: Any) -> tuple[Floats, float]:
+        """The `observables` of the first path on a nodal flow whose ε is 1; and the time, times its fastest rate."""
+        from pdmp_fem.flows.nodal import SCALE, Driver
+
+        driver, trajectories, rows, work = Driver(flow), self.trajectories, list[Floats](), 0.0
+        cursor, states = driver.start(), trajectories.states[trajectories.segments[0]]
+        for counts, times, reported in zip(states, trajectories.times[0], self.reported, strict=True):
+            wanted = reported | (times == times[-1])
+            for wait, kept in zip(np.diff(times[wanted], prepend=0), reported[wanted], strict=True):
+                driver.advance(cursor, counts, wait, row := np.zeros(len(flow.loads) - 1))
+                rows, work = rows + [row] * bool(kept), work + flow.now[SCALE] * wait
+        return np.array(rows), work
 
 
 def replay(history: History, pace: float) -> Replay:
@@ -53,6 +68,32 @@ def replay(history: History, pace: float) -> Replay:
         Trajectories(states, segments.reshape(paths, -1), np.tile(times, (paths, 1, 1)), np.zeros(paths, bool)),
         reported,
     )
+
+
+def exaggerated(histories: Sequence[History], pace: float, rng: np.random.Generator) -> Trajectories:
+    """Random trajectories like these histories, but about 1.6 times as far from their mean, and in a few large steps.
+
+    Each is one path, plus half its difference from another. The counts are rounded to a few states.
+    """
+    courses, dwells = [], []
+    for k in range(_TRAJECTORIES):
+        history = histories[k % len(histories)]
+        dwell = float(np.clip(history.times[-1], 1e-6 / pace, 1e9 / pace)) / _SEGMENTS
+        rows = np.searchsorted(history.times, (np.arange(_SEGMENTS) + rng.random()) * dwell)
+        own, other = history.counts[rng.choice(len(history.counts), 2, replace=False)][
+            :, rows.clip(max=len(history.times) - 1)
+        ]
+        courses.append(np.maximum(own + (own - other) / 2, 0))
+        dwells.append(np.full(_SEGMENTS, dwell))
+    counts, times = np.array(courses), np.array(dwells)
+    listed = counts.reshape(-1, counts.shape[-1])
+    states = np.vstack([histories[0].counts[0, :1], listed[farthest_points(listed, 2 * _STATES)]])
+    segments = np.square((counts[:, :, None] - states) / (np.ptp(listed, axis=0) + 1e-300)).sum(axis=3).argmin(axis=2)
+    segments[::2, 0] = 0
+    trajectories = timed_trajectories(states, segments, times, pace, 5, rng)
+    # True counts diffuse, and take a whole segment over such a step. Errors go as the square of the part made.
+    squares = np.square(np.diff(states[segments], axis=1, prepend=states[segments[:, :1]])).sum(axis=2, keepdims=True)
+    return trajectories._replace(weights=np.maximum(trajectories.times / times[..., None], 1 / np.maximum(squares, 1)))
 
 
 class Outputs(NamedTuple):

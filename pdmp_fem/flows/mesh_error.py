@@ -33,14 +33,14 @@ class MeshError:
         self.magnification = max(float(trial.amplification.max()), 1 / max(self.faintness, FAINT_PRESSURE))
         self._builder = BasisBuilder(enriched, history.counts[0, 0], basis.pace)
         self._builder.space.add(lifted(basis.vectors.T, space, enriched.assembly.space))
-        self.finer = self._builder.along(history, accuracy, rows)
-        self._finer_trial = solve_along(self.finer.model, self._replay.trajectories)
+        self.other = self._builder.along(history, accuracy, rows)
+        self._finer_trial = solve_along(self.other.model, self._replay.trajectories)
         self.quadrature = float(self._quadrature.sum())
         self.error = self.between(rows, self._replay.observables(self._finer_trial)) + self.quadrature
 
     def between(self, ours: Floats, finer: Floats) -> float:
-        """The error of some rows of observables, given the same rows from the basis `finer`."""
-        return self.outputs.error(ours, finer) / SATURATION
+        """The error of some rows of observables, given the same rows from the `other` basis, of the next degree."""
+        return self.outputs.error(ours, finer) / SATURATION[self._problem.assembly.space.degree]
 
     def final_growth(self) -> Iterator[tuple[Operator, float]]:
         """For each path of the history: L at its end, and the rate at which the density then grows under it."""
@@ -78,7 +78,7 @@ class MeshError:
         the way, and like a smoothed observed function at its end. Down to the depth that matters, errors are relative.
         """
         space, steady, pace = self._enriched.assembly.space, self._problem.parts[0], self._basis.pace
-        densities = self.finer.vectors.T @ self._finer_trial.shapes[:, :, -1].reshape(self._spans.size, -1).T
+        densities = self.other.vectors.T @ self._finer_trial.shapes[:, :, -1].reshape(self._spans.size, -1).T
         duals = self._builder.space.smoothed(self._enriched.loads.T)
         duals /= np.maximum(np.sqrt((duals * (self._enriched.assembly.mass @ duals)).sum(axis=0)), 1e-300)
         own, observed = (surplus_energies(space, steady, pace, part) for part in (densities, duals))

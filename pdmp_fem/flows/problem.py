@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.elements.assembly import Assembly
 from pdmp_fem.elements.operator import Family, Operator
 from pdmp_fem.elements.solvers import solve
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    assembly: Assembly
+    assembly: Any  # An `Assembly`, or a `TensorAssembly`.
     parts: Sequence[Operator]
     loads: Floats  # Of C, 1, each B_i, then whatever else is observed.
     initial_load: Floats
@@ -22,7 +22,7 @@ class Problem:
 
     @property
     def dimension(self) -> int:
-        return self.assembly.space.dimension
+        return int(self.assembly.space.dimension)
 
     def family(self, states: Floats) -> Family:
         return Family(self.parts, np.column_stack([np.ones(len(states)), states]))

@@ -1,6 +1,6 @@
 """Training trajectories of the flow through prey states, on which a basis is built and tested."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from pdmp_fem.elements.subspace import Snapshots
 _STATES, _TRAJECTORIES, _SEGMENTS, _SNAPSHOTS = 12, 16, 4, 12
 # Trajectories from a flat density are no user's, and matter this much. They bring in the peaks that a narrow start is
 # too far from to show, without which a basis could not see its own error growing there.
-_FLAT_START = 1e-3
+# A little of each observed function is added to those starts. L is symmetric, so they are then dual solutions, and with
+# them in the basis the error of every series is of the second order (Pierce and Giles, 2000).
+_FLAT_START, DUALS = 1e-3, 12
 # Moments and a user's integrals may err by this many times the tolerance.
 OTHER_SERIES = 10
 # Against the pressure of the same mass among the prey: one under the first comes from a far tail, and is held to less
@@ -23,6 +25,8 @@ class Trajectories(NamedTuple):
     segments: np.ndarray  # (trajectory, segment): which state
     times: Floats  # (trajectory, segment, snapshot), from the start of the segment. The last snapshot ends it.
     flat: np.ndarray  # (trajectory): whether it starts from a flat density
+    weights: Floats | float = 1.0  # How much each snapshot matters.
+    mixtures: Floats | None = None  # (trajectory, dual): how much of each a flat start has added to it.
 
 
 def sample_trajectories(
@@ -39,11 +43,18 @@ def sample_trajectories(
     longest = min(horizon if frozen else horizon / 2, 1e9 / pace if frozen else 1e4 / pace)
     longest = max(longest, 1e-6 / pace)
     dwell = longest * np.minimum(1, 0.5 / pace / longest) ** (rng.random(route.shape) ** 2 * (not frozen))
-    earliest = np.minimum(1e-2, np.where(np.arange(segments) == 0, 1e-3, 3e-2) / pace / dwell)
-    steps = (np.arange(_SNAPSHOTS)[::-1] - rng.random((*route.shape, 1))).clip(0) / (_SNAPSHOTS - 1)
-    return Trajectories(
-        states, route, dwell[..., None] * earliest[..., None] ** steps, np.arange(_TRAJECTORIES) % 4 == 3
-    )
+    return timed_trajectories(states, route, dwell, pace, _SNAPSHOTS, rng)
+
+
+def timed_trajectories(
+    states: Floats, segments: Any, dwell: Floats, pace: float, snapshots: int, rng: np.random.Generator
+) -> Trajectories:
+    """Trajectories that stay this long in each segment, with their snapshots at random on a logarithmic scale."""
+    earliest = np.minimum(1e-2, np.where(np.arange(segments.shape[1]) == 0, 1e-3, 3e-2) / pace / dwell)
+    steps = (np.arange(snapshots)[::-1] - rng.random((*segments.shape, 1))).clip(0) / (snapshots - 1)
+    flat = np.arange(len(segments)) % 4 == 3
+    mixtures = rng.uniform(-0.3, 0.3, (len(segments), DUALS))
+    return Trajectories(states, segments, dwell[..., None] * earliest[..., None] ** steps, flat, 1.0, mixtures)
 
 
 class ReducedModel(NamedTuple):
@@ -53,12 +64,12 @@ class ReducedModel(NamedTuple):
     loads: Floats
     initial: Floats
     log_size: float
+    duals: Floats | None = None  # Smoothed observed functions, at norm 1.
 
     def within(self, vectors: Floats) -> "ReducedModel":
         """The same, projected further on these rows."""
-        return ReducedModel(
-            vectors @ self.parts @ vectors.T, self.loads @ vectors.T, vectors @ self.initial, self.log_size
-        )
+        projected = vectors @ self.parts @ vectors.T, self.loads @ vectors.T, vectors @ self.initial
+        return ReducedModel(*projected, self.log_size, None if self.duals is None else self.duals @ vectors.T)
 
 
 class Trial(NamedTuple):
@@ -76,6 +87,8 @@ def solve_along(model: ReducedModel, trajectories: Trajectories) -> Trial:
     all_values, all_modes = np.linalg.eigh(model.parts[0] + np.tensordot(trajectories.states, model.parts[1:], 1))
     all_modes *= np.where(model.loads[1] @ all_modes[..., -1].T > 0, 1, -1)[:, None, None]
     shape = np.where(trajectories.flat[:, None], model.loads[1] / np.linalg.norm(model.loads[1]), model.initial)
+    if model.duals is not None and trajectories.mixtures is not None:
+        shape += trajectories.flat[:, None] * trajectories.mixtures[:, : len(model.duals)] @ model.duals
     log_size = np.full((len(shape), 1), model.log_size if np.isfinite(model.log_size) else 0.0)
     least = worst = np.ones((len(shape), 1))
     segments = []
@@ -108,7 +121,8 @@ def solve_along(model: ReducedModel, trajectories: Trajectories) -> Trial:
 
 def importance(trial: Trial, trajectories: Trajectories, amplification: float) -> Floats:
     """How much each snapshot matters: not at all once a path would have been given up."""
-    return np.where(trajectories.flat, _FLAT_START, 1)[:, None, None] * (trial.amplification <= amplification)
+    starts = np.where(trajectories.flat, _FLAT_START, 1)[:, None, None]
+    return starts * trajectories.weights * (trial.amplification <= amplification)
 
 
 def snapshots(trial: Trial, trajectories: Trajectories, emphasis: Floats) -> Snapshots:
