@@ -155,7 +155,7 @@ def test_a_start_that_falls_between_the_nodes(initial, mass):
         solve(**keys, domain=line(20))
 
 
-@pytest.mark.parametrize("flow", ["reduced", "positive"])
+@pytest.mark.parametrize("flow", ["reduced", "spectral", "positive"])
 def test_a_mean_field_that_grows_from_very_few_arrivals(flow):
     keys = {"prey": [Prey(name="N", count=0, birth=1, immigration=1e-15, predation=0)], "domain": line(2), "flow": flow}
     once, often = (solve(**keys, method="mean-field", until=30, save=save) for save in ([30], 1))

@@ -46,12 +46,12 @@ def test_the_takeover_time_as_mutation_falls(mutation):
         takeover_time(mutation, 2000 if mutation > 5e-4 else 8000), rel=0.01
     )
     assert result.attrs["warnings"] == ""
-    assert result.flow == ("reduced" if mutation >= 1e-2 else "positive") or mutation == 5e-3
+    assert result.flow == ("reduced" if mutation >= 1e-2 else "spectral") or mutation == 5e-3
 
 
 @pytest.mark.parametrize(("cells", "degree"), [(150, 2), (100, 1), (2000, 1)])
 def test_a_fixed_mesh_gives_the_right_time(cells, degree, engine):
-    result = rare(1e-3, line(cells, degree), engine=engine, save=[1, 120])
+    result = rare(1e-3, line(cells, degree), engine=engine, flow="positive", save=[1, 120])
     assert result.stop_time.item() == pytest.approx(7.54, abs=0.025)
     assert result.sizes["node"] == cells * degree + 1
     assert result.density.min() > 0
@@ -90,10 +90,11 @@ def test_the_positive_flow_is_of_second_order():
     assert np.log2(error(100) / error(200)) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.parametrize("flow", ["spectral", "positive"])
 @pytest.mark.parametrize("cells", [[1000, 2], [1000, 1, 1]])
-def test_a_takeover_along_one_of_several_traits(cells, engine):
+def test_a_takeover_along_one_of_several_traits(cells, flow):
     domain = Domain(traits=["x", "y", "z"][: len(cells)], box=[[0, 1]] * len(cells), cells=cells, degree=1)
-    assert rare(1e-3, domain, engine=engine).stop_time.item() == pytest.approx(7.54, abs=0.025)
+    assert rare(1e-3, domain, flow=flow).stop_time.item() == pytest.approx(7.54, abs=0.025)
 
 
 @pytest.mark.parametrize(
@@ -134,11 +135,12 @@ def test_the_mean_field_stops_on_either_flow():
     assert times[1] == pytest.approx(times[0], rel=2e-3)
 
 
-def test_paths_on_the_positive_flow():
+@pytest.mark.parametrize("flow", ["spectral", "positive"])
+def test_paths_with_rare_mutation(flow):
     """Against 10,000 paths on finite volumes, whose standard errors are a seventh of ours."""
-    keys = {"predators": {"mutation": 1e-3, "initial": SPIKE}, "domain": line(600, 1), "until": 8}
+    keys = {"predators": {"mutation": 1e-3, "initial": SPIKE}, "domain": line(600, 1), "until": 8, "flow": flow}
     result = solve(**keys, integrals={"switched": "x > 0.5"}, save=[4, 8], paths=200)
-    assert (result.flow == "positive").all()
+    assert (result.flow == flow).all()
     assert_mean(result.N1.sel(time=4), 15.2454)
     assert_mean(result.switched.sel(time=8), 0.147778)
     np.testing.assert_array_equal(
@@ -146,7 +148,7 @@ def test_paths_on_the_positive_flow():
     )
 
 
-def test_a_path_that_trips_starts_again_on_the_positive_flow(monkeypatch):
+def test_a_path_that_trips_starts_again_on_the_spectral_flow(monkeypatch):
     keys = {"domain": line(300), "until": 3, "save": [1, 3], "paths": 12, "densities": 12}
     plain = solve(**keys)
     monkeypatch.setattr("pdmp_fem.coupled.hierarchy.most_amplification", lambda _: 1e3)
@@ -154,13 +156,13 @@ def test_a_path_that_trips_starts_again_on_the_positive_flow(monkeypatch):
         process.Process, "pilot", lambda *a, pilot=process.Process.pilot: pilot(*a)._replace(amplification=1)
     )
     mixed = solve(**keys)
-    assert set(mixed.flow.values) == {"reduced", "positive"}
+    assert set(mixed.flow.values) == {"reduced", "spectral"}
     assert (mixed.N1 == plain.N1).mean() > 0.8
     np.testing.assert_allclose(mixed.density_mean, mixed.density.mean("kept_path"), atol=1e-12)
-    assert mixed.attrs["error_positive"] <= 1e-3
+    assert mixed.attrs["error_tails"] <= 1e-3
 
 
-@pytest.mark.parametrize("flow", ["reduced", "positive"])
+@pytest.mark.parametrize("flow", ["reduced", "spectral", "positive"])
 def test_a_long_decline_and_the_return(flow):
     """One prey comes at a random time T. Till then the predators fall like exp(−5 t), and then rise at that rate."""
     prey, predators = [Prey(name="N", count=0, immigration=0.004, predation=1e-9)], {"conversion": 1e10, "death": 5}
@@ -189,7 +191,7 @@ def test_a_mean_field_whose_prey_stay_put_takes_over_like_the_flow(mutation):
     predators = {"mutation": mutation, "initial": f"1e-9 * {SPIKE}", "competition": 1e12}
     prey = two_prey(birth=0, competition=0)
     result = solve(prey, line(None), predators, method="mean-field", until=30, save=[30], stop=TAKEOVER)
-    assert result.flow == "positive"
+    assert result.flow == "spectral"
     assert result.stop_time.item() == pytest.approx(rare(mutation).stop_time.item(), rel=1e-3)
 
 

@@ -9,7 +9,7 @@ from support import assert_mean, assert_same_data, bell, line, solve, study, two
 from pdmp_fem import Prey, StudyWarning
 from pdmp_fem.compiled.kernels import entry
 from pdmp_fem.compiled.lanes import decay, load, store
-from pdmp_fem.coupled import process
+from pdmp_fem.coupled import costs, process
 from pdmp_fem.flows.envelope import MARGIN
 from pdmp_fem.jumps.streams import next_word
 
@@ -152,8 +152,8 @@ def test_a_path_with_nothing_left_to_happen_ends(death):
 @pytest.mark.parametrize("epsilon", [1, 0.01])
 def test_series_and_modes_give_the_same_paths(epsilon, monkeypatch):
     results = []
-    for series in (False, True):
-        monkeypatch.setattr(process, "is_cheaper", lambda *_, series=series: series)
+    for kind in ("modes", "series"):
+        monkeypatch.setattr(costs, "cheapest", lambda *_, kind=kind: kind)
         results.append(solve(until=4, save=0.5, paths=6, epsilon=epsilon, tolerance=1e-8))
     np.testing.assert_array_equal(results[0].N1, results[1].N1)
     np.testing.assert_allclose(results[0].pressure_N1, results[1].pressure_N1, atol=1e-7)
@@ -161,10 +161,10 @@ def test_series_and_modes_give_the_same_paths(epsilon, monkeypatch):
 
 def test_paths_that_leave_the_pilots_range_are_carried_on_a_wider_basis(monkeypatch):
     keys = {"prey": two_prey((1, 1), birth=1.5), "until": 4, "save": 1, "paths": 8, "densities": 8, "floor": 2}
-    wide = solve(**keys)
+    wide = solve(**keys, flow="reduced")
     monkeypatch.setattr(process, "PILOT_JUMPS", 1)
     monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
-    narrow = solve(**keys)
+    narrow = solve(**keys, flow="reduced")
     assert narrow.N1.max() > 30
     np.testing.assert_array_equal(narrow.N1, wide.N1)
     np.testing.assert_allclose(narrow.mass, wide.mass, rtol=1e-5)

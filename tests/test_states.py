@@ -12,13 +12,15 @@ from support import assert_same_data, assert_same_mean, cli, command, hybrid, li
 
 from pdmp_fem import load
 from pdmp_fem.batch.journal import Journal
-from pdmp_fem.coupled import hierarchy, process
+from pdmp_fem.coupled import costs, hierarchy, process
 from pdmp_fem.jumps.outcomes import NEW, REPLAY, UNTRUSTED, Request
 from pdmp_fem.models.endings import state_piece
 from pdmp_fem.results.piece import read_record
 
 RUN = {"until": 2, "save": 0.25}
 QUEUE = [step(30, n=1), step("n", n=-1)]
+RING = {f"r{k}": 1 for k in range(24)}
+HOPS = [step(f"r{k}", **{f"r{k}": -1, f"r{(k + 1) % 24}": 1}) for k in range(24)] + [step("2*n", n=-1)]
 ONCE = {"when": "t > 0.1", "change": {"fired": 1}}
 AGEING = {"handling__law": "gamma", "handling__shape": 3, "run__until": 2, "run__save": 0.25}
 MUTATING = {"scale": 100, "prey__mutation__probability": 0.2, "run__save": 0.25}
@@ -36,6 +38,7 @@ def chemical(**run):
 SAMPLERS = {
     "gillespie": lambda: hybrid({"n": 5}, jumps=QUEUE, **RUN),
     "gillespie with a stop": lambda: hybrid({"n": 5}, jumps=QUEUE, stop="n > 32", **RUN),
+    "tree of rates": lambda: hybrid({"n": 5} | RING, {"x": (1, "n - x")}, [step("20 + x", n=1), *HOPS], **RUN),
     "flow": flowing,
     "relaxing flow": lambda: chemical(epsilon=1e-6),
     "averaged hybrid": lambda: chemical(method="averaged"),
@@ -46,6 +49,7 @@ SAMPLERS = {
     "substitution": lambda: starter("coevolution", **MUTATING, run__until=2, run__method="substitution"),
     "modes": lambda: study(**RUN),
     "series": lambda: study(**RUN),
+    "spectral": lambda: study(domain=line(20), flow="spectral", **RUN),
     "positive": lambda: study(domain=line(20, 1), flow="positive", **RUN),
     "averaged community": lambda: study(method="averaged", **RUN),
 }
@@ -63,7 +67,7 @@ def simulators(made):
 
 @pytest.fixture(params=SAMPLERS)
 def pair(request, monkeypatch):
-    monkeypatch.setattr(process, "is_cheaper", lambda *_: request.param == "series")
+    monkeypatch.setattr(costs, "cheapest", lambda *_: "series" if request.param == "series" else "modes")
     return simulators(SAMPLERS[request.param]())
 
 
@@ -132,7 +136,7 @@ def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
     keys = {"prey": two_prey((1, 1), birth=1.5), "until": 4, "save": 0.5, "floor": 2}
     keys |= {"method": "averaged" if kind == "averaged" else "exact"}
     wide = simulators(study(**keys))[0].sample(Request(1, 0), 1)
-    monkeypatch.setattr(process, "is_cheaper", lambda *_: kind == "series")
+    monkeypatch.setattr(costs, "cheapest", lambda *_: kind)
     monkeypatch.setattr(process, "PILOT_JUMPS", 1)
     monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
     monkeypatch.setattr(hierarchy, "SPACING", 16)
@@ -166,17 +170,20 @@ def test_a_tail_that_grows_late_sends_a_path_back_only_to_a_restart_point(monkey
     assert own.level == hierarchy.FIRST and REPLAY not in starts
 
 
+@pytest.mark.parametrize("spectral", [True, False])
 @pytest.mark.parametrize(("epsilon", "forgets"), [(0.1, True), (30, False)])
-def test_a_path_moves_to_the_positive_flow_in_mid_course(epsilon, forgets, monkeypatch):
+def test_a_path_moves_to_a_nodal_flow_in_mid_course(epsilon, forgets, spectral, monkeypatch):
     """The reduced flow is made to give up late. Slow predators remember their start, and so go back to it."""
     keys = {"domain": line(200, 1), "predators": {"mutation": 0.1}, "until": 30, "save": 1, "epsilon": epsilon}
     monkeypatch.setattr(hierarchy, "SPACING", 128)
+    if not spectral:
+        monkeypatch.setattr("pdmp_fem.coupled.process.spectral_problem", lambda *_: None)
     own, starts, recover = simulators(study(**keys))[0], [], hierarchy.AdaptiveSimulator._recover
 
     def giving_up(simulator, request):
         if simulator.sampler.state.now["jumps"] > 700:
             simulator.status = UNTRUSTED
-            monkeypatch.setattr(hierarchy.Hierarchy, "above", lambda *_: hierarchy.POSITIVE)
+            monkeypatch.setattr(hierarchy.Hierarchy, "above", lambda *_: hierarchy.LAST)
         starts.append(recover(simulator, request))
         return starts[-1]
 
@@ -184,9 +191,11 @@ def test_a_path_moves_to_the_positive_flow_in_mid_course(epsilon, forgets, monke
     densities = own.hierarchy[own.level].densities(plain.coordinates)
     monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", giving_up)
     moved = own.sample(Request(1, 0), 1)
-    assert own.level == hierarchy.POSITIVE and (REPLAY not in starts) == forgets
+    assert own.level == hierarchy.LAST and (REPLAY not in starts) == forgets
     np.testing.assert_allclose(moved.series[..., :5], plain.series[..., :5], rtol=1e-3)
-    np.testing.assert_allclose(moved.coordinates, densities, atol=2e-3 * densities.max())
+    np.testing.assert_allclose(
+        own.hierarchy[own.level].densities(moved.coordinates), densities, atol=2e-3 * densities.max()
+    )
 
 
 LONG = """

@@ -29,6 +29,7 @@ from pdmp_fem.results.piece import Note
 _CAPS = {"stationary": {1: 50_000, 2: 500_000, 3: 300_000}, "timed": {1: 20_000, 2: 150_000, 3: 60_000}}
 SPREAD_NODES = 40_000
 _GAP = 1e-4
+_OUTPUT_SLACK = {1: 1, 2: 10, 3: 200}  # For a mesh that only carries the densities of a flow with a mesh of its own.
 _FEEDBACK = 1e3  # The most that is allowed for.
 
 
@@ -41,14 +42,15 @@ class _Requirement(NamedTuple):
     tails: Floats | None = None  # Typical counts, if the density's tails matter.
     history: History | None = None  # The run's own, if it follows a density in time.
     feedback: float = 1.0  # How much the prey's response magnifies the mesh's error.
+    slack: float = 1.0  # How many times the tolerance is allowed.
 
 
 _Excesses = Callable[[Discrete, _Requirement], Iterator[Estimate]]
 
 
-def adapted_mesh(points: Sequence[Point], mesh: Mesh, comm: Any) -> tuple[Mesh, list[Note]]:
-    first = points[0]
-    degree, method = first.domain.degree, first.settings.method
+def adapted_mesh(points: Sequence[Point], start: Space, comm: Any) -> tuple[Mesh, list[Note]]:
+    """A mesh on which the start's degree meets the tolerance at all these points; and a note, if none does."""
+    first, mesh, degree, method = points[0], start.mesh, start.degree, points[0].settings.method
     cap = _CAPS["stationary" if method == "stationary" else "timed"][mesh.dimension]
     mutation = mean_mutation(points, Space(mesh, 1))
 
@@ -99,17 +101,19 @@ def _distinct(members: Family) -> Family:
 
 def _visited(discrete: Discrete, point: Point) -> _Requirement:
     from pdmp_fem.coupled import averaged_chain, solutions
-    from pdmp_fem.coupled.process import ROUGH, Process
+    from pdmp_fem.coupled.process import NODAL, ROUGH, Process
+    from pdmp_fem.coupled.tensor_basis import first_grid
 
     process, method = Process(discrete, point), point.settings.method
     problem, shares, amplification, history, feedback = discrete.problem(point), None, 1.0, None, 1.0
+    own_mesh, gridded = point.flow in NODAL, process.may_use_grid
     if method in ("flow", "mean-field"):
         reduced, solution = solutions.follow(process, problem, ROUGH)
         amplification = solution.amplification
         states = solution.visited
         history = solutions.history_of(process, solution)
         responds = method == "mean-field" or point.stop is not None
-        if responds and amplification <= reduced.basis.amplification:
+        if responds and not own_mesh and not gridded and amplification <= reduced.basis.amplification:
             estimate = error_estimates.run_error(discrete, point, problem, reduced.basis, history)
             repeated = solutions.repeated_error(process, estimate, solution, ROUGH)
             feedback = float(np.clip(repeated / max(estimate.error, 1e-6), 1, _FEEDBACK)) if estimate else 1.0
@@ -117,13 +121,17 @@ def _visited(discrete: Discrete, point: Point) -> _Requirement:
         chain, *_, shares = averaged_chain.find_laws(process, ROUGH)
         states = chain.truncation.states.astype(float)
     else:
-        visit = process.prepare(problem, ROUGH)[1]
+        piloted, visit = process.prepare(problem, ROUGH)
         states, shares, amplification = visit.states, [visit.shares] if process.averaged else None, visit.amplification
-        history = visit.history
+        history, own_mesh = visit.history, own_mesh or piloted is None
     if shares is None:
         members = _distinct(problem.family(np.vstack([process.counts, states[farthest_points(states, 3)]])))
+        if own_mesh or (gridded and first_grid(discrete, point, states[[0, *states.argmax(axis=0)]])):
+            return _Requirement(
+                point, problem.family(states.mean(axis=0)[None]), slack=_OUTPUT_SLACK[problem.dimension]
+            )
         tails = states.mean(axis=0) if amplification > error_estimates.TAILS_MATTER / 10 else None
-        return _Requirement(point, members, None, tails, None if point.flow == "positive" else history, feedback)
+        return _Requirement(point, members, None, tails, history, feedback)
     rows, laws = error_estimates.weighty_states(shares, 400)
     return _Requirement(point, problem.family(states[rows]), laws)
 
@@ -131,7 +139,7 @@ def _visited(discrete: Discrete, point: Point) -> _Requirement:
 def _excesses(discrete: Discrete, requirement: _Requirement, slack: float = 1) -> Iterator[Estimate]:
     """Errors over what is allowed."""
     space, point, members = discrete.space, requirement.point, requirement.family
-    tolerance, stationary = slack * point.settings.tolerance, point.settings.method == "stationary"
+    tolerance, stationary = slack * requirement.slack * point.settings.tolerance, point.settings.method == "stationary"
     modes = leading_modes(discrete.assembly, members, min(tolerance, 1e-5))
     errors, gaps = ModeErrors(space, members, modes, discrete.assembly.comm), modes.values[:, 0] - modes.values[:, 1]
     allowed = tolerance * eigenvalue_scales(space, errors, 1e-3 if stationary else 0.1)
@@ -153,14 +161,15 @@ def _excesses(discrete: Discrete, requirement: _Requirement, slack: float = 1) -
             weights[:, None] * (1 / allowed + (pressures / np.maximum(found.sum(axis=1), 1e-300))[:, None])
         )
     yield Estimate(excess, cells)
-    yield _peaks(space, members, modes.values[:, 0])
+    if requirement.slack == 1:
+        yield _peaks(space, members, modes.values[:, 0])
     if stationary or point.averaged:
         for (error, cells), height in profile_errors(discrete, point, members, modes):
             if height > FAINT_PRESSURE:
                 yield Estimate(error / error_estimates.allowed_error(tolerance, 1 / height), cells)
     if requirement.tails is not None:
         error, cells = tail_error(space, point, requirement.tails)
-        # Tails that would take the whole mesh are left to the positive flow, which has its own.
+        # Tails that would take the whole mesh are left to a nodal flow, which has its own.
         nodes = space.size * np.mean(np.maximum(cells / AIM, 1) ** (space.dimension / (2 * space.degree)))
         if nodes < _CAPS["timed"][space.dimension] / 4:
             yield Estimate(error / AIM, (cells > AIM).astype(float))
@@ -170,7 +179,7 @@ def _excesses(discrete: Discrete, requirement: _Requirement, slack: float = 1) -
 
 
 def _run_excesses(discrete: Discrete, requirement: _Requirement) -> Iterator[Estimate]:
-    """The errors on the run's own history, over what is allowed. There are none if the positive flow will carry it."""
+    """The errors on the run's own history, over what is allowed. There are none if a nodal flow will carry it."""
     from pdmp_fem.coupled.process import most_amplification
 
     point, history, problem = requirement.point, requirement.history, discrete.problem(requirement.point)

@@ -1,12 +1,14 @@
 """Error estimates of the methods that follow time, as a piece's facts and warnings."""
 
+import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discrete import COARSE, Discrete
-from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Positive
+from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, DiscretisedFlow, Nodal, Positive, Reduced
 from pdmp_fem.coupled.profiles import (
     eigenvalue_scales,
     mesh_notes,
@@ -28,10 +30,17 @@ from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.training import FAINT_PRESSURE
 from pdmp_fem.results.piece import Note, Piece
 
+if TYPE_CHECKING:
+    from pdmp_fem.coupled.tensor_basis import GridError
+
 FAINT_TAIL = {
     "reduced": (
         "the predators grew from a tail of their density too faint for the reduced basis, or the prey left its range. "
         "What follows from there may be wrong. Leave run.flow at 'auto', or set it to 'positive'."
+    ),
+    "spectral": (
+        "a tail of the density fell under 1e-290 of its peak, or the prey rose so far that it was too steep for the "
+        "spectral flow's mesh. The time at which the predators move may be too early. Set run.flow = 'positive'."
     ),
     "positive": (
         "a tail of the density fell under 1e-290 of its peak, where floating point ends, and may then have grown. "
@@ -46,12 +55,8 @@ PRESSURES = 10
 
 def report_flow_error(piece: Piece, discretised: DiscretisedFlow, point: Point) -> None:
     number, tolerance = piece.points[0], point.settings.tolerance
-    if isinstance(discretised, Positive):
-        piece.facts |= {
-            "error_positive": discretised.error + discretised.added,
-            "positive_nodes": len(discretised.problem.initial),
-        }
-        piece.notes += positive_notes(number, point, discretised.error, discretised.added)
+    if not isinstance(discretised, Reduced):
+        report_nodal_error(piece, discretised, point)
         return
     piece.facts |= {"error_flow": float(discretised.basis.error), "basis_size": discretised.width}
     if not discretised.basis.error <= tolerance:
@@ -62,23 +67,29 @@ def report_flow_error(piece: Piece, discretised: DiscretisedFlow, point: Point) 
         piece.notes.append(Note(number, "basis", text))
 
 
-def positive_notes(number: int, point: Point, error: float, added: float) -> list[Note]:
-    texts = {}
+def report_nodal_error(piece: Piece, discretised: Nodal, point: Point) -> None:
+    """Report the error of a nodal flow's tails."""
+    error, added, texts = discretised.error, discretised.added, {}
+    if isinstance(discretised, Positive):
+        piece.facts |= {"error_positive": error + added, "positive_nodes": len(discretised.problem.initial)}
+    else:
+        piece.facts |= {"error_tails": error, "spectral_nodes": math.prod(discretised.space.shape)}
     if error > (1.5 * AIM if point.domain.refine is None else COARSE):
         texts["positive mesh"] = (
-            f"The positive flow's mesh reached its cap of {NODES[len(point.domain.traits)]:,} nodes, and is too coarse "
-            f"for the density's tails: times may be off by {error:.1%}. Shrink the domain, or raise predators.mutation."
+            f"The {FLOW_NAMES[type(discretised)]} flow's mesh reached its cap of {NODES[len(point.domain.traits)]:,} "
+            f"nodes, and is too coarse for the density's tails: times may be off by {error:.1%}. Shrink the domain, or "
+            "raise predators.mutation."
         )
     if added > COARSE:
         texts["positivity"] = (
             f"The mesh has angles too wide to keep the density positive, so the positive flow has {added:.0%} more "
             "mutation than the study. Use a box whose axes follow the mutation matrix, or a mesh with no obtuse angle."
         )
-    return [Note(number, topic, text) for topic, text in texts.items()]
+    piece.notes += [Note(piece.points[0], topic, text) for topic, text in texts.items()]
 
 
-def report_positive_error(piece: Piece, discrete: Discrete, point: Point, error: float, faint: bool) -> None:
-    """Report the `error` of the positive flow's outputs, if known. Unless they are `faint`, it is a slight delay."""
+def report_nodal_outputs(piece: Piece, discrete: Discrete, point: Point, error: float, faint: bool) -> None:
+    """Report the `error` of a nodal flow's outputs, if known. Unless they are `faint`, it is a slight delay."""
     piece.notes += discrete.quadrature_notes(piece.points[0], point)
     if 0 < error < np.inf:
         piece.facts["error_mesh"] = error
@@ -98,7 +109,7 @@ def report_tail_error(piece: Piece, discrete: Discrete, point: Point, counts: Fl
         if error > COARSE:
             text = (
                 f"The predators grow from a tail of their density, and the mesh is too coarse for it: times may be off "
-                f"by {min(error, 1):.0%}. Use more cells, or set run.flow = 'positive'."
+                f"by {min(error, 1):.0%}. Use more cells, or set run.flow = 'spectral' or 'positive'."
             )
             piece.notes.append(Note(piece.points[0], "tails", text))
 
@@ -137,12 +148,14 @@ def allowed_error(tolerance: float, magnification: float) -> float:
     return max(PRESSURES * tolerance, min(PRESSURES * tolerance * magnification / TAILS_MATTER, AIM))
 
 
-def report_output_error(piece: Piece, point: Point, estimate: MeshError | None, repeated: float = 0.0) -> None:
+def report_output_error(
+    piece: Piece, point: Point, estimate: "MeshError | GridError | None", repeated: float = 0.0
+) -> None:
     """Report the mesh's error in the series, after `report_mesh_error`. `repeated` is that found by solving again."""
     if estimate is None:
         return
     error, number = estimate.quadrature + repeated if repeated else estimate.error, piece.points[0]
-    piece.facts["error_mesh"] = max(piece.facts["error_mesh"], error)
+    piece.facts["error_mesh"] = float(max(piece.facts.get("error_mesh", 0), error))
     if estimate.faintness < FAINT_PRESSURE and point.flow == "reduced":
         text = "The pressures come from a tail too faint for the reduced basis. Leave run.flow at 'auto'."
         piece.notes.append(Note(number, "faint", text))

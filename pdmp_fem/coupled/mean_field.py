@@ -11,13 +11,12 @@ from scipy.special import exprel
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discrete import observables
-from pdmp_fem.coupled.discretised_flows import Positive
+from pdmp_fem.coupled.discretised_flows import Nodal
 from pdmp_fem.coupled.process import Process
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.lsoda import using_lsoda
-from pdmp_fem.flows.lumped import Cursor
-from pdmp_fem.flows.positive import drive, new_state
+from pdmp_fem.flows.nodal import Cursor, Driver
 from pdmp_fem.flows.tabulated import parabolic_flow
 from pdmp_fem.jumps.deterministic import LATEST, Integration
 from pdmp_fem.jumps.outcomes import ABSORBED, FINISHED, RUNNING, STOPPED
@@ -26,7 +25,7 @@ from pdmp_fem.jumps.stopping import StopCondition, search, stop_condition
 # With until = inf, the steps after the last saved time in which `stop` may yet be met.
 _PATIENCE = 200_000
 _WATCH = 16  # Steps between two looks at the amplification.
-# The least local error asked of a splitting step: the positive flow's mesh errs far more.
+# The least local error asked of a splitting step, which is of the second order only.
 _SPLITTING = 1e-6
 _BEND = 1e-3  # A stop is sought on a parabola through each step, which may bend this much.
 
@@ -39,6 +38,7 @@ class Solution(NamedTuple):
     amplification: float
     visited: Floats  # Some of the prey states on the way, the first among them,
     visit_times: Floats  # and when.
+    error: float = 0.0  # The sum of a splitting's local errors.
 
 
 class _MeanField:
@@ -148,15 +148,16 @@ def on_basis(process: Process, basis: Basis, tolerance: float, give_up: float) -
 class _Splitting:
     """Strang's splitting: the prey for half a step, the predators for a whole one, the prey again.
 
-    The predators' part is the positive flow itself, so tails keep their accuracy. Steps are judged by halving them.
+    The predators' part is a nodal flow itself, so tails keep their accuracy. Steps are judged by halving them.
     """
 
-    def __init__(self, process: Process, discretised: Positive) -> None:
-        self.chain, self.types, self.flow = process.chain, len(process.counts), discretised.flow(process.point.epsilon)
-        self.state = new_state(self.flow)
+    def __init__(self, process: Process, discretised: Nodal) -> None:
+        self.chain, self.types = process.chain, len(process.counts)
+        self.driver = Driver(discretised.flow(process.point.epsilon))
+        self.state = self.driver.start()
         self.series = np.concatenate([process.counts, np.zeros(len(process.series.observables))])
         self.density = np.zeros(discretised.width)
-        self.trusted = drive(self.flow, self.state, process.counts, 0.0, self.series[self.types :], self.density)
+        self.trusted = self.driver.advance(self.state, process.counts, 0.0, self.series[self.types :], self.density)
 
     def _prey(self, series: Floats, wait: float) -> Floats:
         """N′ = net × N + immigration, with the net rate taken at the middle."""
@@ -174,7 +175,7 @@ class _Splitting:
         after.series = self.series.copy()
         after.density = self.density.copy()
         after.series[: self.types] = counts = self._prey(self.series, wait / 2)
-        after.trusted = drive(self.flow, after.state, counts, wait, after.series[self.types :], after.density)
+        after.trusted = self.driver.advance(after.state, counts, wait, after.series[self.types :], after.density)
         after.series[: self.types] = self._prey(after.series, wait / 2)
         return after
 
@@ -192,13 +193,14 @@ def _bend(first: Floats, middle: Floats, last: Floats, types: int) -> float:
     return float((np.abs(first - 2 * middle + last) / scales).max())
 
 
-def on_positive(process: Process, discretised: Positive) -> Solution:
+def on_nodes(process: Process, discretised: Nodal) -> Solution:
+    """The mean field on a nodal flow, by Strang's splitting."""
     settings, now = process.point.settings, _Splitting(process, discretised)
-    accuracy, step = max(settings.tolerance, _SPLITTING), 0.1 * process.point.epsilon / discretised.pace
+    accuracy, step = max(settings.tolerance, _SPLITTING), process.pace(discretised)
     watch = _stop(process)
     time, end, status, patience = 0.0, min(settings.until, LATEST), RUNNING, _PATIENCE // 10
     saved: list[_Splitting] = []
-    visited, visit_times = [process.counts], [0.0]
+    visited, visit_times, errors = [process.counts], [0.0], 0.0
     while status == RUNNING:
         wait = min(step, end - time)
         middle = now.stepped(wait / 2)
@@ -215,6 +217,7 @@ def on_positive(process: Process, discretised: Positive) -> Solution:
             flow = parabolic_flow(now.series, middle.series, after.series, wait)
             if (met := search(flow, watch._replace(pace=flow.length / 2), time, wait)) < math.inf:
                 status, wait, after = STOPPED, met, now.stepped(met / 2).stepped(met / 2)
+        errors += error
         visited.append(after.series[: now.types])
         visit_times.append(time + wait)
         while len(saved) < len(settings.times) and (early := settings.times[len(saved)] - time) < wait:
@@ -226,4 +229,4 @@ def on_positive(process: Process, discretised: Positive) -> Solution:
     saved += [now] * (len(settings.times) - len(saved))
     series, densities = np.array([each.series for each in saved]), np.array([each.density for each in saved])
     visits = 1.0 if now.trusted else math.inf, np.array(visited), np.array(visit_times)
-    return Solution(series, densities, status, time, *visits)
+    return Solution(series, densities, status, time, *visits, errors)

@@ -1,13 +1,15 @@
 """One deterministic solution, with the prey held fixed or following their mean, on a basis that covers it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Positive, Reduced
+from pdmp_fem.coupled.discretised_flows import DiscretisedFlow, Reduced
 from pdmp_fem.coupled.mean_field import Solution, on_basis
-from pdmp_fem.coupled.process import ROUGH, Process, most_amplification
+from pdmp_fem.coupled.process import NODAL, ROUGH, Process, most_amplification
+from pdmp_fem.coupled.tensor_basis import GridError
 from pdmp_fem.flows.basis import Basis, BasisBuilder, TrainingDomain
 from pdmp_fem.flows.envelope import Envelope
 from pdmp_fem.flows.history import History
@@ -19,22 +21,21 @@ from pdmp_fem.jumps.outcomes import STOPPED, Request
 from pdmp_fem.jumps.stopping import stop_condition
 
 
-def wants_positive(process: Process, basis: Basis, solution: Solution) -> bool:
-    return process.wants_positive(basis, solution.amplification, process.faintness(solution.series))
-
-
 def history_of(process: Process, solution: Solution) -> History:
     return process.history(solution.visit_times, solution.visited[None])
 
 
-def repeated_error(process: Process, estimate: MeshError | None, solution: Solution, tolerance: float) -> float:
-    """The mesh's error in a solution, by solving again in the next degree: the prey and `stop` then respond to it."""
+def repeated_error(
+    process: Process, estimate: MeshError | GridError | None, solution: Solution, tolerance: float
+) -> float:
+    """The mesh's error in a solution, by solving again on another: the prey and `stop` then respond to it."""
     if estimate is None:
         return 0.0
-    finer, types = _on(process, estimate.finer, tolerance, math.inf), len(process.counts)
+    finer, types = _on(process, estimate.other, tolerance, math.inf), len(process.counts)
     counts = np.abs(solution.series - finer.series)[:, :types].max() / max(finer.series[:, :types].max(), 1e-300)
     ending = abs(solution.end_time - finer.end_time) / max(finer.end_time, 1e-300) * (solution.status == STOPPED)
-    return max(estimate.between(solution.series[:, types:], finer.series[:, types:]), float(counts), ending)
+    share = estimate.share if isinstance(estimate, GridError) else 1
+    return max(estimate.between(solution.series[:, types:], finer.series[:, types:]), share * max(counts, ending))
 
 
 def _on(process: Process, basis: Basis, tolerance: float, give_up: float) -> Solution:
@@ -64,7 +65,7 @@ def follow(process: Process, problem: Problem, tolerance: float) -> tuple[Reduce
         if accuracy == tolerance and inside and min(solution.amplification, ceiling) <= training.amplification:
             break
         if accuracy == tolerance and (
-            process.point.flow == "positive" or training.amplification == ceiling < solution.amplification
+            process.point.flow in NODAL or training.amplification == ceiling < solution.amplification
         ):
             break
         margin = (high - low) / 4 + high / 100 * (not frozen)
@@ -83,12 +84,11 @@ def with_fixed_prey(process: Process, discretised: DiscretisedFlow) -> Solution:
     def folded(parts: Floats) -> Floats:
         return np.concatenate([[parts[0] + np.tensordot(counts, parts[1:], 1)], parts[1:]])
 
-    if isinstance(discretised, Positive):
-        discretised = discretised._replace(
-            problem=discretised.problem._replace(rates=folded(discretised.problem.rates))
-        )
-    else:
+    if isinstance(discretised, Reduced):
         discretised = discretised._replace(basis=discretised.basis._replace(parts=folded(discretised.basis.parts)))
+    else:
+        problem: Any = discretised.problem
+        discretised = discretised._replace(problem=problem._replace(rates=folded(problem.rates)))
     still = BirthDeath(0 * counts, 0 * counts, 0 * counts, np.zeros((types, types)), math.inf)
     simulator, series = process.simulator(discretised), process.series
     model = simulator.sampler.model._replace(chain=still, initial=np.zeros(types, np.int64))

@@ -12,8 +12,7 @@ import numpy as np
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discretised_flows import Reduced
 from pdmp_fem.coupled.process import Process
-from pdmp_fem.flows.lumped import Cursor
-from pdmp_fem.flows.positive import drive
+from pdmp_fem.flows.nodal import Cursor, Driver
 from pdmp_fem.jumps.outcomes import RESUME, Request
 from pdmp_fem.jumps.simulator import Snapshot
 
@@ -35,13 +34,13 @@ def _waits(process: Process, reduced: Reduced, older: Snapshot, end: Any, share:
 
 def spin_up(process: Process, reduced: Reduced, flow: Any, older: Snapshot, end: Any) -> Cursor | None:
     """The density's shape on `flow` at the clock `end`; or None, if it depends on what came before `older`."""
-    nodes = flow.loads[1] > 0
+    driver, nodes = Driver(flow), flow.loads[1] > 0
     starts: Floats = nodes * np.array([np.ones(len(nodes)), np.linspace(0.5, 1, len(nodes))])
     for share in _WINDOWS:
         first, second = (Cursor(start.copy(), np.array([0, 0, -np.inf, 0, 0])) for start in starts)
         for counts, wait in _waits(process, reduced, older, end, share):
             for cursor in (first, second):
-                drive(flow, cursor, counts, wait, np.zeros(1), np.zeros(0))
+                driver.advance(cursor, counts, wait)
         if np.allclose(first.vector, second.vector, rtol=_AGREEMENT, atol=0):
             return first
     return None

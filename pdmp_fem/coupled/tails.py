@@ -17,7 +17,8 @@ from pdmp_fem.coupled.discretised_flows import Positive
 from pdmp_fem.coupled.first_mesh import check_fields, grid_lines
 from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.accuracy import Estimate
-from pdmp_fem.elements.lumped import delaunay, interpolation, links
+from pdmp_fem.elements.location import interpolation
+from pdmp_fem.elements.lumped import delaunay, links
 from pdmp_fem.elements.mesh import Mesh, box_mesh
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.refine import refine_all
@@ -25,12 +26,12 @@ from pdmp_fem.elements.rough import rough_load
 from pdmp_fem.elements.space import Space, Weight
 from pdmp_fem.flows.envelope import Envelope
 from pdmp_fem.flows.history import History, Outputs, Replay, replay
-from pdmp_fem.flows.lumped import SCALE, Lumped, Sparse, positive_flow
-from pdmp_fem.flows.positive import drive, new_state
+from pdmp_fem.flows.nodal import Driver, Sparse
+from pdmp_fem.flows.positive import Lumped, positive_flow
 
 AIM = 1e-3
 NODES = {1: 60_000, 2: 250_000, 3: 300_000}
-_DISPERSION = {1: 1 / 24, 2: 1 / 1440, 3: 1 / 201_600}
+_DISPERSION = {1: 1 / 24, 2: 1 / 1440, 3: 1 / 201_600, 4: 1 / 50_803_200}
 
 
 def tail_error(space: Space, point: Point, counts: Floats) -> Estimate:
@@ -69,7 +70,7 @@ class _LumpedProblem:
         lengths = np.einsum(
             "li,li->l", steps, np.linalg.solve(self.mutation.mutation(middles), steps[..., None])[..., 0]
         )
-        flow, worst = positive_flow(self.problem, envelope, 1.0), np.zeros(len(a))
+        driver, worst = Driver(positive_flow(self.problem, envelope, 1.0)), np.zeros(len(a))
         assert point.initial is not None
         start = point.initial(nodes)
         bend = np.abs(point.initial(middles) - (start[a] + start[b]) / 2) / max(start.max(), 1e-300)
@@ -79,10 +80,10 @@ class _LumpedProblem:
             )
             top = max(rates.max(), halfway.max())
             pace = max(top - np.median(rates), abs(top), self.mutation.slowest_mixing(nodes))
-            seen, state = 12 * np.abs(halfway - (rates[a] + rates[b]) / 2) / pace, new_state(flow)
+            seen, state = 12 * np.abs(halfway - (rates[a] + rates[b]) / 2) / pace, driver.start()
             for _ in range(2):
                 wait = min(point.settings.until / point.epsilon, 40 / pace) / 2
-                drive(flow, state, np.array(counts), wait, np.zeros(1), np.zeros(0))
+                driver.advance(state, counts, wait)
                 ratios = state.vector[a] / state.vector[b].clip(1e-290)
                 unseen = np.minimum(state.vector[a], state.vector[b]) < 1e-250
                 seen = np.maximum(seen, np.where(unseen, 0, ratios + 1 / ratios.clip(1e-290) - 2))
@@ -96,21 +97,8 @@ class _LumpedProblem:
 
     def observed(self, route: Replay, envelope: Envelope) -> tuple[Floats, float]:
         """The observables at the snapshots that are reported; and the work that they took, in nodes times terms."""
-        flow, trajectories, rows, work = (
-            positive_flow(self.problem, envelope, 1.0),
-            route.trajectories,
-            list[Floats](),
-            0.0,
-        )
-        state = new_state(flow)
-        for counts, times, reported in zip(
-            trajectories.states[trajectories.segments[0]], trajectories.times[0], route.reported, strict=True
-        ):
-            wanted = times[reported | (times == times[-1])]
-            for wait, kept in zip(np.diff(wanted, prepend=0), reported[reported | (times == times[-1])], strict=True):
-                drive(flow, state, counts, wait, row := np.zeros(len(self.problem.loads) - 1), np.zeros(0))
-                rows, work = rows + [row] * bool(kept), work + self.space.size * flow.now[SCALE] * wait
-        return np.array(rows), work
+        rows, terms = route.driven(positive_flow(self.problem, envelope, 1.0))
+        return rows, self.space.size * terms
 
     def start_error(self, exact: Floats) -> float:
         """The relative error in the first mass and pressures, from lumping and from straightening curved cells."""
@@ -163,7 +151,7 @@ def positive_problem(
     in_outputs = 0.0
     if history is not None:
         attempt, in_outputs = _checked(study, point, envelope, attempt, cells if keys.box else None, history, work)
-    transfer = interpolation(attempt.space.mesh, attempt.space.cell_nodes, study.space.nodes)
+    transfer = interpolation(attempt.space, study.space.nodes)
     problem, pace = attempt.problem._replace(transfer=Sparse.of(transfer)), study.problem(point).pace(states[-1])
     return Positive(problem, envelope, pace, float(errors.max()), attempt.links.added), in_outputs
 
@@ -172,7 +160,7 @@ def _box(point: Point, cells: Any) -> Mesh:
     """A box's mesh, with grid lines on the steps in mutation, unless the cells are the user's or would be thin."""
     keys = point.domain
     assert keys.box is not None
-    lines = grid_lines(keys, point.mutation.values() if keys.cells is None else ())
+    lines = grid_lines(keys.traits, keys.box, point.mutation.values() if keys.cells is None else ())
     gaps = (
         np.diff([low, *found, high]).min() / (high - low) for found, (low, high) in zip(lines, keys.box, strict=True)
     )

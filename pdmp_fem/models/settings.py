@@ -36,7 +36,8 @@ class Run:
         max_jumps: A path that makes more jumps is NaN from there on, with a warning. Default: 10000000000.
         stop: A condition on `t` and the series. A path that meets it keeps that state. Default: None.
         engine: A community's finite elements: "fenicsx" or "scipy". Default: None, for the first if it is installed.
-        flow: How a community's density is advanced: "reduced", "positive", or "auto" to choose. Default: "auto".
+        flow: How a community's density is advanced: "reduced", "spectral", "positive", or "auto" to choose. Default:
+            "auto".
         densities: How many of a community's paths keep their whole density. Default: 1.
         step: The time step of "diffusion" and "switching". Default: None, to choose each step.
         threshold: In "switching", the count under which a jump is exact. Default: None, for 1000.

@@ -11,7 +11,8 @@ from typing import Any, BinaryIO, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Of results and checkpoints. Format 1 lacks some kinds of set-up, and is read as it is.
+STUDY_FORMAT = 1
 POINT = "point"
 Kind = Literal["study", "shared", "solved", "paths", "state", "concluded"]
 

@@ -1,8 +1,9 @@
 """The states of a law: as a box, with a dimension for each count; or, where that is too large, as a list."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,16 @@ def _is_law(piece: Piece) -> bool:
     return "probability" in piece.variables and piece.variables["probability"].role == "probability"
 
 
+def _along_last(places: Iterable[Integers]) -> Any:
+    """An index for these places along an array's last axes."""
+    return (..., *places)
+
+
 def _spread(variable: Variable, places: tuple[Integers, ...], shape: tuple[int, ...]) -> Floats:
     """A list's values in a larger array. Elsewhere a probability is 0, unless it is unknown, and a series is NaN."""
     known = variable.role == "probability" and not np.isnan(variable.values).all()
     values = np.full((*variable.values.shape[:-1], *shape), 0.0 if known else np.nan)
-    values[..., *places] = variable.values
+    values[_along_last(places)] = variable.values
     return values
 
 
@@ -54,7 +60,7 @@ def _as_list(piece: Piece) -> Piece:
     variables = dict(piece.variables)
     for name, v in piece.variables.items():
         if v.dims[-width:] == counts:
-            variables[name] = v._replace(dims=(*v.dims[:-width], LISTED), values=v.values[..., *places])
+            variables[name] = v._replace(dims=(*v.dims[:-width], LISTED), values=v.values[_along_last(places)])
     for name, place in zip(counts, places, strict=True):
         variables[name] = Variable((LISTED,), place + piece.origin[name], role="coordinate")
     return replace(piece, variables=variables, origin={})

@@ -10,7 +10,7 @@ from pdmp_fem.errors import StudyError, option, suggest
 from pdmp_fem.models import MODELS, NOT_STORED, model_named
 from pdmp_fem.models.settings import Run
 from pdmp_fem.results.opening import CLASSIC, HDF5, open_result, private_pieces, require_format
-from pdmp_fem.results.piece import FORMAT_VERSION
+from pdmp_fem.results.piece import FORMAT_VERSION, STUDY_FORMAT
 from pdmp_fem.study.overrides import override, unused
 from pdmp_fem.study.study import COMMON_KEYS, Study
 from pdmp_fem.study.tables import flattened, own_key, own_keys, parameter_names, respelt, section, to_table
@@ -80,7 +80,7 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
         for key, value in values.items()
         if isinstance(value, str) and value.startswith(NOT_STORED)
     ]
-    if str(table.get("format", FORMAT_VERSION)).strip().removesuffix(".0") != str(FORMAT_VERSION):
+    if str(table.get("format", STUDY_FORMAT)).strip().removesuffix(".0") != str(STUDY_FORMAT):
         mistakes.append(f"format: is {table['format']!r}, and this release reads format 1. Upgrade pdmp-fem.")
     domain = table.get("domain")
     if isinstance(domain, dict) and isinstance(domain.get("mesh"), str):

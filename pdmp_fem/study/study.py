@@ -18,7 +18,7 @@ from pdmp_fem.models import MODELS, model_named
 from pdmp_fem.models.settings import Run, read_settings
 from pdmp_fem.models.table import Table
 from pdmp_fem.results.layout import label
-from pdmp_fem.results.piece import FORMAT_VERSION, Note
+from pdmp_fem.results.piece import STUDY_FORMAT, Note
 from pdmp_fem.study.overrides import unused
 from pdmp_fem.study.sweep import read_sweep, sweep_points
 from pdmp_fem.study.tables import as_mapping, flattened, from_table, frozen, to_table, to_toml, with_defaults
@@ -88,7 +88,7 @@ class Study:
             tables[key] = {}
         if own is None or settings is None:
             raise StudyError("\n".join(dict.fromkeys(mistakes)))
-        self._table = {"model": name, "format": FORMAT_VERSION, **to_table(tables), **own, "run": settings}
+        self._table = {"model": name, "format": STUDY_FORMAT, **to_table(tables), **own, "run": settings}
         self._sweep = read_sweep(Table(self._table, {}, mistakes=mistakes))
         self._ends: set[float] = set()
         self._called_with: set[str] = set()

@@ -6,12 +6,14 @@ from typing import Any, cast
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.coupled import error_estimates
-from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, DiscretisedFlow, Positive, Reduced, to_arrays
-from pdmp_fem.coupled.hierarchy import AdaptiveSimulator, Hierarchy
-from pdmp_fem.coupled.process import ROUGH, Process
+from pdmp_fem.coupled import error_estimates as estimates
+from pdmp_fem.coupled.discretised_flows import FLOW_NAMES, DiscretisedFlow, Reduced, to_arrays
+from pdmp_fem.coupled.hierarchy import LAST, AdaptiveSimulator, Hierarchy
+from pdmp_fem.coupled.process import NODAL, ROUGH, PilotSummary, Process
+from pdmp_fem.coupled.tensor_basis import GridError, on_study_mesh
 from pdmp_fem.coupled.truncation import truncate
 from pdmp_fem.flows.interface import AMPLIFICATION, BOUND_PASSED, TIME_NOT_VIABLE
+from pdmp_fem.flows.problem import Problem
 from pdmp_fem.flows.training import FAINT_PRESSURE
 from pdmp_fem.jumps.laws import not_viable
 from pdmp_fem.jumps.outcomes import NEW, TOO_MANY_JUMPS, Paths, Request
@@ -20,42 +22,48 @@ from pdmp_fem.results.piece import POINT, Note, Piece, Variable, words
 from pdmp_fem.results.sums import PairwiseSum, Sums
 
 # What is added up over the paths. A checkpoint keeps them in this order.
-_COUNTED = ("cut", "excess", "reduced", "positive", "inexact", "not viable", "duration", "moved", "error", "added")
+_COUNTED = ("cut", "excess", "reduced", "nodal", "inexact", "not viable", "duration", "moved")
+_TALLIES = 10  # Format 1 had two more, and its sums may be added to.
+
+
+def _prepare(process: Process) -> tuple[Reduced | None, PilotSummary, Problem, GridError | None]:
+    """A basis, or None for a nodal flow; its pilots; the problem that it was built on; and that one's grid's error."""
+    point, problem = process.point, process.discrete.problem(process.point)
+    tolerance = ROUGH if point.flow in NODAL else point.settings.tolerance
+    if point.flow in NODAL or not process.may_use_grid:
+        return *process.prepare(problem, tolerance), problem, None
+    rough, visit = process.prepare(problem, max(tolerance, ROUGH))
+    fitted, grid = process.fitted(visit.history) if rough else (None, None)
+    return (*process.prepare(fitted, tolerance, visit), fitted, grid) if fitted else (None, visit, problem, None)
 
 
 def set_up(process: Process, number: int) -> Piece:
-    point, problem = process.point, process.discrete.problem(process.point)
-    reduced, visit = process.prepare(problem, ROUGH if point.flow == "positive" else point.settings.tolerance)
-    positive = process.wants_positive(reduced.basis, visit.amplification, visit.faintness)
-    faint = visit.faintness < FAINT_PRESSURE
+    """Choose the point's flow, build it, and estimate its errors."""
+    point, discrete, (piloted, visit, problem, grid) = process.point, process.discrete, _prepare(process)
+    piece, faint = Piece("solved", [number], arrays={"typical": visit.states}), visit.faintness < FAINT_PRESSURE
     discretised: DiscretisedFlow
-    discretised, error = (
-        process.positive(visit.states, visit.history if faint else None, faint) if positive else (reduced, 0)
-    )
-    piece = Piece("solved", [number], arrays={"typical": visit.states})
-    if discretised is reduced and not process.averaged:
-        discretised, truncation = truncate(process, reduced, visit.span)
-        if truncation is not None:
-            piece.arrays["core"], piece.facts["core_size"] = truncation, int(truncation[0])
-            discretised = discretised._replace(
-                basis=discretised.basis._replace(error=max(discretised.basis.error, truncation[2]))
-            )
-    piece.arrays |= to_arrays(discretised)
-    error_estimates.report_flow_error(piece, discretised, point)
-    if process.averaged:
-        error_estimates.report_pressure_error(piece, process.discrete, point, visit.states, [visit.shares])
-    elif isinstance(discretised, Reduced):
-        error_estimates.report_mesh_error(
-            piece, process.discrete, point, problem, np.vstack([process.counts, visit.states])
-        )
-        error_estimates.report_tail_error(
-            piece, process.discrete, point, visit.shares @ visit.states, visit.amplification
-        )
-        error_estimates.report_output_error(
-            piece, point, error_estimates.run_error(process.discrete, point, problem, discretised.basis, visit.history)
-        )
+    if piloted is None or process.wants_nodal(piloted.basis, visit.amplification, visit.faintness):
+        allowed = estimates.allowed_error(point.settings.tolerance, visit.amplification)
+        discretised, error = process.nodal(visit.states, visit.history, faint, allowed)
+        estimates.report_flow_error(piece, discretised, point)
+        estimates.report_nodal_outputs(piece, discrete, point, error, faint)
+    elif process.averaged:
+        estimates.report_flow_error(piece, discretised := piloted, point)
+        estimates.report_pressure_error(piece, discrete, point, visit.states, [visit.shares])
     else:
-        error_estimates.report_positive_error(piece, process.discrete, point, error, faint)
+        discretised, core = truncate(process, piloted, visit)
+        piece.arrays |= core
+        piece.facts |= {"core_size": int(core["core"][0])} if core else {}
+        estimates.report_flow_error(piece, discretised, point)
+        if grid:
+            discretised = discretised._replace(basis=on_study_mesh(discrete, problem, discretised.basis))
+            piece.arrays |= {f"grid.{k}": axis.edges for k, axis in enumerate(problem.assembly.space.axes)}
+        else:
+            estimates.report_mesh_error(piece, discrete, point, problem, np.vstack([process.counts, visit.states]))
+            estimates.report_tail_error(piece, discrete, point, visit.shares @ visit.states, visit.amplification)
+        outputs = grid or estimates.run_error(discrete, point, problem, discretised.basis, visit.history)
+        estimates.report_output_error(piece, point, outputs)
+    piece.arrays |= to_arrays(discretised)
     return piece
 
 
@@ -89,14 +97,17 @@ class Ensemble:
         piece.variables["density_mean"] = Variable(
             (POINT, "time", "node"), mean, "The density, averaged over all paths"
         )
-        counted, texts = dict(zip(_COUNTED, sums["tallies"], strict=True)), {}
+        counted, texts, last = dict(zip(_COUNTED, sums["tallies"], strict=False)), {}, self.hierarchy.first
+        if counted["moved"] and isinstance(last, Reduced):
+            estimates.report_flow_error(piece, last := self.hierarchy[LAST], self.process.point)
 
         def paths(name: str) -> str:
             return f"{counted[name]:.0f} of {count} paths"
 
         if counted["cut"]:
             texts["max_jumps"] = cut_short(counted["cut"], self.settings)
-        texts |= {name: f"In {paths(name)}, {error_estimates.FAINT_TAIL[name]}" for name in FLOW_NAMES if counted[name]}
+        for name, flow in (("reduced", "reduced"), ("nodal", FLOW_NAMES[type(last)])):
+            texts |= {flow: f"In {paths(name)}, {estimates.FAINT_TAIL[flow]}"} if counted[name] else {}
         if counted["inexact"]:
             texts["wider basis"] = f"{paths('inexact')} needed a wider reduced basis, which did not meet run.tolerance."
         if counted["excess"]:
@@ -106,11 +117,7 @@ class Ensemble:
             )
         if counted["not viable"]:
             texts["viable"] = not_viable(counted["not viable"] / counted["duration"], "the predators are")
-        piece.notes = [Note(self.number, topic, text) for topic, text in texts.items()]
-        if counted["moved"]:
-            error, added = (float(counted[name] / counted["moved"]) for name in ("error", "added"))
-            piece.facts["error_positive"] = error + added
-            piece.notes += error_estimates.positive_notes(self.number, self.process.point, error, added)
+        piece.notes += [Note(self.number, topic, text) for topic, text in texts.items()]
         return piece
 
 
@@ -125,30 +132,27 @@ class _Collected:
         self.densities: list[Floats] = []
 
     def add(self, discretised: DiscretisedFlow, paths: Paths, trusted: bool = True) -> None:
-        numbers, positive = range(self.end, self.end + len(paths.status)), isinstance(discretised, Positive)
+        numbers, nodal = range(self.end, self.end + len(paths.status)), not isinstance(discretised, Reduced)
         self.densities += map(
             discretised.densities, paths.coordinates[: max(0, self.process.point.densities - self.end)]
         )
-        self.parts.append(
-            (paths.series, paths.jumps, paths.status, paths.end_time, np.full(len(numbers), int(positive)))
-        )
+        flows = np.full(len(numbers), flow_code(discretised))
+        self.parts.append((paths.series, paths.jumps, paths.status, paths.end_time, flows))
         counted: dict[str, Any] = {
             "cut": paths.status == TOO_MANY_JUMPS,
             "excess": paths.tallies[:, BOUND_PASSED] > 0,
-            "reduced": not trusted,
-            "positive": positive & np.isinf(paths.tallies[:, AMPLIFICATION]),
+            "reduced": not trusted and not nodal,
+            "nodal": nodal & np.isinf(paths.tallies[:, AMPLIFICATION]),
             "not viable": paths.tallies[:, TIME_NOT_VIABLE],
             "duration": paths.end_time,
         }
         if names := [name for name, kept in self.kept.items() if kept is discretised]:
             states = {names[0]: paths.coordinates}
-        elif isinstance(discretised, Positive):
-            states = {"density": paths.coordinates}
-            counted |= {"moved": 1, "error": discretised.error, "added": discretised.added}
         else:
-            states = {"density": discretised.densities(paths.coordinates)}
-            counted["inexact"] = not discretised.basis.error <= self.process.point.settings.tolerance
-        tallies = np.zeros((len(numbers), len(_COUNTED)))
+            states, counted["moved"] = {"density": discretised.densities(paths.coordinates)}, nodal
+            tolerance = self.process.point.settings.tolerance
+            counted["inexact"] = isinstance(discretised, Reduced) and not discretised.basis.error <= tolerance
+        tallies = np.zeros((len(numbers), _TALLIES))
         for name, values in counted.items():
             tallies[:, _COUNTED.index(name)] = values
         self.sums.add_paths(numbers, states | {"tallies": tallies})
@@ -165,6 +169,10 @@ class _Collected:
         return Piece("paths", [number], variables, origin, self.sums.arrays(), paths=range(self.start, self.end))
 
 
+def flow_code(discretised: DiscretisedFlow) -> int:
+    return list(FLOW_NAMES).index(type(discretised))
+
+
 def path_variables(dims: tuple[str, ...], jumps: Any, status: Any, end_time: Any, flow: Any) -> dict[str, Variable]:
-    discretised = Variable((POINT, *dims), words(FLOW_NAMES, flow), "The flow that carried the path")
+    discretised = Variable((POINT, *dims), words(tuple(FLOW_NAMES.values()), flow), "The flow that carried the path")
     return ending_variables(dims, jumps, status, end_time, "Births and deaths") | {"flow": discretised}

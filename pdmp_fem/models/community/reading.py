@@ -14,7 +14,7 @@ from pdmp_fem.models.table import Table
 
 MAX_TYPES = 200
 START = "initial/"  # Before the names of the arrays that keep a density given as the start.
-FLOWS = ("auto", "reduced", "positive")
+FLOWS = ("auto", "reduced", "spectral", "positive")
 _RESULTS = (
     "density density_mean cells cell_nodes node cell vertex cell_node kept_path jumps stop_time status flow eigenvalue "
     "gap eigenvalue_error growth_rate probability limit quasi_stationary decay_rate mean_stop_time"
