@@ -60,5 +60,8 @@ class Job(Protocol):
         If none does, the piece is the first one's "state". Given that `state`, it goes on from there.
         """
 
+    def slowness(self, setup: Piece | None, sampling: bool) -> str:
+        """The settings that make the paths slow, if any do; or, if not `sampling`, those that make solving slow."""
+
     def conclude(self, setup: Piece, sums: dict[str, Floats]) -> Piece:
         """What follows from the sums over all of a point's paths."""

@@ -107,6 +107,13 @@ class PlainJob:
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
         return self._ensemble_of(setup.points[0]).piece(Request(seed, paths.start, halt), len(paths), state)
 
+    def slowness(self, setup: Piece | None, sampling: bool) -> str:
+        point = self.points[setup.points[0] if setup else 0]
+        if isinstance(epsilon := getattr(point, "epsilon", 1), float) and epsilon < 0.1:
+            return f"run.epsilon = {epsilon:g}: the flow moves far between two jumps"
+        until = f"run.until = {self.settings.until:g} and " * bool(self.settings.times)
+        return "" if sampling else f"{until}run.tolerance = {self.settings.tolerance:g}"
+
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         number = setup.points[0]
         ensemble = self._ensemble_of(number)

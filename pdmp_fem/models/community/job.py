@@ -18,7 +18,7 @@ from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.field import Call
 from pdmp_fem.jumps.outcomes import Request
-from pdmp_fem.models.community import stationary
+from pdmp_fem.models.community import slowness, stationary
 from pdmp_fem.models.community.reading import START
 from pdmp_fem.models.job import Extent, Halt
 from pdmp_fem.results.piece import POINT, Piece, Variable
@@ -46,8 +46,9 @@ class CommunityJob:
             by_domain.setdefault(point.domain, []).append(number)
         self._sharing = list(by_domain.values())
         self._mesh_of = {number: k for k, numbers in enumerate(self._sharing) for number in numbers}
-        self._meshes: list[Mesh] = []
+        self._meshes: list[tuple[Mesh, int]] = []  # Each with the degree that is computed in.
         self._nodes: list[int] = []
+        self._starts: dict[int, Space] = {}  # The last that was shared, which serves as it is if it was not adapted.
         self._lock = threading.RLock()
         self._ensembles: dict[int, Ensemble] = {}
         self._given = lru_cache(maxsize=2)(lambda k: given_mesh([points[number] for number in self._sharing[k]]))
@@ -56,7 +57,8 @@ class CommunityJob:
         self._group = lru_cache(maxsize=4)(lambda k: stationary.Group(points, self._affine_groups[k]))
 
     def _adopted(self, k: int) -> Space:
-        return self._space(self._meshes[k], self.points[self._sharing[k][0]].domain.degree)
+        start = self._starts.get(k)
+        return start if start and start.mesh is self._meshes[k][0] else self._space(*self._meshes[k])
 
     @cached_property
     def _affine_groups(self) -> list[list[int]]:
@@ -87,7 +89,7 @@ class CommunityJob:
         if not self._meshes:
             self._nodes = []
             for k, numbers in enumerate(self._sharing):
-                space = self._space(self._given(k)[1], self.points[numbers[0]].domain.degree)
+                space = self._given(k)[1]
                 check_fields((self.points[number] for number in numbers), space)
                 self._nodes.append(space.size)
         nodes, times, point = max(self._nodes), len(self.first.settings.times), self.first
@@ -136,13 +138,15 @@ class CommunityJob:
             },
         )
         for k, numbers in enumerate(self._sharing):
-            mesh, points = self._given(k)[1], [self.points[number] for number in numbers]
+            start, points = self._given(k)[1], [self.points[number] for number in numbers]
+            mesh, self._starts = start.mesh, {k: start}
             if points[0].domain.refine is None:
-                mesh, notes = adapted_mesh(points, mesh, comm)
+                mesh, notes = adapted_mesh(points, start, comm)
                 piece.notes += [note._replace(point=numbers[0] if len(self._sharing) > 1 else -1) for note in notes]
-            self._meshes[k:] = [mesh]
+            self._meshes[k:] = [(mesh, start.degree)]
             piece.arrays |= {f"{k}/{name}": array for name, array in mesh.arrays().items()}
             piece.arrays[f"{k}/nodes"] = np.array(self._adopted(k).size)
+            piece.arrays[f"{k}/degree"] = np.array(start.degree)
         if len(self._sharing) == 1:
             piece.variables = self._discrete(0).mesh_variables(self.first.domain.traits)
         if self.method != "stationary":
@@ -151,9 +155,10 @@ class CommunityJob:
 
     def adopt(self, shared: Piece) -> bool:
         arrays, count = shared.arrays, len(self._sharing)
-        self._meshes = self._meshes or [
-            Mesh(arrays[f"{k}/points"], arrays[f"{k}/cells"], arrays.get(f"{k}/curved")) for k in range(count)
-        ]
+        for k in range(len(self._meshes), count):
+            mesh = Mesh(arrays[f"{k}/points"], arrays[f"{k}/cells"], arrays.get(f"{k}/curved"))
+            degree = arrays.get(f"{k}/degree", self.points[self._sharing[k][0]].domain.degree)  # Not in format 1.
+            self._meshes.append((mesh, int(degree)))
         self._nodes = [int(arrays[f"{k}/nodes"]) for k in range(count)]
         nodes = max(self._nodes)
         return self.spreads and nodes > SPREAD_NODES and (len(self.points) == 1 or not _reduces(nodes))
@@ -191,6 +196,12 @@ class CommunityJob:
 
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
         return self._ensemble(setup).piece(Request(seed, paths.start, halt), len(paths), state)
+
+    def slowness(self, setup: Piece | None, sampling: bool) -> str:
+        point = self.points[setup.points[0] if setup else 0]
+        if setup and sampling:
+            return slowness.of_paths(point, setup.facts, setup.arrays["typical"])
+        return slowness.of_set_up(point, max(self._nodes))
 
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         return self._ensemble(setup).conclude(sums)
