@@ -13,7 +13,7 @@ import numpy as np
 import pdmp_fem
 
 # The study, our paths, and the time for which the loop runs.
-CASES = [("community-1d", 8000, 400), ("community-2d", 4000, 10), ("six-prey", 2000, 120), ("takeover", 60, 60)]
+CASES = [("community-1d", 8000, 400), ("community-2d", 4000, 10), ("six-prey", 2000, 120), ("takeover", 1000, 60)]
 
 
 def ours(name, overrides):
@@ -41,8 +41,8 @@ def stepping():
     """errors are those of the frozen flow's mass and pressures, against a finer mesh and a tighter tolerance"""
     from peers import TimeStepper
 
-    ours("takeover", {"run.paths": 1})  # A few paths of any study may need the positive flow: compile it first.
     for name, paths, until in CASES:
+        ours(name, {"run.paths": 20})  # Parts of the event loop are compiled when a path first needs them.
         peer, result = TimeStepper(STUDIES / f"{name}.toml"), ours(name, {"run.paths": paths})
         span, began = min(until, peer.study["run"]["until"]), time.perf_counter()
         jumps = sum(peer.path(span, np.random.default_rng(k))[0] for k in range(until // span))
