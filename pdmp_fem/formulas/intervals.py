@@ -17,10 +17,11 @@ from pdmp_fem.formulas.expression import LIMIT, Expression
 Interval = tuple[float, float]
 
 _UNARY = ("negative", "not", "exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "erf", "erfc", "expm1")
+_ARCS = ("asin", "acos", "atan")
 _BINARY = ("+", "-", "*", "/", "^", "min", "max", "<", "<=", "==", "and", "or")
-_CODES = ("number", "name", "where", LIMIT, *_UNARY, *_BINARY)
+_CODES = ("number", "name", "where", LIMIT, *_UNARY, *_ARCS, *_BINARY)
 NUMBER, NAME, WHERE, QUOTIENT, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF, ERFC = range(17)
-EXPM1, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(17, 30)
+EXPM1, ASIN, ACOS, ATAN, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(17, 33)
 
 
 class Program(NamedTuple):
@@ -167,6 +168,11 @@ def _unary(code: int, low: float, high: float) -> Interval:
         return math.erfc(high), math.erfc(low)
     if code == EXPM1:
         return np.expm1(low), np.expm1(high)
+    if code == ATAN:
+        return np.arctan(low), np.arctan(high)
+    if code in (ASIN, ACOS):
+        low, high = max(low, -1.0) if high >= -1 else low, min(high, 1.0) if low <= 1 else high
+        return (np.arcsin(low), np.arcsin(high)) if code == ASIN else (np.arccos(high), np.arccos(low))
     a, b, crest = (np.sin(low), np.sin(high), np.pi / 2) if code == SIN else (np.cos(low), np.cos(high), 0.0)
     least = -1.0 if _reaches(low, high, crest + np.pi, 2 * np.pi) else min(a, b)
     greatest = 1.0 if _reaches(low, high, crest, 2 * np.pi) else max(a, b)

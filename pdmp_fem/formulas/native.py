@@ -25,7 +25,7 @@ Outputs = Sequence[Expression] | Mapping[int, Expression]
 _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _TESTS = {"<": "olt", "<=": "ole", "==": "oeq"}
 _LIBRARY = {name: f"llvm.{name}.f64" for name in ("exp", "log", "sqrt", "floor", "sin", "cos")}
-_LIBRARY |= {"abs": "llvm.fabs.f64"} | {name: name for name in ("tan", "tanh", "erf", "erfc", "expm1")}
+_LIBRARY |= {"abs": "llvm.fabs.f64"} | {name: name for name in ("tan", "tanh", "asin", "acos", "atan", "erf", "erfc", "expm1")}
 _DECLARATIONS = "".join(f"declare double @{name}(double)\n" for name in _LIBRARY.values())
 _DECLARATIONS += "declare double @llvm.pow.f64(double, double)\n"
 _ZERO, _ONE, _NAN = "0.0", "1.0", "0x7FF8000000000000"

@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from pdmp_fem.errors import suggest
-from pdmp_fem.formulas.expression import FUNCTIONS, Expression
+from pdmp_fem.formulas.expression import FUNCTIONS, LIMIT, Expression
 
 WORDS = ("and", "or", "not", "pi", "inf")
 # In any letter case, unless the user has taken that name.
@@ -35,7 +35,12 @@ _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5,
 _NOT, _SIGN = 3, 7
 # Functions that stand for other formulas, each with its number of arguments.
 _ABBREVIATIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
-    "mod": (2, lambda a, b: ("-", a, ("*", b, ("floor", ("/", a, b)))))
+    "mod": (2, lambda a, b: ("-", a, ("*", b, ("floor", ("/", a, b))))),
+    "ceil": (1, lambda x: ("-", 0.0, ("floor", ("negative", x)))),
+    "sign": (1, lambda x: ("-", ("<", 0.0, x), ("<", x, 0.0))),
+    "sinh": (1, lambda x: ("/", ("-", ("expm1", x), ("expm1", ("negative", x))), 2.0)),
+    "cosh": (1, lambda x: ("/", ("+", ("exp", x), ("exp", ("negative", x))), 2.0)),
+    "exprel": (1, lambda x: (LIMIT, ("/", ("expm1", x), x), _exprel_series(x), ("-", 1e-3, ("abs", x)))),
 }
 _HINTS = {
     "=": "Write == to compare.",
@@ -58,6 +63,14 @@ class _Token(NamedTuple):
     kind: str
     text: str
     column: int
+
+
+def _exprel_series(x: Expression) -> Expression:
+    """Taylor's series of (exp(x) − 1)/x, which is exact to rounding where |x| < 1e-3."""
+    series: Expression = 1 / 120
+    for factorial in (24, 6, 2, 1):
+        series = ("+", 1 / factorial, ("*", x, series))
+    return series
 
 
 def as_typed(text: str) -> str:

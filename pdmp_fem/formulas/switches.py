@@ -133,6 +133,8 @@ class Switches:
             return _clamped(a, 40.0, 4.0)
         if operation in ("tanh", "erf", "erfc"):
             return _clamped(a, 20.0, 3.0)
+        if operation == "atan":
+            return ("*", 2.0, ("atan", a))
         if operation in ("sin", "cos", "tan"):
             return ("/", a, 2.0)
         if operation == "/" and not self._linear(b):
