@@ -135,7 +135,7 @@ def test_a_copy_fires_no_condition_again(method):
 def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
     keys = {"prey": two_prey((1, 1), birth=1.5), "until": 4, "save": 0.5, "floor": 2}
     keys |= {"method": "averaged" if kind == "averaged" else "exact"}
-    wide = simulators(study(**keys))[0].sample(Request(1, 0), 1)
+    wide = simulators(study(**keys, flow="reduced"))[0].sample(Request(1, 0), 1)
     monkeypatch.setattr(costs, "cheapest", lambda *_: kind)
     monkeypatch.setattr(process, "PILOT_JUMPS", 1)
     monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
