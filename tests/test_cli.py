@@ -93,6 +93,11 @@ def test_check_estimates_the_size_and_writes_nothing(call):
     assert Path("community.nc").stat().st_size / 1e6 == pytest.approx(promised, rel=0.05)
 
 
+def test_check_names_the_setting_that_makes_a_run_slow(call):
+    printed = call("check", COMMUNITY, *SMALL, *settings(run__paths=10**6, run__save="[1]"))[1]
+    assert "Cause   " in printed and "run.paths = 1,000,000" in printed
+
+
 def test_export_to_csv(call):
     result = study(until=1, save=0.5, paths=3, predators={"mutation": "m"}, sweep={"m": [0.1, 0.2]}).run("a.nc")
     assert call("export", "a.nc", "-o", "a.csv")[0] == 0
@@ -174,7 +179,7 @@ def test_changing_a_parameter_or_a_formula_compiles_nothing(fenicsx):
         return {entry: entry.stat().st_mtime_ns for entry in cache.glob("*/*")}
 
     arguments = ["run", COMMUNITY, *SMALL, "--overwrite", "--set", "run.engine=fenicsx"]
-    assert cli(*arguments, env=environment).returncode == 0
+    assert cli(*arguments, *settings(run__stop="mass > 9"), env=environment).returncode == 0
     before = entries()
     assert {entry.parent.name for entry in before} == {"forms", _folder().name}
     changes = settings(g=0.02, run__epsilon=0.1, predators__death="rho^2", run__stop="mass > 0.2", floor=0)
