@@ -1,7 +1,7 @@
 """Expressions, and their values in NumPy.
 
 An expression is a number, a name, or a tuple of an operation and its arguments. So it is hashable, and two
-formulas that differ only in spacing are equal.
+formulas that differ only in spacing are equal. An operation is a word; or a table, which can be called: see `lookup`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -95,12 +95,23 @@ def operations(expression: Expression) -> Iterator[tuple[Any, ...]]:
         yield expression
 
 
+def guarded_operations(expression: Expression, guard: Expression = 1.0) -> Iterator[tuple[tuple[Any, ...], Expression]]:
+    """As `operations`, each with the condition under which its value is used: 1, unless it stands in a branch."""
+    if isinstance(expression, tuple):
+        operation, first = expression[:2]
+        tests = {"where": [first, ("not", first)], "and": [first], "or": [("not", first)]}.get(operation, [])
+        guards = [guard, *(test if guard == 1.0 else ("and", guard, test) for test in tests)]
+        for k, argument in enumerate(expression[1 : 2 if operation == LIMIT else None]):
+            yield from guarded_operations(argument, guards[k] if tests else guard)
+        yield expression, guard
+
+
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
     """The expression's value, which may be NaN or infinite: callers check it, and know which key to name."""
 
     def value(part: Expression) -> Any:
         if isinstance(part, tuple):
-            return OPERATIONS[part[0]](*map(value, part[1:]))
+            return (part[0] if callable(part[0]) else OPERATIONS[part[0]])(*map(value, part[1:]))
         return values[part] if isinstance(part, str) else part
 
     with np.errstate(all="ignore"):
