@@ -24,6 +24,8 @@ _SUBJECTS = {
     "handle": "",
     "nodal": "",
     "intervals": "interval arithmetic",
+    "lookup_bounds": "interval arithmetic",
+    "variates": "the draws",
     "stopping": "the search for run.stop",
     "schemes": "more of the ODE solver",
     "event_location": "the location of events",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from pdmp_fem.formulas.expression import BLEND, CHOOSE, LIMIT, Expression, evaluate, linear_terms
+from pdmp_fem.formulas.lookup import Entry, Rank, Tabulated
 
 STEPWISE = ("<", "<=", "==", "not", "and", "or", "floor")
 
@@ -78,13 +79,17 @@ def derivative(expression: Expression, name: str) -> Expression:
     if not isinstance(expression, tuple):
         return float(expression == name)
     operation, *arguments = expression
-    if operation in STEPWISE:
+    if operation in STEPWISE or isinstance(operation, Entry):
         return 0.0
     if operation == LIMIT:
         return combine(LIMIT, derivative(arguments[0], name), derivative(arguments[1], name), arguments[2])
     slopes = [derivative(argument, name) for argument in arguments]
     if all(slope == 0 for slope in slopes):
         return 0.0
+    if isinstance(operation, Tabulated):
+        return derivative(operation.lowered(arguments), name)
+    if isinstance(operation, Rank):
+        return times((operation.slopes, ("floor", expression)), slopes[0])
     if operation in _OUTER:
         return times(_OUTER[operation](arguments[0], expression), slopes[0])
     if operation in ("where", BLEND):

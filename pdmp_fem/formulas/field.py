@@ -11,6 +11,7 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import StudyError
 from pdmp_fem.formulas.algebra import STEPWISE
 from pdmp_fem.formulas.expression import Expression, evaluate, linear_terms, operations
+from pdmp_fem.formulas.lookup import extrapolation
 
 Sign = Literal["any", "nonnegative", "positive"]
 _STEPS = (*STEPWISE, "where")
@@ -61,7 +62,10 @@ class Field:
         traits = dict(zip(self.traits, points, strict=True))
         raw = self._call(self.source, traits) if isinstance(self.source, Call) else evaluate(self.source, traits)
         values = np.broadcast_to(raw, points.shape[1:])
-        self._require(np.isfinite(raw), values, points, "a finite number")
+        finite = np.isfinite(raw)
+        if not (np.all(finite) or isinstance(self.source, Call)) and (beyond := extrapolation(self.source, traits)):
+            raise StudyError(f"{self.key}: {beyond}")
+        self._require(finite, values, points, "a finite number")
         return values
 
     def check(self, points: Floats) -> Floats:

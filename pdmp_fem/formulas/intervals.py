@@ -13,6 +13,8 @@ import numpy as np
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import entry, inline, kernel, on_demand
 from pdmp_fem.formulas.expression import LIMIT, Expression
+from pdmp_fem.formulas.lookup import Entry, Lookup, Rank
+from pdmp_fem.formulas.lookup_bounds import enclose_lookup, enclose_rank
 
 Interval = tuple[float, float]
 
@@ -22,6 +24,7 @@ _BINARY = ("+", "-", "*", "/", "^", "min", "max", "<", "<=", "==", "and", "or")
 _CODES = ("number", "name", "where", LIMIT, *_UNARY, *_ARCS, *_BINARY)
 NUMBER, NAME, WHERE, QUOTIENT, NEGATIVE, NOT, EXP, LOG, SQRT, ABS, FLOOR, SIN, COS, TAN, TANH, ERF, ERFC = range(17)
 EXPM1, ASIN, ACOS, ATAN, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, AT_MOST, EQUAL, AND, OR = range(17, 33)
+RANK, ENTRY = 33, 34  # Then a table's, by its number of arguments. The operand of each is its address.
 
 
 class Program(NamedTuple):
@@ -50,7 +53,10 @@ def translate_value(expression: Expression | None, names: Sequence[str]) -> Prog
         if isinstance(part, tuple):
             for argument in part[1:]:
                 emit(argument)
-            steps.append((_CODES.index(part[0]), 0))
+            if isinstance(lookup := part[0], Lookup):
+                steps.append(({Rank: RANK, Entry: ENTRY}.get(type(lookup), ENTRY + len(lookup.axes)), lookup.address))
+            else:
+                steps.append((_CODES.index(part[0]), 0))
         else:
             steps.append((NAME, names.index(part)) if isinstance(part, str) else (NUMBER, part))
 
@@ -98,9 +104,15 @@ def enclose(program: Program, low: Floats, high: Floats) -> Interval:
             value = _at(stack, top + 1 if stack[top + 2, 0] > 0 else top)
         elif code < ADD:
             value = _unary(code, stack[top, 1 if operand else 0], stack[top, 1])
-        else:
+        elif code < RANK:
             top -= 1
             value = _binary(code, _at(stack, top), _at(stack, top + 1))
+        elif code == RANK:
+            value = enclose_rank(int(operand), stack[top : top + 1])
+        else:
+            count = max(code - ENTRY, 1)
+            top -= count - 1
+            value = enclose_lookup(int(operand), stack[top : top + count], code > ENTRY)
         stack[top, 0], stack[top, 1] = value
     return _at(stack, 0)
 

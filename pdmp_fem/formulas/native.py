@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.formulas.expression import BLEND, CHOOSE, LIMIT, Expression
+from pdmp_fem.formulas.lookup import Entry, Lookup, Tabulated
 
 # Expressions in order, or by their place in the output. Other places are left as they are.
 Outputs = Sequence[Expression] | Mapping[int, Expression]
@@ -25,9 +26,64 @@ Outputs = Sequence[Expression] | Mapping[int, Expression]
 _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _TESTS = {"<": "olt", "<=": "ole", "==": "oeq"}
 _LIBRARY = {name: f"llvm.{name}.f64" for name in ("exp", "log", "sqrt", "floor", "sin", "cos")}
-_LIBRARY |= {"abs": "llvm.fabs.f64"} | {name: name for name in ("tan", "tanh", "asin", "acos", "atan", "erf", "erfc", "expm1")}
+_LIBRARY |= {"abs": "llvm.fabs.f64"} | {
+    name: name for name in ("tan", "tanh", "asin", "acos", "atan", "erf", "erfc", "expm1")
+}
 _DECLARATIONS = "".join(f"declare double @{name}(double)\n" for name in _LIBRARY.values())
 _DECLARATIONS += "declare double @llvm.pow.f64(double, double)\n"
+# Both take a `Lookup`'s address, as a number, and its length n. Its knots start at index 3, and its values at n + 5.
+_LOOKUPS = """
+define double @entry(double %address, i64 %count, double %index) {
+  %whole = fptoui double %address to i64
+  %data = inttoptr i64 %whole to double*
+  %size = sitofp i64 %count to double
+  %above = fcmp oge double %index, 0.0
+  %below = fcmp olt double %index, %size
+  %within = and i1 %above, %below
+  %safe = select i1 %within, double %index, double 0.0
+  %number = fptosi double %safe to i64
+  %first = add i64 %count, 5
+  %offset = add i64 %first, %number
+  %place = getelementptr double, double* %data, i64 %offset
+  %value = load double, double* %place
+  ret double %value
+}
+define double @rank(double %address, i64 %count, double %x) {
+start:
+  %whole = fptoui double %address to i64
+  %data = inttoptr i64 %whole to double*
+  %knots = getelementptr double, double* %data, i64 3
+  %cells = sub i64 %count, 1
+  br label %search
+search:
+  %low = phi i64 [0, %start], [%next, %search]
+  %left = phi i64 [%cells, %start], [%rest, %search]
+  %half = lshr i64 %left, 1
+  %middle = add i64 %low, %half
+  %at = getelementptr double, double* %knots, i64 %middle
+  %knot = load double, double* %at
+  %past = fcmp ole double %knot, %x
+  %next = select i1 %past, i64 %middle, i64 %low
+  %rest = sub i64 %left, %half
+  %more = icmp ugt i64 %rest, 1
+  br i1 %more, label %search, label %found
+found:
+  %at.a = getelementptr double, double* %knots, i64 %next
+  %at.b = getelementptr double, double* %at.a, i64 1
+  %a = load double, double* %at.a
+  %b = load double, double* %at.b
+  %rise = fsub double %x, %a
+  %width = fsub double %b, %a
+  %share = fdiv double %rise, %width
+  %under = fcmp olt double %share, 0.0
+  %raised = select i1 %under, double 0.0, double %share
+  %over = fcmp ogt double %raised, 1.0
+  %fraction = select i1 %over, double 1.0, double %raised
+  %cell = sitofp i64 %next to double
+  %rank = fadd double %cell, %fraction
+  ret double %rank
+}
+"""
 _ZERO, _ONE, _NAN = "0.0", "1.0", "0x7FF8000000000000"
 _LONG = 3000  # Instructions in a function, past which optimising it takes seconds.
 _LOADING = threading.Lock()
@@ -47,7 +103,7 @@ def compile_functions(functions: Sequence[Outputs], slots: Mapping[str, int], re
     constants: dict[bytes, int] = {}
     texts = [_Body(slots, constants, relaxed).text(f"f{k}", outputs) for k, outputs in enumerate(functions)]
     with _LOADING:
-        engine = _load(_DECLARATIONS + "".join(texts))
+        engine = _load(_DECLARATIONS + _LOOKUPS * any("@rank" in t or "@entry" in t for t in texts) + "".join(texts))
         addresses = [engine.get_function_address(f"f{k}") if outputs else 0 for k, outputs in enumerate(functions)]
     return Native(addresses, np.frombuffer(b"".join(constants)).copy(), engine)
 
@@ -70,7 +126,7 @@ class _Body:
     def __init__(self, slots: Mapping[str, int], constants: dict[bytes, int], relaxed: bool) -> None:
         self.slots, self.constants, self.relaxed = slots, constants, relaxed
         self.registers: dict[str, str] = {}
-        self.seen: dict[int, str] = {}
+        self.seen: dict[int, tuple[str, Expression]] = {}  # Each part is kept, so that its id stays its own.
 
     def text(self, name: str, outputs: Outputs) -> str:
         places = outputs.items() if isinstance(outputs, Mapping) else enumerate(outputs)
@@ -94,7 +150,13 @@ class _Body:
             index = self.constants.setdefault(struct.pack("d", part), len(self.constants))
             return self.emit(f"load double, double* {self.place('constants', index)}")
         if id(part) not in self.seen:
-            if part[0] == "^" and isinstance(part[2], float) and part[2] in (2, 3, 4):
+            if isinstance(part[0], Tabulated):
+                result = self.value(part[0].lowered(part[1:], clamped=True))
+            elif isinstance(lookup := part[0], Lookup):
+                table = f"double {self.value(float(lookup.address))}, i64 {len(lookup.values)}"
+                function = "entry" if isinstance(lookup, Entry) else "rank"
+                result = self.emit(f"call double @{function}({table}, double {self.value(part[1])})")
+            elif part[0] == "^" and isinstance(part[2], float) and part[2] in (2, 3, 4):
                 result = base = self.value(part[1])
                 for _ in range(1, int(part[2])):
                     result = self.apply("*", result, base)
@@ -102,8 +164,8 @@ class _Body:
                 result = self.apply("*", self.value(part[1]), self.value(1 / part[2]))
             else:
                 result = self.apply(part[0], *map(self.value, part[1:]))
-            self.seen[id(part)] = result
-        return self.seen[id(part)]
+            self.seen[id(part)] = result, part
+        return self.seen[id(part)][0]
 
     def choose(self, test: str, left: str, right: str, then: str, otherwise: str) -> str:
         holds = self.emit(f"fcmp {test} double {left}, {right}")

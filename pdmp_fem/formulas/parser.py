@@ -7,7 +7,9 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from pdmp_fem.errors import suggest
+from pdmp_fem.formulas.draws import LAWS
 from pdmp_fem.formulas.expression import FUNCTIONS, LIMIT, Expression
+from pdmp_fem.formulas.lookup import Tabulated
 
 WORDS = ("and", "or", "not", "pi", "inf")
 # In any letter case, unless the user has taken that name.
@@ -42,6 +44,9 @@ _ABBREVIATIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
     "cosh": (1, lambda x: ("/", ("+", ("exp", x), ("exp", ("negative", x))), 2.0)),
     "exprel": (1, lambda x: (LIMIT, ("/", ("expm1", x), x), _exprel_series(x), ("-", 1e-3, ("abs", x)))),
 }
+_ARITIES = {name: count for name, (count, _) in (FUNCTIONS | _ABBREVIATIONS).items()}
+_ARITIES |= {name: len(law.arguments) for name, law in LAWS.items()}
+FUNCTION_NAMES = tuple(_ARITIES)
 _HINTS = {
     "=": "Write == to compare.",
     "&": "Write 'and'.",
@@ -79,12 +84,13 @@ def as_typed(text: str) -> str:
 
 
 @lru_cache(maxsize=1024)
-def parse(text: str) -> Expression:
+def parse(text: str, tables: tuple[Tabulated, ...] = ()) -> Expression:
+    """The formula's expression, which may call these tables. Any draws are yet to be `hoisted`."""
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}. Shorten it.")
     if re.search(r"(?<![\w.])0·\d", text):
         raise FormulaError(f"0· may begin a decimal or a product. {_HINTS[',']}")
-    parser = _Parser(as_typed(text))
+    parser = _Parser(as_typed(text), tables)
     expression = parser.expression(0)
     if parser.next.kind != "end":
         raise parser.unexpected()
@@ -120,8 +126,8 @@ def _compare(sign: str, left: Expression, right: Expression) -> Expression:
 class _Parser:
     """A recursive-descent parser, by precedence climbing."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, tables: tuple[Tabulated, ...]) -> None:
+        self.text, self.tables = text, {table.name: table for table in tables}
         self.tokens = [_Token("end", "", len(text) + 1)]
         for match in reversed(list(_TOKEN.finditer(text))):
             word = "^" if match[0] == "**" else match[0]
@@ -187,8 +193,8 @@ class _Parser:
         return self.expression(_SIGN) if text == "+" else ("negative", self.expression(_SIGN))
 
     def call(self, name: str) -> Expression:
-        known = FUNCTIONS | _ABBREVIATIONS
-        name = name.lower() if name.lower() in known else name
+        known, place = _ARITIES | {key: len(table.axes) for key, table in self.tables.items()}, self.next.column
+        name = name.lower() if name.lower() in _ARITIES and name not in self.tables else name
         if name not in known:
             raise FormulaError(f"'{name}' is not a function. To multiply, write {name}*(…). {suggest(name, known)}")
         self.take("(")
@@ -197,10 +203,15 @@ class _Parser:
             self.take(",")
             arguments.append(self.expression(0))
         self.take(")")
-        wanted, chains = known[name][0], name in ("min", "max")
+        wanted, chains = known[name], name in ("min", "max")
         if chains and len(arguments) >= 2:
             return reduce(lambda a, b: (name, a, b), arguments)
         if len(arguments) != wanted:
             takes = {1: "one argument", 2: "two arguments", 3: "three arguments"}[wanted] + " or more" * chains
-            raise FormulaError(f"{name} takes {takes}, not {len(arguments)}. {_HINTS[',']}")
+            hint = f"Write {name}({', '.join(LAWS[name].arguments)})." if name in LAWS else _HINTS[","]
+            raise FormulaError(f"{name} takes {takes}, not {len(arguments)}. {hint}")
+        if name in self.tables:
+            return (self.tables[name], *arguments)
+        if name in LAWS:  # Its place tells it from another call with the same arguments.
+            return (name, float(place), *arguments)
         return _ABBREVIATIONS[name][1](*arguments) if name in _ABBREVIATIONS else (name, *arguments)

@@ -10,6 +10,7 @@ from collections.abc import Collection
 
 from pdmp_fem.formulas.algebra import combine, derivative
 from pdmp_fem.formulas.expression import BLEND, LIMIT, Expression, linear_terms, names
+from pdmp_fem.formulas.lookup import Tabulated
 
 
 def _clamped(part: Expression, limit: float, width: float) -> Expression:
@@ -64,6 +65,8 @@ class Switches:
         operation, moves = part[0], bool(names(part) & self.moving)
         if operation == LIMIT:  # Its other parts change nothing but rounding errors.
             return (LIMIT, self._hold_quotient(part[1], guard), *part[2:])
+        if isinstance(operation, Tabulated):
+            return self.hold(operation.lowered(part[1:]), guard)
         if operation in ("==", "<=") and (crossing := _as_crossing(part)) is not None:
             return self.hold(crossing, guard)
         a = self.hold(part[1], guard)
