@@ -1,6 +1,6 @@
 """A growing truncation of a Markov chain on counts (Munsky and Khammash's finite state projection)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,18 +29,35 @@ def find(states: Integers, wanted: Integers) -> Integers:
     return np.where(own[places] == keys, places, -1)
 
 
+def _stacked(layers: Sequence[Any]) -> Any:
+    """The layers one under another, with zeros for the jumps that some lack."""
+    width = max(layer.shape[1] for layer in layers)
+    return np.vstack([np.pad(x, [(0, 0), (0, width - x.shape[1]), (0, 0)][: x.ndim]) for x in layers])
+
+
 class Truncation:
     """A finite set of a chain's states, with the transition rates among them and out of them.
 
     `rows(states)` gives each jump's rate in each state, and its move: by state too, or one for all. It is asked once
-    for each state. States keep their order.
+    for each state, and may give more jumps for some than for others. States keep their order. The chain starts in the
+    first, or in the first few with these `chances`.
     """
 
-    def __init__(self, states: Integers, rows: Callable[[Integers], tuple[Floats, Integers]], capacity: float) -> None:
-        self.states, self._rows, self.capacity = states, rows, capacity
+    def __init__(
+        self,
+        states: Integers,
+        rows: Callable[[Integers], tuple[Floats, Integers]],
+        capacity: float,
+        chances: Any = (1,),
+    ) -> None:
+        self.states, self._rows, self.capacity, self._chances = states, rows, capacity, np.array(chances, float)
         self.rates, self._moves = rows(states)
         self._known = {state.tobytes() for state in states}
         self._link()
+
+    @property
+    def initial_law(self) -> Floats:
+        return np.pad(self._chances, (0, len(self.states) - len(self._chances)))
 
     @property
     def moves(self) -> Integers:
@@ -72,8 +89,8 @@ class Truncation:
         else:
             states = states[:0]
         all_states, all_rates, all_moves = zip(*layers, strict=True)
-        self.states, self.rates = np.vstack(all_states), np.vstack(all_rates)
-        self._moves = np.vstack(all_moves) if self._moves.ndim == 3 else self._moves
+        self.states, self.rates = np.vstack(all_states), _stacked(all_rates)
+        self._moves = _stacked(all_moves) if self._moves.ndim == 3 else self._moves
         self._link()
         if len(states):
             raise TooManyStates(len(self.states) + len(states))

@@ -90,13 +90,13 @@ def _solve(chain: Truncation, tolerance: float) -> LongRun:
     # In the counts' own order, the generator's band is narrow.
     order = np.lexsort(chain.states.T)
     transient, sizes = order[is_open[classes[order]]], np.bincount(classes)
-    arrivals, lifetime, quasi_stationary = np.eye(1, size)[0], np.zeros(size), np.full(size, np.nan)
-    decay_rate, mean_time = np.nan, np.nan if sizes[classes[0]] > 1 else 0.0
+    arrivals, lifetime, quasi_stationary = chain.initial_law, np.zeros(size), np.full(size, np.nan)
+    decay_rate, mean_time = np.nan, np.nan if (sizes[classes[arrivals > 0]] > 1).any() else 0.0
     sure_to_end, doubt = (sizes[~is_open] == 1).all(), ""
     if len(transient):
         sojourns, rows = _sojourns(chain, transient)
         times = sojourns(arrivals[transient])
-        lifetime[transient], arrivals = times / times.sum(), times @ rows
+        lifetime[transient], arrivals = times / times.sum(), arrivals + times @ rows
         arrivals[transient], mean_time = 0, times.sum() if sure_to_end else np.nan
         if sure_to_end:
             law, decay_rate = _quasi_stationary(sojourns, lifetime[transient], tolerance)

@@ -25,7 +25,7 @@ class Law(NamedTuple):
 
 
 def transient_law(chain: Truncation, times: Sequence[float], tolerance: float) -> Law:
-    """The law at each time, from the chain's first state, by the finite state projection."""
+    """The law at each time, from the chain's initial law, by the finite state projection."""
     depth = 4
     while True:
         law = _solve_truncated(chain, times, tolerance)
@@ -40,7 +40,7 @@ def _solve_truncated(chain: Truncation, times: Sequence[float], tolerance: float
     """The law on the present truncation: by uniformisation, or by Radau IIA where that would take too many steps."""
     leaving = chain.inner.sum(axis=1) + chain.leaks
     generator = (chain.inner.T - sparse.diags_array(leaving)).tocsr()
-    law, occupation = np.eye(1, len(leaving))[0], np.zeros(len(leaving))
+    law, occupation = chain.initial_law, np.zeros(len(leaving))
     rate, laws = max(leaving.max(), 1e-300), []
     if rate * times[-1] > _STEPS:
         return _by_radau(generator, chain.leaks, law, times, tolerance)
