@@ -1,6 +1,5 @@
 """What a run would take, from a short trial of it."""
 
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from pdmp_fem.batch.progress import readable_time
 from pdmp_fem.batch.run import Order
+from pdmp_fem.batch.workers import sample_within
 from pdmp_fem.compiling import clock
 from pdmp_fem.errors import readable_size
 from pdmp_fem.machine import usable_cores
@@ -93,7 +93,7 @@ def _try(job: Job, block: Sequence[int], seed: int) -> _Trial:
     done, pace, began, jumps = 0, None, clock(), list[float]()
     allowed = float(np.clip(trial.solving / 2, _TRIAL_SECONDS, _LONGEST_TRIAL))
     while done < job.paths and (left := began + allowed - (start := clock())) > 0:
-        piece = _sample_within(job, setup, seed, range(done, min(2 * done + 1, job.paths)), left)
+        piece = sample_within(job, setup, seed, range(done, min(2 * done + 1, job.paths)), left)
         if piece.paths:
             done, pace = piece.paths.stop, (clock() - start) / len(piece.paths)
             jumps += piece.variables["jumps"].values.ravel().tolist()
@@ -103,13 +103,3 @@ def _try(job: Job, block: Sequence[int], seed: int) -> _Trial:
     return trial._replace(
         sampling=sampling, jumps=float(np.mean(jumps or [0])), known=pace is not None or not job.paths
     )
-
-
-def _sample_within(job: Job, setup: Piece, seed: int, paths: range, seconds: float) -> Piece:
-    halt = np.zeros(1, np.int64)
-    timer = threading.Timer(seconds, halt.fill, [1])
-    timer.start()
-    try:
-        return job.sample(setup, seed, paths, halt)
-    finally:
-        timer.cancel()

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Collection
 
+from pdmp_fem.batch.events import event_pieces
 from pdmp_fem.batch.journal import Journal, Memory
 from pdmp_fem.errors import RunError, option
 from pdmp_fem.models.job import Job
@@ -11,10 +12,12 @@ from pdmp_fem.results.states import on_common_states
 from pdmp_fem.results.sums import PairwiseSum
 
 
-def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[list[Saved], list[Saved]]:
+def gather(
+    job: Job, store: Journal | Memory, taken: Collection[str], seed: int, events: int
+) -> tuple[list[Saved], list[Saved]]:
     """The result's pieces, in an order that no schedule changes; and those that it takes to extend it.
 
-    The names of the swept parameters are `taken`.
+    The names of the swept parameters are `taken`. The first `events` paths keep their events.
     """
     found = without_repeats(store.scan(), job.paths)
     shared = [saved for saved in found if saved.outline.kind == "shared"][:1]
@@ -38,6 +41,8 @@ def gather(job: Job, store: Journal | Memory, taken: Collection[str]) -> tuple[l
         for saved in parts:
             sums.add_arrays(saved.load().arrays)
         pieces += [*parts, scratch.add(job.conclude(solved[point].load(), sums.total()))]
+        if events:
+            pieces += map(scratch.add, event_pieces(job, solved[point].load(), seed, parts, events))
         seconds = sum(saved.outline.facts.get("seconds_paths", 0) for saved in parts)
         # With the variables' descriptions, and none of their values.
         empty = {name: v._replace(values=v.values[:, :0]) for name, v in parts[0].outline.variables.items()}

@@ -19,11 +19,12 @@ _COPY_BYTES = 16 * 2**20
 
 
 class Identity(NamedTuple):
-    """What makes two runs the same: each key's value, by its dotted name. Seed and paths are judged apart."""
+    """What makes two runs the same: each key's value, by its dotted name. The rest is judged apart."""
 
     values: dict[str, Any]
     seed: int | None
     paths: int
+    events: int = 0
 
 
 class Start(NamedTuple):
@@ -80,8 +81,9 @@ def choose_start(journal: Journal, result: Path, identity: Identity, resume: boo
         if not difference:
             if checkpoint:
                 return Start(study.facts["seed"], journal.repair)
+            same = (identity.paths, identity.events) == (study.facts["paths"], study.facts.get("events", 0))
             extend = partial(_extend, journal, result, study, private)
-            return Start(study.facts["seed"], extend, finished=identity.paths == study.facts["paths"])
+            return Start(study.facts["seed"], extend, finished=same)
     return fresh_start(identity)._replace(prepare=journal.clear)
 
 

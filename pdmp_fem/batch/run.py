@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from pdmp_fem.batch.dispatch import Coordinator, follow
+from pdmp_fem.batch.events import event_bytes
 from pdmp_fem.batch.gather import gather, without_repeats
 from pdmp_fem.batch.journal import Journal, Memory, claimed, disk_failure, mark_of
 from pdmp_fem.batch.ledger import Ledger
@@ -41,6 +42,7 @@ class Order:
     identity: Identity
     describe: Callable[[int], dict[str, Any]]
     notes: Sequence[Note] = ()
+    may_stop: bool = False  # Whether the study has a stopping condition.
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class _Run:
             shared = self._share()
         together = self.job.adopt(shared)
         self.team.lead(lambda: self._require_room(self.job.check()))  # Again, now that the mesh is known.
+        if self.order.identity.events:
+            self.team.lead(lambda: self._require_room_for_events(seed))
         if together and self.team.size > 1:
             self._solve_together()
         else:
@@ -105,6 +109,7 @@ class _Run:
         start.prepare()
         facts = {"format_version": FORMAT_VERSION, "identity": json.dumps(identity.values), "seed": start.seed}
         facts |= {"paths": self.job.paths, "points": sum(map(len, self.job.blocks)), **order.describe(start.seed)}
+        facts["events"] = identity.events
         self.study = replace(inputs, kind="study", facts=facts)
         if isinstance(self.store, Journal):
             self.store.put("study.log", [self.study])
@@ -112,7 +117,24 @@ class _Run:
         self.saved = without_repeats(self.store.scan(), self.job.paths)
         return start.seed
 
-    def _require_room(self, extent: Extent) -> None:
+    def _require_room_for_events(self, seed: int) -> None:
+        """Set up the first point, which is kept, and try its paths."""
+        setup = next((saved.load() for saved in self.saved if saved.outline.kind == "solved"), None)
+        if setup is None:
+            began = time.monotonic()
+            try:
+                setup = self.job.solve(self.job.blocks[0], None)
+            except Exception as error:
+                raise in_context(error, label(self.order.sweep, 0), range(0)) from error
+            setup.facts["seconds_solving"] = time.monotonic() - began
+            self.saved.append(self.store.add(setup))
+        extent, size = self.job.check(), 0.0
+        with contextlib.suppress(RunError):  # The run itself will meet it, and keep the paths before.
+            size = event_bytes(self.job, setup, seed, self.order.identity.events, self.order.may_stop)
+        total = extent.result_bytes + size * len(self.job.blocks)
+        self._require_room(extent._replace(result_bytes=total), "run.events")
+
+    def _require_room(self, extent: Extent, keys: str = "run.paths, run.densities or the times in run.save") -> None:
         """Refuse a result that does not fit twice, as its pieces are held while it is made."""
         free, what, remedy = usable_memory(), "memory", "Give an output file"
         if isinstance(self.store, Journal):
@@ -121,7 +143,7 @@ class _Run:
         if 2 * extent.result_bytes > free:
             raise StudyError(
                 f"The result needs {readable_size(2 * extent.result_bytes)} of {what} while it is made, and "
-                f"{readable_size(free)} is free. {remedy}, or lower run.paths, run.densities or the times in run.save."
+                f"{readable_size(free)} is free. {remedy}, or lower {keys}."
             )
 
     def _share(self) -> Piece:
@@ -176,9 +198,10 @@ class _Run:
 
     def _finish(self) -> "xr.Dataset | None":
         self.store.close()
-        facts = {name: value for name, value in self.study.facts.items() if name not in ("identity", "paths", "points")}
+        private_facts = ("identity", "paths", "points", "events")
+        facts = {name: value for name, value in self.study.facts.items() if name not in private_facts}
         output, journal = self.options.output, self.store
-        pieces, private = gather(self.job, journal, self.order.sweep)
+        pieces, private = gather(self.job, journal, self.order.sweep, facts["seed"], self.order.identity.events)
         facts["seconds_elapsed"] = time.monotonic() - self.began
         pieces.append(held(Piece("study", notes=list(self.order.notes), facts=facts)))
         layout = Layout(self.order.sweep, (saved.outline for saved in pieces))

@@ -146,3 +146,14 @@ class Workers:
             return Report(receipt, piece)
         self.journal.add(piece)
         return Report(receipt)
+
+
+def sample_within(job: Job, setup: Piece, seed: int, paths: range, seconds: float) -> Piece:
+    """As `Job.sample`, halted after this long."""
+    halt = np.zeros(1, np.int64)
+    timer = threading.Timer(seconds, halt.fill, [1])
+    timer.start()
+    try:
+        return job.sample(setup, seed, paths, halt)
+    finally:
+        timer.cancel()

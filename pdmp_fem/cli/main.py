@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("result", type=Path)
     plot.add_argument("-o", "--output", type=Path, metavar="PICTURE", help="default: the result's name, with .png")
     export.add_argument("-o", "--output", type=Path, metavar="FILE", required=True)
-    export.add_argument("--variable", metavar="NAME", help="write this variable alone, such as density_mean")
+    export.add_argument("--variable", metavar="NAME", help="write this variable alone, such as density_mean; or events")
     return parser
 
 

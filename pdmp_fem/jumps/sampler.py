@@ -139,6 +139,7 @@ def run_paths(whole: Sampler, paths: Paths, start: int) -> int:
     state, cursor = sampler.state, sampler.recorder.cursor
     while done < len(paths.status):
         cursor[PATH], status = done, RUNNING
+        sampler.recorder.events.cursor[PATH] = sampler.request.first + done
         if done or start != RESUME:
             open_stream(state.stream, sampler.request.seed, sampler.request.first + done)
         if done or start < RESUME:

@@ -13,3 +13,4 @@ class Settings(NamedTuple):
     paths: int = 0
     seed: int | None = None
     max_jumps: int = 0
+    events: int = 0

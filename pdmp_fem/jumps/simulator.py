@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdmp_fem.flows.recorder import SAVED
+from pdmp_fem.arrays import Floats, Integers
+from pdmp_fem.errors import RunError
+from pdmp_fem.flows.recorder import SAVED, EventLog, new_event_log
 from pdmp_fem.jumps.outcomes import BRANCH, FINISHED, NEW, PAUSED, RESUME, Paths, Request
 from pdmp_fem.jumps.sampler import Sampler, run_paths
 
 Snapshot = dict[str, NDArray[Any]]
+_LOG_NUMBERS, _BATCH_NUMBERS = 2**19, 2**20
 
 
 def _plain(part: Any) -> NDArray[Any]:
@@ -26,8 +29,11 @@ class Simulator:
     past and its future, so a path that is stored and loaded goes on bit for bit as if it had not been.
     """
 
+    INSTANT = 2  # The most jumps that can come before a path may next pause.
+
     def __init__(self, sampler: Sampler, width: int) -> None:
         self.sampler, self.width, self.status, self.recorded = sampler, width, FINISHED, np.zeros((0, width))
+        self._log = new_event_log()
 
     def batches(self, request: Request, count: int, start: int = NEW) -> Iterator[Paths]:
         """The paths as they end, in order. `start` says how the first begins."""
@@ -46,6 +52,31 @@ class Simulator:
         return (
             Paths._make(map(np.concatenate, zip(*batches, strict=True))) if batches[1:] else next(iter(batches), None)
         )
+
+    def events(self, seed: int, count: int, width: int) -> Iterator[tuple[Floats, Integers]]:
+        """Run the first paths with a log of events, which have `width` series. Each time that it fills, and at the end,
+        give its rows, and the jumps of the paths that have ended meanwhile."""
+        log, done, start = new_event_log(_LOG_NUMBERS // (width + 4), self.INSTANT, width), 0, NEW
+        self._use_log(log)
+        try:
+            while True:
+                ended = [np.zeros(0, np.int64)]
+                while done < count and not log.full[0]:
+                    size = max(1, _BATCH_NUMBERS // (len(self.sampler.recorder.times) * self.width))
+                    for paths in self.batches(Request(seed, done, log.full), min(size, count - done), start):
+                        ended, done = [*ended, paths.jumps], done + len(paths.jumps)
+                    start = RESUME if self.status == PAUSED else NEW
+                if log.cursor[SAVED] > len(log.rows):
+                    raise RunError(f"run.events: over {self.INSTANT:,} jumps came at one instant, too many to keep.")
+                yield log.rows[: log.cursor[SAVED]].copy(), np.concatenate(ended)
+                log.cursor[SAVED] = log.full[0] = 0
+                if done == count:
+                    return
+        finally:
+            self._use_log(new_event_log())
+
+    def _use_log(self, log: EventLog) -> None:
+        self._log = log
 
     @property
     def progress(self) -> float:
@@ -86,7 +117,7 @@ class Simulator:
         if start >= RESUME:
             recorder.cursor[SAVED], series[0, : len(self.recorded)] = len(self.recorded), self.recorded
         request = request._replace(until=float(request.until))
-        sampler = self.sampler._replace(recorder=recorder._replace(series=series), request=request)
+        sampler = self.sampler._replace(recorder=recorder._replace(series=series, events=self._log), request=request)
         done = run_paths(sampler, paths, start)
         self.status = paths.status[done] if done < count else FINISHED
         self.recorded = series[done, : recorder.cursor[SAVED]] if done < count else self.recorded

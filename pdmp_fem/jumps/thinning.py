@@ -12,6 +12,7 @@ from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.compiled.kernels import implements, inline, kernel
 from pdmp_fem.flows import interface
 from pdmp_fem.flows.handle import Handle, handle_of
+from pdmp_fem.flows.recorder import SERIES, add_event
 from pdmp_fem.jumps.birth_death import BirthDeath, pick, steady_rates
 from pdmp_fem.jumps.outcomes import FINISHED, PAUSED, RESTART_POINT, RUNNING, UNTRUSTED
 from pdmp_fem.jumps.sampler import Limits, Sampler, advance, initialise, observe, pauses, wait_for
@@ -113,6 +114,9 @@ def _run(sampler: Sampler) -> int:
             counts[channel - types * (channel >= types)] += 1 - 2 * (channel >= types)
             now.jumps += 1
             interface.enter(flow, counts)
+            if sampler.recorder.events.limit:
+                row = add_event(sampler.recorder.events, now.jumps, now.time, channel)
+                observe(sampler, now.time, sampler.recorder.events.rows[row, SERIES:])
             status = RESTART_POINT if model.strict and now.jumps & (model.spacing - 1) == 0 else status
     return UNTRUSTED
 

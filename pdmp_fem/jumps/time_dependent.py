@@ -32,11 +32,11 @@ class TimeDependent(Protocol):
 
 
 def time_dependent_law(
-    states: Integers, process: TimeDependent, times: Sequence[float], tolerance: float, capacity: float
+    states: Integers, law: Floats, process: TimeDependent, times: Sequence[float], tolerance: float, capacity: float
 ) -> tuple[Integers, Law]:
-    """The states and their law at each time. It is integrated from each of the process's `breaks` to the next."""
+    """The states and their law at each time, from this one. It is integrated from each of the `breaks` to the next."""
     breaks = process.breaks()
-    law, occupation, lost, saved = np.ones(1), np.zeros(1), 0.0, list[Floats]()
+    occupation, lost, saved = np.zeros(len(law)), 0.0, list[Floats]()
     for done, (start, end) in enumerate(pairwise(breaks)):
         last = max(start, end * (1 - 1e-14))  # A break may be a few rounding errors late.
         due = [time for time in times[len(saved) :] if time * LATE < end]

@@ -30,4 +30,5 @@ def cut_short(count: float, settings: Settings) -> str:
 
 def state_piece(number: int, path: int, simulator: Simulator) -> Piece:
     """A path of this sweep point that has paused in mid-course."""
-    return Piece("state", [number], {}, {"path": path}, simulator.snapshot(), facts={"progress": simulator.progress})
+    facts = {"progress": simulator.progress, "jumps": int(simulator.sampler.state.now["jumps"])}
+    return Piece("state", [number], {}, {"path": path}, simulator.snapshot(), facts=facts)

@@ -1,6 +1,6 @@
 """What a model gives the batch to do."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from pdmp_fem.arrays import Floats, Integers
@@ -21,6 +21,16 @@ class Extent(NamedTuple):
     @property
     def trial_is_cheap(self) -> bool:
         return self.rough_seconds < 10
+
+
+class Events(NamedTuple):
+    """Some events: each one's path, and its number there; the result's variables, each with its description; and the
+    jumps of the paths that have `ended` since the last were given."""
+
+    paths: Integers
+    numbers: Integers
+    columns: dict[str, tuple[Any, str]]
+    ended: Integers
 
 
 class Job(Protocol):
@@ -59,6 +69,9 @@ class Job(Protocol):
 
         If none does, the piece is the first one's "state". Given that `state`, it goes on from there.
         """
+
+    def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
+        """Run the first paths, and give their events in parts of bounded size: at least one, which may be empty."""
 
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         """The settings that make the paths slow, if any do; or, if not `sampling`, those that make solving slow."""

@@ -1,7 +1,7 @@
 """The job of a model with no mesh: its points share nothing but their times."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,8 @@ from pdmp_fem.jumps.outcomes import NEW, TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.sampler import Sampler
 from pdmp_fem.jumps.simulator import Simulator
 from pdmp_fem.models.endings import cut_short, ending_variables, state_piece
-from pdmp_fem.models.job import Extent, Halt
+from pdmp_fem.models.events import record_events
+from pdmp_fem.models.job import Events, Extent, Halt
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.sums import PairwiseSum, Sums
 
@@ -21,6 +22,7 @@ class PlainEnsemble(Simulator):
     """One point's paths, on one thread. `about` describes each series, and `JUMPS` says what the jumps are."""
 
     JUMPS = ""
+    kinds: Sequence[str] = ()  # The name of each kind of event, by its code in the log.
     rounding = ""  # The warning of `whole_counts`, in a model that starts from densities.
 
     def __init__(self, sampler: Sampler, number: int, about: Mapping[str, str]) -> None:
@@ -106,6 +108,12 @@ class PlainJob:
 
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
         return self._ensemble_of(setup.points[0]).piece(Request(seed, paths.start, halt), len(paths), state)
+
+    def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
+        own = self._ensemble_of(setup.points[0])
+        yield from record_events(
+            own, seed, paths, own.kinds, own.width, lambda rows: dict(zip(own.about, rows.T, strict=True))
+        )
 
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         point = self.points[setup.points[0] if setup else 0]

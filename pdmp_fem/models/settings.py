@@ -39,6 +39,7 @@ class Run:
         flow: How a community's density is advanced: "reduced", "spectral", "positive", or "auto" to choose. Default:
             "auto".
         densities: How many of a community's paths keep their whole density. Default: 1.
+        events: How many paths keep every jump. Default: 0.
         step: The time step of "diffusion" and "switching". Default: None, to choose each step.
         threshold: In "switching", the count under which a jump is exact. Default: None, for 1000.
         ages: In foraging, the ages at which the density of ages is given. Default: None, to choose them.
@@ -65,6 +66,7 @@ class Run:
     step: Number | None = None
     threshold: Number | None = None
     ages: Sequence[Number] | None = None
+    events: int | str = 0
 
 
 def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:
@@ -84,6 +86,7 @@ def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:
             paths=run.whole("paths", least=1, most=MAX_PATHS),
             seed=run.whole("seed", most=2**63 - 1) if "seed" in run.values else None,
             max_jumps=2**62 if unlimited else run.whole("max_jumps", least=1, most=2**62),
+            events=run.whole("events"),
         )
     return settings
 

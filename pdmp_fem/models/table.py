@@ -6,17 +6,23 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import numpy as np
+
 from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.errors import StudyError, suggest
+from pdmp_fem.formulas.draws import Draw, calls, hoisted, impossible
 from pdmp_fem.formulas.expression import Expression, names, substitute
 from pdmp_fem.formulas.field import Call, Field, Sign
 from pdmp_fem.formulas.limits import substitute_with_limits, with_limits
+from pdmp_fem.formulas.lookup import Tabulated, extrapolation, table_arguments
 from pdmp_fem.formulas.parser import CONSTANTS, NAME, WORDS, FormulaError, parse
 
 RESERVED = ("t", "time", "path", *WORDS)
+_ONLY_NUMBERS = "Only numbers can be used here."
 
 
 @dataclasses.dataclass(eq=False)
@@ -28,10 +34,11 @@ class Table:
     prefix: str = ""
     mistakes: list[str] = dataclasses.field(default_factory=list)
     called_with: set[str] = dataclasses.field(default_factory=set)  # The parameters that functions take.
+    tables: tuple[Tabulated, ...] = ()  # Those of [tables], which formulas may call.
 
     def inner(self, label: str, values: Any = None) -> "Table":
         values = self.values.get(label, {}) if values is None else values
-        return Table(values, self.parameters, f"{self.prefix}{label}.", self.mistakes, self.called_with)
+        return Table(values, self.parameters, f"{self.prefix}{label}.", self.mistakes, self.called_with, self.tables)
 
     def refuse(self, key: str, problem: str) -> None:
         self.mistakes.append(f"{self.prefix}{key}: {problem}")
@@ -51,11 +58,17 @@ class Table:
         return self.values.get(key) if value is None else value
 
     def formula(
-        self, key: str, value: Any = None, variables: Collection[str] = (), limits: bool = True
+        self,
+        key: str,
+        value: Any = None,
+        variables: Collection[str] = (),
+        limits: bool = True,
+        draws: list[Draw] | None = None,
     ) -> Expression | None:
         """A key's formula, with the parameters filled in, and by default its `limits` where it is 0/0.
 
-        `value` is an entry of the key's list, if it has one.
+        `value` is an entry of the key's list, if it has one. Given a list of `draws`, the formula may make some, which
+        are added to it.
         """
         value = self._given(key, value)
         if not isinstance(value, bool | str) and isinstance(value, int | float | numbers.Real):
@@ -64,14 +77,37 @@ class Table:
             self.refuse(key, f"must be a number, or a formula in quotes, not {_shown(value)}.")
             return None
         try:
-            expression = substitute_with_limits(parse(value), self.parameters)
+            parsed = parse(value, self.tables)
         except FormulaError as error:
             self.refuse(key, str(error))
             return None
+        if not (law := _first_law(parsed)):
+            return self._filled_in(key, parsed, variables, limits)
+        if draws is None:
+            places = "a jump's change, set or draw, or in an initial value of a hybrid model"
+            self.refuse(key, f"{law}(…) is a draw, which may stand only in {places}. Let a jump set a variable to it.")
+            return None
+        parsed, own = hoisted(parsed, len(draws))
+        known = [*variables, *(draw.name for draw in own)]
+        for draw in own:
+            noted, arguments = len(self.mistakes), [self._filled_in(key, x, known, limits) for x in draw.arguments]
+            numbers_given = [x for x in arguments if isinstance(x, float)]
+            sure = len(numbers_given) == len(arguments) and not draw.guarded and noted == len(self.mistakes)
+            if sure and (problem := impossible(draw.law, *numbers_given)):
+                self.refuse(key, problem)
+            draws.append(draw._replace(arguments=tuple(1.0 if x is None else x for x in arguments)))
+        return self._filled_in(key, parsed, known, limits)
+
+    def _filled_in(self, key: str, parsed: Expression, variables: Collection[str], limits: bool) -> Expression | None:
+        if self.tables and (beyond := extrapolation(parsed, self.parameters)):
+            self.refuse(key, beyond)
+            return None
+        expression = substitute_with_limits(parsed, self.parameters)
         spelt = {name: CONSTANTS.get(name.lower()) for name in names(expression).difference(variables)}
         expression = substitute(expression, {name: number for name, number in spelt.items() if number})
         for name in sorted(unknown := names(expression).difference(variables)):
-            hint = suggest(name, [*variables, *self.parameters]) or "Only numbers can be used here."
+            hint = suggest(name, [*filter(NAME.fullmatch, variables), *self.parameters]) or _ONLY_NUMBERS
+            hint = f"It is a table: write {name}(…)." if any(table.name == name for table in self.tables) else hint
             self.refuse(key, f"unknown name '{name}'. {hint}")
         return None if unknown else with_limits(expression) if limits else expression
 
@@ -150,7 +186,21 @@ class Table:
     def stop(self, series: Iterable[str], timed: bool) -> Expression | None:
         """`run.stop`, as a formula of the time and the series; or None, if there is none or the method has no time."""
         run = self.inner("run")
-        return run.formula("stop", variables=["t", *series]) if timed and "stop" in run.values else None
+        stop = run.formula("stop", variables=["t", *series]) if timed and "stop" in run.values else None
+        for argument in table_arguments(stop or 0.0):
+            # Nothing watches the range of a series here, and a condition that is NaN would pass for false.
+            if not argument.is_confined() and names(argument.outside()) != {"t"}:
+                name, (low, high) = argument.table.name, argument.table.range_of(argument.number, 0)
+                fix = f"Hold it in range, as in {name}(min(max(x, {low:.10g}), {high:.10g}))."
+                run.refuse("stop", f"the argument of the table '{name}' could leave its range unseen. {fix}")
+        if stop is not None and self.tables:
+            run.foresee("stop", stop, run.number("until", infinite=True))
+        return stop
+
+    def foresee(self, key: str, expression: Expression, until: float) -> None:
+        """Refuse a formula that would ask a table for a time that it does not hold, by `until`."""
+        if beyond := extrapolation(expression, {"t": np.linspace(0, min(until, 1e300), 4097)}):
+            self.refuse(key, beyond)
 
     def in_order(self, uses: Mapping[str, Collection[str]], fix: str) -> list[str] | None:
         """The keys in topological order, each after those that it `uses`; or None, after refusing a cycle."""
@@ -182,6 +232,10 @@ class Table:
         A parameter that is not swept is not in the result, so it may have the name of one of the `results`.
         """
         taken = dict.fromkeys([*results, "point"], "one of the model's results")
+        introduced = list(introduced)
+        if self.values["run"].get("events") not in (None, 0, "0"):
+            series = ["path", "time", "jump", *results, *(name for _, name, _ in introduced)]
+            taken |= dict.fromkeys(["event", "jump", *(f"event_{name}" for name in series)], "needed by run.events")
         for name in self.parameters:
             if name in self.values["sweep"]:
                 self.name(f"sweep.{name}", name, taken)
@@ -193,6 +247,11 @@ class Table:
         """Refuse a parameter with the name of one of the model's own series, which `run.stop` can use."""
         for name in set(series) & set(self.parameters) - set(self.values["sweep"]):
             self.name(f"parameters.{name}", name, {name: "one of the model's results"})
+
+
+@lru_cache(maxsize=1024)
+def _first_law(parsed: Expression) -> str:
+    return next((part[0] for part in calls(parsed)), "")
 
 
 def entry_labels(entries: Sequence[Any]) -> list[str]:

@@ -43,6 +43,12 @@ def _described(slot: Slot) -> dict[str, str]:
     return {"description": slot.example.about} if slot.example.about else {}
 
 
+def _decoded(values: Any) -> Any:
+    """Text as Python strings, of which equal ones are one object."""
+    distinct, which = np.unique(values, return_inverse=True)
+    return np.array([text.decode() for text in distinct.tolist()], object)[which.ravel()].reshape(values.shape)
+
+
 def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
     import xarray as xr
 
@@ -60,7 +66,7 @@ def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
     for name, slot in layout.slots.items():
         values = arrays[name]
         if slot.dtype.kind == "S":
-            values = values.astype(str).astype(object)
+            values = _decoded(values)
         elif slot.padding == -1:
             values = np.where(values < 0, np.nan, values)
         variables[name] = (slot.dims, values, _described(slot))

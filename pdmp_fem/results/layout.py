@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdmp_fem.results.piece import POINT, Piece, Variable
+from pdmp_fem.results.piece import EVENT, POINT, Piece, Variable
 
 Sweep = Mapping[str, Sequence[float]]
 PATH_DIMS = ("path", "kept_path")
@@ -33,8 +33,8 @@ class Slot:
 
     @property
     def padding(self) -> float | None:
-        """What marks an entry as missing. Probabilities are padded with plain zeros."""
-        if not self.padded or self.example.role == "probability":
+        """What marks an entry as missing. Probabilities are padded with plain zeros, and text is empty."""
+        if not self.padded or self.example.role == "probability" or self.dtype.kind == "S":
             return None
         return np.nan if self.dtype.kind == "f" else -1
 
@@ -53,14 +53,20 @@ class Layout:
         extents: dict[str, set[tuple[int, int]]] = {}
         examples: dict[str, Variable] = {}
         self._counting: set[str] = set()
+        events: dict[int, int] = {}  # By sweep point. They come in many pieces, and are too many to number.
         for piece in outlines:
-            self._counting.update(piece.origin)
+            if piece.kind == "events":
+                end = piece.origin[EVENT] + piece.variables["event_time"].values.size
+                events[piece.points[0]] = max(events.get(piece.points[0], 0), end)
+            else:
+                self._counting.update(piece.origin)
             for name, variable in piece.variables.items():
                 examples.setdefault(name, variable)
                 for dim, size in zip(variable.dims, variable.values.shape, strict=True):
                     start = piece.origin.get(dim, 0)
                     extents.setdefault(dim, set()).add((start, start + size))
         extents.pop(POINT, None)
+        extents |= {EVENT: {(0, end) for end in events.values()}} if events else {}
         self.ranges = {dim: range(min(found)[0], max(stop for _, stop in found)) for dim, found in extents.items()}
         self.slots = {}
         for name, variable in examples.items():
@@ -87,7 +93,7 @@ class Layout:
             target[window] = values
         elif isinstance(target, np.ndarray):
             rows: Any = (piece.points, *window)
-            target.reshape(-1, *target.shape[len(self.grid) :])[rows] = values
+            target.reshape(math.prod(self.grid), *target.shape[len(self.grid) :])[rows] = values
         else:
             if values.dtype.kind == "S":
                 values = values[..., None].view("S1")

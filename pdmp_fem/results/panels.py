@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator
 
-from pdmp_fem.results.summary import expectation, is_law, swept
+from pdmp_fem.results.summary import expectation, has_events, is_law, swept
 
 _BAND_PATHS = 20_000
 _LEGEND = 8
+_EVENTS = 200_000  # More cannot be told apart.
 
 
 def finish(axes: Any, title: str, across: str, up: str) -> None:
@@ -30,9 +31,34 @@ def sweep_title(figure: Any, point: xr.Dataset, sweep: Sequence[str]) -> None:
     figure.suptitle(f"At {point_label(point, sweep)}, and over the sweep", fontsize="medium")
 
 
+def true_steps(path: xr.Dataset, name: str) -> tuple[Any, Any] | None:
+    """The corners of one path's series, with each jump at its own time; or None, if its events were not kept.
+
+    A series that flows between events is not known just before one, so its known values are joined by lines.
+    """
+    if not has_events(path) or f"event_{name}" not in path or "path" not in path.coords or path[name].ndim != 1:
+        return None
+    saved, count = path["time"].values, int(path["jumps"]) if "jumps" in path else 0
+    own: Any = np.flatnonzero(path["event_path"].values == int(path["path"])) if 0 < count <= _EVENTS else []
+    if path["event_time"].ndim != 1 or not len(own):
+        return None
+    times, after = (path[key][own[0] : own[-1] + 1].values for key in ("event_time", f"event_{name}"))
+    within = (saved[0] < times) & (times <= saved[-1])
+    times, after = times[within], after[within]
+    order = np.argsort(np.concatenate([times, saved]), kind="stable")
+    t, y, jumps = np.concatenate([times, saved])[order], np.append(after, path[name].values)[order], order < len(times)
+    quiet = ~jumps[1:] & (np.diff(t) > 0)  # The stretches that end with no jump.
+    if (np.abs(np.diff(y)) > 1e-12 * np.abs(y[1:]))[quiet].any():
+        return t, y
+    return np.repeat(t, 2)[1:], np.repeat(y, 2)[:-1]
+
+
 def curves(axes: Any, point: xr.Dataset, names: Sequence[str], title: str, up: str, steps: bool = False) -> None:
     marker = "o" if point.sizes["time"] < 15 else None
     for name in names:
+        if (corners := true_steps(point, name)) is not None:
+            axes.plot(*corners, label=name, linewidth=1.2 if len(corners[0]) < 2000 else 0.6)
+            continue
         style = "steps-post" if steps and not marker else "default"
         axes.plot(point["time"], point[name], label=name, drawstyle=style, marker=marker, markersize=3, linewidth=1.2)
     if len(names) > 1:  # Room for the legend.

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 FORMAT_VERSION = 2  # Of results and checkpoints. Format 1 lacks some kinds of set-up, and is read as it is.
 STUDY_FORMAT = 1
-POINT = "point"
-Kind = Literal["study", "shared", "solved", "paths", "state", "concluded"]
+POINT, EVENT = "point", "event"
+Kind = Literal["study", "shared", "solved", "paths", "state", "concluded", "events"]
 
 # A record: this frame, a JSON header, then each array's bytes in the header's order.
 _FRAME = struct.Struct("<8sQQI")  # Magic, the header's length, the arrays' length, and a CRC-32 of both.

@@ -34,6 +34,10 @@ def has_stop_time(result: "xr.Dataset") -> bool:
     return "stop_time" in result.data_vars and "stop_time" not in series_names(result)
 
 
+def has_events(result: "xr.Dataset") -> bool:
+    return "event_time" in result.data_vars and "event" in result["event_time"].dims and "event" not in swept(result)
+
+
 def has_mesh(result: "xr.Dataset") -> bool:
     return "traits" in result.attrs and "node" in result.dims
 

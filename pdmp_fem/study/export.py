@@ -13,7 +13,7 @@ from pdmp_fem.drafts import replacing
 from pdmp_fem.elements.nodal import NodalMesh
 from pdmp_fem.errors import RunError, StudyError, suggest
 from pdmp_fem.hdf5 import h5py
-from pdmp_fem.results.summary import has_mesh
+from pdmp_fem.results.summary import has_events, has_mesh
 from pdmp_fem.results.table import write_csv
 
 if TYPE_CHECKING:
@@ -27,8 +27,10 @@ def export_result(result: "xr.Dataset", output: Path, variable: str | None = Non
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".vtu", ".xdmf"):
         raise StudyError(f"-o: cannot export to '{output.name}'. End the name with .csv, .vtu or .xdmf.")
-    if variable is not None and variable not in result.data_vars:
-        raise StudyError(f"--variable: the result has no '{variable}'. {suggest(variable, map(str, result.data_vars))}")
+    known = [*map(str, result.data_vars), *["events"] * has_events(result)]
+    if variable is not None and variable not in known:
+        fix = "Run it again with run.events." if variable == "events" else suggest(variable, known)
+        raise StudyError(f"--variable: the result has no '{variable}'. {fix}")
     if suffix == ".csv":
         with _replacing(output) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             write_csv(result, file, variable)

@@ -36,9 +36,12 @@ def load(path: "str | os.PathLike[str] | xr.Dataset", overrides: Mapping[str, An
         (7, 2)
     """
     try:
+        # A table's arrays and coordinates mean more than their numbers.
+        tables = {key: value for key, value in (overrides or {}).items() if str(key).lower().startswith("tables")}
+        given = to_table(overrides or {}) | {k: v for k, v in tables.items() if not isinstance(v, os.PathLike)}
         if isinstance(path, str | os.PathLike):
-            return _load(_read(Path(path)), Path(path).parent, to_table(overrides or {}))
-        return _load(_held_by(path), Path(), to_table(overrides or {}))
+            return _load(_read(Path(path)), Path(path).parent, given)
+        return _load(_held_by(path), Path(), given)
     except RecursionError:
         raise StudyError(f"{path}: its tables or lists nest too deeply. No key needs more than a few levels.") from None
 
@@ -85,6 +88,8 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
     domain = table.get("domain")
     if isinstance(domain, dict) and isinstance(domain.get("mesh"), str):
         domain["mesh"] = os.path.abspath(folder / domain["mesh"])
+    for key, file in section(table, "tables").items():
+        table["tables"][key] = os.path.abspath(folder / file) if isinstance(file, str) else file
     study = Study.__new__(Study)
     study._read(table | {"model": name}, mistakes)
     return study

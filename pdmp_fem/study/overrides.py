@@ -47,7 +47,7 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
     path = ["run", *respelt_path(Run, path[1:])] if path[0] == "run" else respelt_path(description, path)
     if path[0] == "parameters" and len(path) == 2:
         section(study, "sweep").pop(path[1], None)
-    if path == ["domain", "mesh"] and isinstance(value, str) and Path(value).is_file():
+    if (path == ["domain", "mesh"] or path[0] == "tables") and isinstance(value, str) and Path(value).is_file():
         value = str(Path(value).resolve())
 
     table: Any = study
@@ -78,7 +78,7 @@ def unused(study: dict[str, Any], names: Collection[str], used: Collection[str] 
         return {word for value in values for word in re.findall(r"\w+", as_typed(str(value)))}
 
     formulas, sweep = section(study, "parameters"), section(study, "sweep")
-    keys = flattened({key: value for key, value in study.items() if key not in ("parameters", "sweep")})
+    keys = flattened({key: value for key, value in study.items() if key not in ("parameters", "sweep", "tables")})
     found = new = words(*keys.values(), *used)
     while new := words(*(formulas[name] for name in new if name in formulas and name not in sweep)) - found:
         found = found | new

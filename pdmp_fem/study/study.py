@@ -18,7 +18,8 @@ from pdmp_fem.models import MODELS, model_named
 from pdmp_fem.models.settings import Run, read_settings
 from pdmp_fem.models.table import Table
 from pdmp_fem.results.layout import label
-from pdmp_fem.results.piece import STUDY_FORMAT, Note
+from pdmp_fem.results.piece import EVENT, STUDY_FORMAT, Note
+from pdmp_fem.study.data_tables import read_tables
 from pdmp_fem.study.overrides import unused
 from pdmp_fem.study.sweep import read_sweep, sweep_points
 from pdmp_fem.study.tables import as_mapping, flattened, from_table, frozen, to_table, to_toml, with_defaults
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from pdmp_fem.batch.run import Order
 
 
-COMMON_KEYS = ("model", "format", "parameters", "sweep", "run")
+COMMON_KEYS = ("model", "format", "parameters", "sweep", "tables", "run")
 _MOST_BYTES = 1e13
 _AVERAGED = "The limit as ε → 0 (the averaged process), whatever run.epsilon is. For a given ε, use the method 'exact'."
 
@@ -53,6 +54,8 @@ class Study:
         parameters: Named numbers, or formulas of each other, which every formula may use. Default: None.
         sweep: For each swept parameter, its values, or a range as {"from", "to", "points", "log"}. Every combination
             runs, and each name is a dimension of the result. Default: None.
+        tables: Functions that every formula may call, each interpolated linearly: the name of a CSV file; rows, whose
+            last number is the value; a tuple of columns, or of axes and values; or a `DataArray`. Default: None.
 
     Example:
         >>> growth = Hybrid(continuous={"z": Continuous(initial="z0", derivative="a")})
@@ -68,11 +71,13 @@ class Study:
         *,
         parameters: Mapping[str, Any] | None = None,
         sweep: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
     ) -> None:
         name = next((name for name in MODELS if isinstance(model, model_named(name).DESCRIPTION)), None)
         if name is None:
             raise StudyError(f"model: must be a model, such as a Community, not {type(model).__name__}.")
-        self._read({"model": name, "parameters": parameters, "sweep": sweep, "run": run or {}} | to_table(model), [])
+        given = {"model": name, "parameters": parameters, "sweep": sweep, "tables": tables, "run": run or {}}
+        self._read(given | to_table(model), [])
 
     def _read(self, given: Mapping[str, Any], mistakes: list[str]) -> None:
         """From a study's plain tables, whether a file or the classes gave them, to the model's points."""
@@ -81,15 +86,17 @@ class Study:
         own = with_defaults(self._model.DESCRIPTION, own, "", mistakes, COMMON_KEYS)
         settings = with_defaults(Run, to_table(given.get("run", {})), "run.", mistakes)
         tables: dict[str, Any] = {
-            key: {} if given.get(key) is None else as_mapping(given[key]) for key in ("parameters", "sweep")
+            key: {} if given.get(key) is None else as_mapping(given[key]) for key in ("parameters", "sweep", "tables")
         }
         for key in [key for key, table in tables.items() if not isinstance(table, Mapping)]:
             mistakes.append(f"{key}: must be a table of names, as in [{key}].")
             tables[key] = {}
-        if own is None or settings is None:
+        noted, (rows, self._tables) = len(mistakes), read_tables(tables.pop("tables"), mistakes)
+        if own is None or settings is None or len(mistakes) > noted:
             raise StudyError("\n".join(dict.fromkeys(mistakes)))
         self._table = {"model": name, "format": STUDY_FORMAT, **to_table(tables), **own, "run": settings}
-        self._sweep = read_sweep(Table(self._table, {}, mistakes=mistakes))
+        self._table |= {"tables": rows} if rows else {}
+        self._sweep = read_sweep(Table(self._table, {}, mistakes=mistakes, tables=self._tables))
         self._ends: set[float] = set()
         self._called_with: set[str] = set()
         self._settings, self._points = self._read_points(mistakes)
@@ -115,6 +122,11 @@ class Study:
         """Each swept parameter's values or range."""
         return cast(Mapping[str, Any], frozen(self._table["sweep"]))
 
+    @property
+    def tables(self) -> Mapping[str, Any]:
+        """Each table's rows, in order."""
+        return cast(Mapping[str, Any], frozen(self._table.get("tables", {})))
+
     def replace(
         self,
         *,
@@ -122,6 +134,7 @@ class Study:
         run: Run | None = None,
         parameters: Mapping[str, Any] | None = None,
         sweep: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
     ) -> "Study":
         """A changed copy of the study.
 
@@ -131,6 +144,7 @@ class Study:
             parameters: New values, added to the study's. A swept name that gets one leaves the sweep, unless `sweep` is
                 given too. Default: None.
             sweep: Another sweep. Default: None, to keep it.
+            tables: New tables, added to the study's. Default: None.
 
         Example:
             >>> study = Study(Hybrid(counts={"n": "a + b"}), Run(until=1), parameters={"a": 1}, sweep={"b": [1, 2]})
@@ -144,7 +158,8 @@ class Study:
         if sweep is None:
             sweep = {name: values for name, values in self.sweep.items() if name not in given}
         model, run = self.model if model is None else model, self.settings if run is None else run
-        copy = Study(model, run, parameters={**self.parameters, **given}, sweep=sweep)
+        tables = {**self.tables, **(tables or {})} if isinstance(tables, Mapping | None) else tables
+        copy = Study(model, run, parameters={**self.parameters, **given}, sweep=sweep, tables=tables)
         known = [*self.parameters, *self.sweep]
         for name in unused(copy._table, [name for name in given if name not in known], copy._called_with):
             raise StudyError(f"parameters.{name}: is new, and no formula uses it. {suggest(name, known)}")
@@ -156,7 +171,8 @@ class Study:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Study, parameters=self.parameters, sweep=self.sweep), (self.model, self.settings)
+        build = partial(Study, parameters=self.parameters, sweep=self.sweep, tables=self.tables)
+        return build, (self.model, self.settings)
 
     def __deepcopy__(self, _: Any) -> "Study":
         """A copy that shares the study's functions and mesh, as neither changes them."""
@@ -169,15 +185,16 @@ class Study:
 
     def _read_points(self, mistakes: list[str]) -> tuple[Settings, list[Any]]:
         first, points = None, []
-        for number, parameters in enumerate(sweep_points(self._table["parameters"], self._sweep, mistakes)):
-            table = Table(self._table, parameters, mistakes=mistakes, called_with=self._called_with)
+        swept = sweep_points(self._table["parameters"], self._sweep, self._tables, mistakes)
+        for number, parameters in enumerate(swept):
+            table = Table(self._table, parameters, "", mistakes, self._called_with, self._tables)
             settings = read_settings(table.inner("run"), self._model.METHODS)
             points.append(self._model.read(table, settings))
             first = first or settings
             if not number and not table.mistakes:
                 _require_storable(table, settings, math.prod(map(len, self._sweep.values())))
             self._ends.add(settings.until)
-            for key, field in (("save", "times"), ("paths", "paths"), ("seed", "seed")):
+            for key, field in (("save", "times"), ("paths", "paths"), ("seed", "seed"), ("events", "events")):
                 if getattr(settings, field) != getattr(first, field) and not table.mistakes:
                     fix = "Give run.save as a list." if key == "save" else "Give it a number."
                     table.refuse("sweep", f"would change run.{key}, but all points share the result's {field}. {fix}")
@@ -235,7 +252,8 @@ class Study:
             if result is None:
                 assert file is not None
                 with open_result(file) as result:
-                    if result.nbytes < usable_memory() / 8:
+                    # Each event's name becomes a Python object.
+                    if result.nbytes + 200 * result.sizes.get(EVENT, 0) < usable_memory() / 8:
                         result.load()
         if annotate := getattr(self._model, "annotate", None):
             annotate(result)
@@ -243,16 +261,22 @@ class Study:
             warnings.warn(line, StudyWarning, stacklevel=2)
         return result
 
+    @property
+    def _events(self) -> int:
+        return min(self._settings.events, self._settings.paths)
+
     def _order(self) -> "Order":
         from pdmp_fem.batch.resume import Identity
         from pdmp_fem.batch.run import Order
 
         values = flattened(self._table) | {"sweep": list(self._sweep)}
-        values = {key: value for key, value in values.items() if key not in ("run.paths", "run.seed")}
-        identity = Identity(values, self._settings.seed, self._settings.paths)
+        values |= {f"tables.{table.name}": f"the table {table.split()[-1]}" for table in self._tables}
+        values = {key: value for key, value in values.items() if key not in ("run.paths", "run.seed", "run.events")}
+        identity = Identity(values, self._settings.seed, self._settings.paths, self._events)
         idle = [f"sweep.{name}" for name in unused(self._table, self._sweep, self._called_with)]
         notes = [Note(-1, key, f"{key}: nothing in the study uses it, so it changes nothing.") for key in idle]
-        return Order(self._model.make_job(self._points), self._sweep, identity, self._describe, notes)
+        stops = "stop" in self._table["run"]
+        return Order(self._model.make_job(self._points), self._sweep, identity, self._describe, notes, stops)
 
     def _describe(self, seed: int) -> dict[str, Any]:
         from importlib.metadata import version

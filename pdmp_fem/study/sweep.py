@@ -10,6 +10,7 @@ import numpy as np
 
 from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.expression import names
+from pdmp_fem.formulas.lookup import Tabulated
 from pdmp_fem.formulas.parser import FormulaError, parse
 from pdmp_fem.models.table import Table
 from pdmp_fem.study.tables import own_keys
@@ -63,24 +64,24 @@ def _read_range(span: Table) -> list[float]:
 
 
 def sweep_points(
-    given: Mapping[str, Any], sweep: Mapping[str, list[float]], mistakes: list[str]
+    given: Mapping[str, Any], sweep: Mapping[str, list[float]], tables: tuple[Tabulated, ...], mistakes: list[str]
 ) -> Iterator[dict[str, float]]:
     """The value of every parameter at each point. The last swept one varies fastest. One with a mistake counts as 1."""
-    order = _in_order({**given, **dict.fromkeys(sweep, 0)}, mistakes)
+    order = _in_order({**given, **dict.fromkeys(sweep, 0)}, tables, mistakes)
     for values in product(*sweep.values()):
         known = dict.fromkeys(given, 1.0) | dict(zip(sweep, map(float, values), strict=True))
-        table = Table(given, known, "parameters.", mistakes)
+        table = Table(given, known, "parameters.", mistakes, tables=tables)
         for name in order:
             if name not in sweep:
                 known[name] = table.number(name, sign="any", infinite=True)
         yield known
 
 
-def _in_order(given: Mapping[str, Any], mistakes: list[str]) -> list[str]:
+def _in_order(given: Mapping[str, Any], tables: tuple[Tabulated, ...], mistakes: list[str]) -> list[str]:
     """The parameters' names, each after those that its formula uses."""
     table, uses = Table(given, {}, "parameters.", mistakes), {name: frozenset[str]() for name in given}
     for name, value in given.items():
         table.name(name, name, {})
         with suppress(FormulaError):
-            uses[name] = names(parse(value)).intersection(given) if isinstance(value, str) else frozenset()
+            uses[name] = names(parse(value, tables)).intersection(given) if isinstance(value, str) else frozenset()
     return table.in_order(uses, "Give one of them a number.") or list(given)

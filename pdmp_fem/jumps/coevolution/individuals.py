@@ -5,7 +5,7 @@ import numpy as np
 from pdmp_fem.compiled.kernels import implements, inline
 from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.jumps.coevolution.types import Types, Work, mutant_of, populate, recompute_rates, remove_type
-from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
+from pdmp_fem.jumps.coevolution.waiting import BIRTH, DEATH, MUTANT, Coevolving, interruption, log_event, wait_until
 from pdmp_fem.jumps.outcomes import RUNNING
 from pdmp_fem.jumps.sampler import Sampler, advance, initialise
 from pdmp_fem.jumps.streams import quick_exponential, uniform
@@ -68,6 +68,7 @@ def _advance(sampler: Sampler) -> int:
                 break
         now.time, jumps, countdown = time, jumps + 1, countdown - 1
         who, change, past_mutants = _pick(types, work, uniform(stream) * total)
+        side = types.sides[who]
         if past_mutants < 0:
             who, due = np.uint64(mutant_of(model, types, work, int(np.int64(who)))), -1.0
         total = _change(types, work, who, change)
@@ -79,5 +80,8 @@ def _advance(sampler: Sampler) -> int:
                 recompute_rates(types)
                 countdown = _RECOMPUTE * now.types
             total, due = _change(types, work, 0, 0.0), -1.0
+        if sampler.recorder.events.limit:
+            log_event(sampler, jumps, side, MUTANT if past_mutants < 0 else BIRTH if change > 0 else DEATH)
+            due = -1.0
     now.jumps, now.countdown = jumps, countdown
     return status

@@ -7,7 +7,7 @@ from pdmp_fem.jumps.birth_death import pick
 from pdmp_fem.jumps.coevolution import types as living
 from pdmp_fem.jumps.coevolution.lotka_volterra import LotkaVolterra, integrate_to_rest, is_monotone, lemke
 from pdmp_fem.jumps.coevolution.types import KEYS, NO_FAULT, PREY, Types
-from pdmp_fem.jumps.coevolution.waiting import Coevolving, interruption, wait_until
+from pdmp_fem.jumps.coevolution.waiting import MUTANT, Coevolving, interruption, log_event, wait_until
 from pdmp_fem.jumps.outcomes import RUNNING
 from pdmp_fem.jumps.sampler import Sampler, advance, initialise
 from pdmp_fem.jumps.streams import quick_exponential, uniform
@@ -81,7 +81,10 @@ def _advance(sampler: Sampler) -> int:
             if uniform(types.stream) * living.birth_rate(types, mutant) < living.fitness(types, mutant):
                 types.amounts[mutant] = min(1 / model.scale, 1e-3 * types.amounts[parent])
                 now.jumps, now.failures = now.jumps + 1, 0
+                side = types.sides[mutant]
                 _settle(types, work.system)
+                if sampler.recorder.events.limit:
+                    log_event(sampler, now.jumps, side, MUTANT)
             else:
                 living.remove_type(types, mutant)
     return status

@@ -1,12 +1,16 @@
 """What the two random methods of coevolution share: waiting for the next event, and saving the living types."""
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import implements, inline, kernel
-from pdmp_fem.flows.recorder import PATH, SAVED
+from pdmp_fem.compiled.kernels import implements, inline, kernel, on_demand
+from pdmp_fem.flows.recorder import PATH, SAVED, SERIES, add_event
 from pdmp_fem.jumps.coevolution.types import NO_FAULT, summarise
 from pdmp_fem.jumps.outcomes import FAILED, NEEDS_CAPACITY, PAUSED, RUNNING
 from pdmp_fem.jumps.sampler import Sampler, observe, pauses, wait_for
 from pdmp_fem.jumps.stopping import NoFlow
+
+# An event's code is 3 × its side + what it is.
+EVENTS = tuple(f"{kind} of {side}" for side in ("prey", "a predator") for kind in ("birth", "death", "mutant"))
+BIRTH, DEATH, MUTANT = range(3)
 
 
 class Coevolving(Sampler):
@@ -36,6 +40,12 @@ def wait_until(sampler: Sampler, event: float, jumps: int) -> int:
     if len(sampler.stop.program.codes):
         summarise(sampler.model, sampler.state, sampler.work.series)
     return wait_for(sampler, NoFlow(0), sampler.work.series, event, jumps)[0]
+
+
+@on_demand
+def log_event(sampler: Sampler, jumps: int, side: int, kind: int) -> None:
+    row = add_event(sampler.recorder.events, jumps, sampler.state.now.time, 3 * side + kind)
+    summarise(sampler.model, sampler.state, sampler.recorder.events.rows[row, SERIES:])
 
 
 @implements(observe, Coevolving)

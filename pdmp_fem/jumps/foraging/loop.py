@@ -4,7 +4,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import implements, inline, kernel
-from pdmp_fem.flows.recorder import SAVED
+from pdmp_fem.flows.recorder import SAVED, SERIES, add_event
 from pdmp_fem.jumps.foraging import clocks
 from pdmp_fem.jumps.foraging.durations import FIXED
 from pdmp_fem.jumps.foraging.population import SEARCHING, Model, Population, Work
@@ -13,6 +13,9 @@ from pdmp_fem.jumps.priority_queue import clear, insert, remove
 from pdmp_fem.jumps.sampler import Sampler, advance, finish, initialise, observe, pauses, redraw, wait_for
 from pdmp_fem.jumps.stopping import NoFlow
 from pdmp_fem.jumps.streams import quick_exponential, uniform
+
+EVENTS = ("birth of prey", "death of prey", "capture", "end of handling", "birth of a predator", "death of a predator")
+_PREY_BIRTH, _PREY_DEATH, _CAPTURE, _HANDLED, _BIRTH, _DEATH, _REJECTED = range(7)
 
 
 @kernel
@@ -39,8 +42,8 @@ def _leave(population: Population, who: int) -> None:
 
 
 @kernel
-def _predator_event(model: Model, population: Population, work: Work) -> bool:
-    """Accept or reject the first candidate in the queue, and return whether it was accepted."""
+def _predator_event(model: Model, population: Population, work: Work) -> int:
+    """Accept or reject the first candidate in the queue, and return what it was."""
     who, last_state = population.queue.owners[0], len(model.laws) - 1
     predator = population.predators[who]
     if predator.ending <= predator.vital:
@@ -52,21 +55,21 @@ def _predator_event(model: Model, population: Population, work: Work) -> bool:
                 population.now.prey -= 1
                 clocks.follow_prey(model, population, work)
             _enter(model, population, work, who, last_state if caught else SEARCHING)
-            return True
+            return _CAPTURE if caught else _HANDLED
         clocks.draw_ending(model, population, work, who, predator.ending)
         clocks.schedule(model, population, who)
-        return False
+        return _REJECTED
     birth, death = clocks.vital_rates(model, population, work, predator.state, predator.vital)
     level = uniform(population.stream) * predator.vital_bound if predator.vital_bound else np.inf
     if level < death or predator.vital_bound == np.inf:
         _leave(population, who)
         remove(population.queue, who)
-        return True
+        return _DEATH
     clocks.draw_vital(model, population, work, who, predator.vital)
     clocks.schedule(model, population, who)
     if level < death + birth:
         _add(model, population, work, last_state)
-    return bool(level < death + birth)
+    return _BIRTH if level < death + birth else _REJECTED
 
 
 @inline
@@ -104,11 +107,15 @@ def _advance(sampler: Sampler) -> int:
         if status != RUNNING:
             return status
         if now.time == preys:
-            now.prey += 1 if uniform(population.stream) * turnover < model.prey_birth else -1
+            kind = _PREY_BIRTH if uniform(population.stream) * turnover < model.prey_birth else _PREY_DEATH
+            now.prey += 1 if kind == _PREY_BIRTH else -1
             clocks.follow_prey(model, population, work)
-            now.jumps += 1
         else:
-            now.jumps += _predator_event(model, population, work)
+            kind = _predator_event(model, population, work)
+        now.jumps += kind != _REJECTED
+        if sampler.recorder.events.limit and kind != _REJECTED:
+            row = add_event(sampler.recorder.events, now.jumps, now.time, kind)
+            _densities(model, population, sampler.recorder.events.rows[row, SERIES:])
     return FAILED if now.fault else NEEDS_CAPACITY if queue.size[0] == len(queue.times) else PAUSED
 
 

@@ -12,7 +12,7 @@ from pdmp_fem.flows.ode.state import copy, evaluate, reconcile, stop_sliding
 from pdmp_fem.flows.ode.stepping import save
 from pdmp_fem.flows.recorder import SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import fail, find_amounts, jump, pick, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.events import arrives, fail, find_amounts, jump, pick, react, react_to_flips, total_rate
 from pdmp_fem.jumps.hybrid.exact import Exact, out_of_steps, run_exactly, sort_channels
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, LARGE, State, System, Work
@@ -193,13 +193,14 @@ def _diffuse(sampler: Sampler) -> int:
             step = system.step or _adaptive_step(system, state, work)
             if system.step and state.now.steps % 16 == 0 and step * _stiffness(system, work) > TOO_COARSE:
                 state.tallies[COARSE] = 1.0
-        step = min(step, system.limits.horizon - values[0], level / exact)
+        step = min(step, min(state.now.scheduled, system.limits.horizon) - values[0], level / exact)
         step = _clear_of_borders(system, state, work, step) if equations.switches and not system.step else step
         step = _step_to_event(system, work, step) if equations.watched else step
         jumps, level = step >= level / exact, max(level - step * exact, 1e-12)
         status = _euler_maruyama_step(system, state, work, step)
         if status != RUNNING:
             return status
+        arrives(system, state, work)
         _record(system, work, sampler.recorder)
         flipped = equations.switches > 0 and refresh(equations, flow, True) > 0
         status = react_to_flips(system, state, work) if flipped else react(system, state, work)

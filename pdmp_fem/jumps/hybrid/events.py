@@ -7,15 +7,18 @@ from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode.borders import settle_on_borders
 from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.relaxation import RESTS, START, UNSTABLE, find_relaxation
-from pdmp_fem.flows.ode.state import MOST_FLIPS, copy, reconcile, restart, sliding_weights
+from pdmp_fem.flows.ode.state import MOST_FLIPS, UNDERFLOW, copy, reconcile, restart, sliding_weights
+from pdmp_fem.flows.recorder import SERIES, add_event
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid import rate_tree
 from pdmp_fem.jumps.hybrid import system as codes
+from pdmp_fem.jumps.hybrid.draws import clear_draws, count_draws, make_draws
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import State, System, Work
+from pdmp_fem.jumps.hybrid.timetable import EARLY, mark_due
 from pdmp_fem.jumps.outcomes import FAILED, RUNNING, STOPPED, TOO_MANY_JUMPS
 
-_CASCADE = 100_000
+CASCADE = 100_000  # The most forced jumps at one instant.
 
 
 @inline
@@ -127,6 +130,24 @@ def go_to_rest(system: System, state: State, work: Work) -> int:
     return RUNNING
 
 
+@on_demand
+def log_jump(system: System, state: State, work: Work, channel: int) -> None:
+    values, shown = work.flow.values, work.buffer
+    for slot in range(len(values)):
+        shown[slot] = 0.0 if abs(values[slot]) == UNDERFLOW else values[slot]
+    out = work.events.rows[add_event(work.events, state.now.jumps, values[0], channel), SERIES:]
+    call(system.channels.series, shown, system.channels.constants, out)
+
+
+@inline
+def _checked(system: System, slot: int, value: float) -> tuple[float, bool]:
+    """A variable's new value, without a count's rounding error; and whether the variable can have it."""
+    if slot > system.channels.counts:
+        return value, np.isfinite(value)
+    value = np.rint(value) if system.whole and abs(value - np.rint(value)) < 1e-9 else value
+    return value, 0 <= value < np.inf and (not system.whole or value == np.rint(value) <= 2.0**53)
+
+
 @kernel
 def jump(system: System, state: State, work: Work, channel: int) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values
@@ -135,6 +156,8 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
     amounts, resting = channels.amounts[channel], flow.now.resting
     if channels.effects[channel]:
         amounts = work.amounts
+        if count_draws(system.draws, channel):
+            make_draws(system.draws, channel, values, state.stream, work.buffer)
         call(channels.effects[channel], values, channels.constants, amounts)
     # With many variables and no flow, a copy of them all would be most of the cost.
     copy(values, work.before, 0 if system.tree.slot and not len(system.equations.moving) else len(values))
@@ -143,17 +166,15 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
         if slot == len(values) - 1:
             break
         work.before[slot] = values[slot]
-        value = amounts[j] + (0.0 if channels.replaces[channel, j] else values[slot])
-        sound = np.isfinite(value)
-        if slot <= channels.counts:
-            value = np.rint(value) if system.whole and abs(value - np.rint(value)) < 1e-9 else value
-            sound = sound and value >= 0 and (not system.whole or value == np.rint(value) <= 2.0**53)
+        value, sound = _checked(system, slot, amounts[j] + (0.0 if channels.replaces[channel, j] else values[slot]))
         if not sound:
             for earlier in channels.targets[channel, :j]:
                 values[earlier] = work.before[earlier]
             state.now.slot = slot
             return fail(state, codes.BAD_VALUE, channel, value)
         values[slot] = value
+    if system.draws.slot:
+        clear_draws(system.draws, channel, values)
     state.now.jumps, state.now.silent = state.now.jumps + 1, False
     if system.tree.slot:
         rate_tree.update(system.tree, work.sums, values, channel, channels.targets[channel])
@@ -164,7 +185,19 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
     status = go_to_rest(system, state, work) if system.averaged else RUNNING
     if system.equations.switches:
         refresh(system.equations, flow, False)
+    if work.events.limit:
+        log_jump(system, state, work, channel)
     return status
+
+
+@inline
+def arrives(system: System, state: State, work: Work) -> bool:
+    """Whether the path is at the timetable's next time. If so, the jumps of that time are now pending."""
+    if work.flow.values[0] < state.now.scheduled * EARLY:
+        return False
+    work.flow.values[0] = state.now.scheduled
+    state.now.scheduled = mark_due(system.timetable, state.pending, state.now.scheduled)
+    return True
 
 
 @kernel
@@ -191,7 +224,7 @@ def _react(system: System, state: State, work: Work) -> int:
         idle += 1
         if state.pending[k]:
             state.pending[k], state.now.last_forced, fired, idle = False, system.channels.random + k, fired + 1, 0
-            if fired > _CASCADE:
+            if fired > CASCADE:
                 return fail(state, codes.ENDLESS, system.channels.random + k, 0.0)
             status = jump(system, state, work, system.channels.random + k)
             status = notice(system, state, work) if status == RUNNING else status
@@ -232,6 +265,23 @@ def react_to_flips(system: System, state: State, work: Work) -> int:
     return fail(state, codes.ENDLESS, state.now.last_forced, 0.0)
 
 
+@on_demand
+def draw_start(system: System, state: State, work: Work) -> int:
+    """Put in `work.buffer` the initial values, of which some are drawn."""
+    values, last = work.flow.values, len(system.channels.effects)
+    copy(system.initial, values, len(system.initial))
+    make_draws(system.draws, last, values, state.stream, work.buffer)
+    call(system.channels.start, values, system.channels.constants, values)
+    for slot in range(1, system.draws.slot):
+        values[slot], sound = _checked(system, slot, values[slot])
+        if not sound:
+            state.now.slot = slot
+            return fail(state, codes.BAD_START, 0, values[slot])
+    clear_draws(system.draws, last, values)
+    copy(values, work.buffer, len(system.initial))
+    return RUNNING
+
+
 @kernel
 def begin(system: System, state: State, work: Work, start: Floats) -> int:
     """Put the path in a state, with every forced jump armed."""
@@ -246,6 +296,7 @@ def begin(system: System, state: State, work: Work, start: Floats) -> int:
     now.extinct = now.silent = False
     for k in range(len(state.armed)):
         state.armed[k], state.pending[k] = True, False
+    now.scheduled = mark_due(system.timetable, state.pending, start[0]) if system.timetable.used else np.inf
     status = go_to_rest(system, state, work) if system.averaged else RUNNING
     if system.equations.switches:
         refresh(system.equations, flow, False)

@@ -11,7 +11,20 @@ from pdmp_fem.flows.ode.state import Flow, copy, increment_at
 from pdmp_fem.flows.ode.stepping import evaluate_series, plan, record, take
 from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import begin, choose_jump, fail, go_to_rest, jump, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.events import (
+    arrives,
+    begin,
+    choose_jump,
+    draw_start,
+    fail,
+    go_to_rest,
+    jump,
+    log_jump,
+    pick,
+    react,
+    react_to_flips,
+    total_rate,
+)
 from pdmp_fem.jumps.hybrid.rate_tree import rebuild
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, EXTINCT, OUT_OF_STEPS, State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS
@@ -34,6 +47,12 @@ def sort_channels(system: System, state: State, work: Work) -> bool:
 
 
 @inline
+def _next_halt(system: System, state: State) -> float:
+    """The time that no step may pass: the timetable's next, or the end."""
+    return min(state.now.scheduled, system.limits.horizon)
+
+
+@inline
 def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
     """Jumps that only add constants to counts, until the next needs more care or the path may pause.
 
@@ -42,7 +61,7 @@ def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
     channels, now, values = sampler.model.channels, sampler.state.now, sampler.work.flow.values
     event, constants, stream, buffer = channels.event, channels.constants, sampler.state.stream, sampler.work.buffer
     time, allowed, size = values[0], sampler.model.limits.max_jumps - now.jumps, channels.counts + 1
-    last, limit = min(allowed, 2**20), min(due, sampler.request.until)
+    last, limit = 0 if sampler.work.events.limit else min(allowed, 2**20), min(due, sampler.request.until)
     copy(values, buffer, size)
     for done in range(last + 1):
         wait, share = quick_exponential(stream), uniform(stream)
@@ -63,26 +82,33 @@ def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
 def _gillespie(sampler: Sampler) -> int:
     """Gillespie's direct method, where nothing changes between jumps."""
     system, state, work, values = sampler.model, sampler.state, sampler.work, sampler.work.flow.values
-    due = min(next_due(sampler.recorder), system.limits.horizon)
+    due = min(next_due(sampler.recorder), _next_halt(system, state))
     while not pauses(sampler, values[0]):
         if system.channels.event:
+            total = total_rate(system, state, work) if work.events.limit else 0.0
             wait, share = _gillespie_fast_path(sampler, due)
             if np.isnan(wait):
+                if work.events.limit:
+                    log_jump(system, state, work, pick(work.rates, share * total))
                 continue
         else:
             wait, share = quick_exponential(state.stream), uniform(state.stream)
         total = total_rate(system, state, work)
-        time = values[0] + wait / total
+        time, scheduled = values[0] + wait / total, False
         if not time <= due:
             if np.isnan(total):
                 return FAILED
+            # The wait has no memory, so it is drawn afresh after the timetable's jumps.
+            time, scheduled = min(time, state.now.scheduled), state.now.scheduled <= time
             save_before(sampler, time, time)
             if time > system.limits.horizon:
                 values[0] = system.limits.horizon
                 return FINISHED
-            due = min(next_due(sampler.recorder), system.limits.horizon)
+            values[0] = time
+            scheduled = scheduled and arrives(system, state, work)
+            due = min(next_due(sampler.recorder), _next_halt(system, state))
         values[0] = time
-        status = jump(system, state, work, choose_jump(system, work, share * total))
+        status = RUNNING if scheduled else jump(system, state, work, choose_jump(system, work, share * total))
         status = react(system, state, work) if status == RUNNING else status
         if status != RUNNING or (system.threshold < np.inf and sort_channels(system, state, work)):
             return status
@@ -100,7 +126,8 @@ def out_of_steps(system: System, state: State) -> bool:
 def _is_over(sampler: Sampler) -> bool:
     """Whether a path with no end time has saved all its times, and can have no more jumps and no stop."""
     system = sampler.model
-    if system.limits.until < np.inf or next_due(sampler.recorder) < np.inf or sampler.state.now.total > 0:
+    now = sampler.state.now
+    if min(system.limits.until, next_due(sampler.recorder), now.scheduled) < np.inf or now.total > 0:
         return False
     silent, settled = is_spent(system.equations, sampler.work.flow)
     return silent and (settled or not system.channels.conditions)
@@ -131,7 +158,7 @@ def _with_flow(sampler: Sampler) -> int:
             return FAILED
         if values[0] >= system.limits.horizon:
             return FINISHED
-        fraction, jumps = plan(equations, flow, system.limits.horizon, level)
+        fraction, jumps = plan(equations, flow, _next_halt(system, state), level)
         if flow.now.failure:
             return fail(state, BAD_FLOW, 0, 0.0)
         record(equations, flow, sampler.recorder, values[0], values[0] + fraction * flow.now.length)
@@ -139,6 +166,7 @@ def _with_flow(sampler: Sampler) -> int:
         flipped, rested, status = take(equations, flow, fraction), flow.now.resting, RUNNING
         if flow.now.failure:
             return fail(state, BAD_FLOW, 0, 0.0)
+        scheduled = arrives(system, state, work)
         if flipped:
             status = react_to_flips(system, state, work)
         elif jumps:
@@ -152,14 +180,16 @@ def _with_flow(sampler: Sampler) -> int:
                 status = jump(system, state, work, choose_jump(system, work, total * uniform(state.stream)))
                 status = react(system, state, work) if status == RUNNING else status
             level = quick_exponential(state.stream)
-        elif out_of_steps(system, state):
+        elif not scheduled and out_of_steps(system, state):
             return TOO_MANY_JUMPS
-        elif state.now.steps % 64 == 0 and _is_over(sampler):
+        elif not scheduled and state.now.steps % 64 == 0 and _is_over(sampler):
             return FINISHED
         elif system.averaged and len(equations.moving) and flow.now.length > _REVIEW:
             # The rest point that it follows may have lost its stability, or its viability.
             status, flow.now.fresh = go_to_rest(system, state, work), False
             status = react(system, state, work) if status == RUNNING and refresh(equations, flow, False) else status
+        if scheduled and status == RUNNING:
+            status = react(system, state, work)
         if status != RUNNING or (system.threshold < np.inf and sort_channels(system, state, work)):
             return status
         # Rounding would take far longer to show that a flow has come to rest.
@@ -168,7 +198,7 @@ def _with_flow(sampler: Sampler) -> int:
         if ((jumps and rested) or (calm and now.patience < 0)) and not flow.now.resting and may_skip:
             if np.isnan(total_rate(system, state, work)):
                 return FAILED
-            level -= skip_to_rest(work.relaxations, flow, sampler.recorder, system.limits.horizon, level)
+            level -= skip_to_rest(work.relaxations, flow, sampler.recorder, _next_halt(system, state), level)
             if calm:
                 now.patience = now.misses = 0 if flow.now.resting else 2 * now.misses + 1
     now.level = level
@@ -191,7 +221,9 @@ class Exact(Sampler):
 @implements(initialise, Exact)
 def _initialise(sampler: Sampler) -> int:
     system, state, work = sampler.model, sampler.state, sampler.work
-    status = begin(system, state, work, system.initial)
+    if system.channels.start and draw_start(system, state, work) == FAILED:
+        return FAILED
+    status = begin(system, state, work, work.buffer[: len(system.initial)] if system.channels.start else system.initial)
     return react(system, state, work) if status == RUNNING else status
 
 

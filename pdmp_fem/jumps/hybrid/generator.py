@@ -13,7 +13,8 @@ from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.state import copy
 from pdmp_fem.flows.ode.stepping import plan, take
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import begin, jump, notice, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.draws import count_draws
+from pdmp_fem.jumps.hybrid.events import arrives, begin, jump, notice, react, react_to_flips, total_rate
 from pdmp_fem.jumps.hybrid.system import State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, RUNNING
 from pdmp_fem.jumps.sampler import Sampler
@@ -27,6 +28,8 @@ class Rows(NamedTuple):
     series: Floats
     stopped: NDArray[np.bool_]
     extinct: NDArray[np.bool_]
+    channel: int  # The one jump to make, with the values of its draws in each state; or −1, for all that have no draws.
+    drawn: Floats
 
 
 @kernel
@@ -39,7 +42,7 @@ def _enter(system: System, state: State, work: Work, start: Floats) -> int:
     if status == RUNNING and system.channels.conditions and system.equations.switches and start[0] > 0:
         settle_on_borders(system.equations, work.flow, True)
     for k in range(len(state.armed)):
-        state.armed[k] = False
+        state.armed[k] = state.pending[k] = False
     return notice(system, state, work) if status == RUNNING and system.channels.conditions else status
 
 
@@ -61,8 +64,12 @@ def fill_rows(whole: Sampler, states: Integers, time: float, later: float, rows:
                 return False
             copy(work.rates, rows.rates[row], channels.random)
         for k in range(channels.random + 1):
+            if k != rows.channel and (rows.channel >= 0 or (k < channels.random and count_draws(system.draws, k))):
+                continue
             if k < channels.random and rows.rates[row, k] > 0:
                 _enter(system, state, work, start)
+                for j in range(rows.drawn.shape[1]):
+                    values[system.draws.slot + j] = rows.drawn[row, j]
                 status = jump(system, state, work, k)
                 status = react(system, state, work) if status == RUNNING else status
             elif k == channels.random and later < 0:
@@ -71,7 +78,11 @@ def fill_rows(whole: Sampler, states: Integers, time: float, later: float, rows:
             elif k == channels.random and later > time and not rows.stopped[row]:
                 _enter(system, state, work, start)
                 values[0] = later
-                status = react_to_flips(system, state, work) if refresh(system.equations, work.flow, True) else RUNNING
+                scheduled = arrives(system, state, work)
+                if refresh(system.equations, work.flow, True):
+                    status = react_to_flips(system, state, work)
+                else:
+                    status = react(system, state, work) if scheduled else RUNNING
             else:
                 continue
             if status == FAILED:
@@ -90,7 +101,9 @@ def next_break(whole: Sampler, time: float) -> float:
     if time == 0:
         begin(system, state, work, system.initial)
     while flow.values[0] <= time and not flow.now.failure:
-        take(system.equations, flow, plan(system.equations, flow, system.limits.horizon, np.inf)[0])
+        end = min(state.now.scheduled, system.limits.horizon)
+        take(system.equations, flow, plan(system.equations, flow, end, np.inf)[0])
+        arrives(system, state, work)
     reached = np.nan if flow.now.failure else flow.values[0]
     keep_alive(whole)
     return reached

@@ -9,12 +9,17 @@ from pdmp_fem.arrays import Floats, Integers, new_record
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.relaxation import Relaxations, new_relaxations
 from pdmp_fem.flows.ode.state import Flow, new_flow
+from pdmp_fem.flows.recorder import EventLog, new_event_log
+from pdmp_fem.jumps.hybrid.draws import Draws
 from pdmp_fem.jumps.hybrid.rate_tree import RateTree
+from pdmp_fem.jumps.hybrid.timetable import Timetable
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.streams import Stream, new_stream
 
 # Why a path failed. The tally names the channel or the condition, and the variable's slot.
-BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP = range(8)
+BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP, BAD_START = range(
+    9
+)
 # What each path reports.
 TALLIES = ("extinct", "coarse", "held at 0", "out of steps", "large")
 EXTINCT, COARSE, HELD_AT_ZERO, OUT_OF_STEPS, LARGE = range(5)
@@ -31,6 +36,7 @@ class Channels(NamedTuple):
     extinct: int  # Whether the flow rests at a 0 that it can never leave.
     stiffness: int  # The spectral radius of the mean drift's Jacobian, roughly.
     event: int  # One whole jump, if they are few, only add constants to counts, and have no consequence.
+    start: int  # The initial values that are drawn, each in its slot.
     effects: Integers  # Each channel's `amounts`, where they are not constant.
     targets: Integers
     amounts: Floats
@@ -44,6 +50,8 @@ class System(NamedTuple):
     equations: Equations
     channels: Channels
     tree: RateTree
+    draws: Draws
+    timetable: Timetable
     initial: Floats
     averaged: bool
     whole: bool  # Whether counts are whole.
@@ -80,6 +88,7 @@ class Work(NamedTuple):
     diffusive: NDArray[np.bool_]
     changes: Floats  # Of each random jump, as `targets`.
     moments: Floats  # By slot: the drift, the variance and the largest change.
+    events: EventLog
 
 
 def allocate(system: System, fast: Equations, rates: int) -> tuple[State, Work]:
@@ -87,11 +96,13 @@ def allocate(system: System, fast: Equations, rates: int) -> tuple[State, Work]:
     channels, flow = system.channels, new_flow(system.equations, rates)
     forced, size = len(channels.effects) - channels.random, len(flow.values)
     # `level` is what is left of the next jump's exponential clock, or NaN if none is drawn. In a `silent` path no
-    # random jump can ever come. `patience` and `misses` space out the attempts to skip a relaxation.
+    # random jump can ever come. `patience` and `misses` space out the attempts to skip a relaxation. `scheduled` is
+    # the timetable's next time.
     integers = "jumps steps last_forced failure culprit slot patience misses"
-    now, flags = new_record("time total since value level", integers, "extinct silent"), np.zeros((2, forced), np.bool_)
+    now = new_record("time total since value level scheduled", integers, "extinct silent")
+    flags = np.zeros((2, forced), np.bool_)
     lasting = flow.now, flow.values, flow.depth, flow.stages, flow.modes, flow.borders
     state = State(now, new_stream(), np.zeros(len(TALLIES)), flags[0], flags[1], np.zeros(size), lasting)
     scratch = map(np.zeros, (rates, forced + 1, channels.targets.shape[1], size, size, 2 * size, 2 * system.tree.size))
     diffusion = np.zeros(channels.random, np.bool_), np.zeros_like(channels.amounts), np.zeros((3, size))
-    return state, Work._make((flow, new_relaxations(fast, system.averaged), *scratch, *diffusion))
+    return state, Work._make((flow, new_relaxations(fast, system.averaged), *scratch, *diffusion, new_event_log()))

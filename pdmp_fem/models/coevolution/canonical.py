@@ -14,7 +14,7 @@ from pdmp_fem.formulas.algebra import combine, derivative, replace, times, total
 from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.models.coevolution.limits import Living, solve
 from pdmp_fem.models.coevolution.reading import OTHER, Point, Side
-from pdmp_fem.models.hybrid.reading import Channel, Effect
+from pdmp_fem.models.hybrid.channels import Channel, Effect
 from pdmp_fem.results.piece import Note, Piece
 
 # Predators may dwindle for ever. They are lost once the prey are within this share of too few.

@@ -12,8 +12,8 @@ from pdmp_fem.jumps.outcomes import STOPPED
 from pdmp_fem.models.coevolution.equilibria import system_of
 from pdmp_fem.models.coevolution.reading import Point
 from pdmp_fem.models.coevolution.records import record_variables
+from pdmp_fem.models.hybrid.channels import Channel
 from pdmp_fem.models.hybrid.paths import HybridEnsemble, ode
-from pdmp_fem.models.hybrid.reading import Channel
 from pdmp_fem.models.plain import solution_piece
 from pdmp_fem.results.piece import Piece
 

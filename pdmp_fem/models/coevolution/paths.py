@@ -6,10 +6,12 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.formulas.expression import names
+from pdmp_fem.formulas.lookup import extrapolation
 from pdmp_fem.formulas.native import compile_functions
 from pdmp_fem.jumps.coevolution.individuals import Individuals
 from pdmp_fem.jumps.coevolution.substitution import NO_EQUILIBRIUM, Substitution
 from pdmp_fem.jumps.coevolution.types import KEYS, Model, allocate
+from pdmp_fem.jumps.coevolution.waiting import EVENTS
 from pdmp_fem.jumps.outcomes import FAILED, Paths, Request
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.simulator import Snapshot
@@ -35,6 +37,7 @@ def _covariance_factor(covariance: Floats) -> Floats:
 class CoevolutionEnsemble(PlainEnsemble):
     """The paths of one point of coevolution."""
 
+    kinds = EVENTS
     _records: Sums
 
     def __init__(self, point: Point, number: int) -> None:
@@ -126,6 +129,8 @@ class CoevolutionEnsemble(PlainEnsemble):
             )
         used, values = sorted(names(point.formulas[key])), self.sampler.work.values
         traits = ", ".join(f"{name} = {values.flat[self.slots[name]]:.6g}" for name in used)
+        if beyond := extrapolation(point.formulas[key], {name: values.flat[self.slots[name]] for name in used}):
+            return RunError(f"{key}, for a mutant {when}: {beyond}")
         needed = "from 0 to 1" if key.endswith("probability") else "finite, and 0 or more"
         return RunError(
             f"{key} is {now['value']:.6g} for a mutant {when}, with {traits}. It must be {needed}: give the traits "

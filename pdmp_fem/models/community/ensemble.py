@@ -1,6 +1,7 @@
 """`exact` and `averaged`: setting up a point, running its paths, and what follows from their sums."""
 
 import threading
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +19,8 @@ from pdmp_fem.flows.training import FAINT_PRESSURE
 from pdmp_fem.jumps.laws import not_viable
 from pdmp_fem.jumps.outcomes import NEW, TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.models.endings import cut_short, ending_variables, state_piece
+from pdmp_fem.models.events import record_events
+from pdmp_fem.models.job import Events
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable, words
 from pdmp_fem.results.sums import PairwiseSum, Sums
 
@@ -88,6 +91,15 @@ class Ensemble:
         for paths in simulator.batches(request, count, simulator.load(state.arrays) if state else NEW):
             collected.add(self.hierarchy[simulator.level], paths, simulator.trusted)
         return collected.piece(self.number) if collected.parts else state_piece(self.number, request.first, simulator)
+
+    def events(self, seed: int, paths: int) -> Iterator[Events]:
+        simulator, series = self.simulator(), self.process.series
+        kinds = [f"{kind} of {name}" for kind in ("birth", "death") for name in self.process.point.names]
+
+        def named(rows: Floats) -> dict[str, Floats]:
+            return {name: variable.values for name, variable in series.variables(rows, ()).items()}
+
+        return record_events(simulator, seed, paths, kinds, simulator.series, named)
 
     def conclude(self, sums: Sums) -> Piece:
         """The mean density, and the warnings, from the sums over all the paths."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from pdmp_fem.formulas.field import Call
 from pdmp_fem.jumps.outcomes import Request
 from pdmp_fem.models.community import slowness, stationary
 from pdmp_fem.models.community.reading import START
-from pdmp_fem.models.job import Extent, Halt
+from pdmp_fem.models.job import Events, Extent, Halt
 from pdmp_fem.results.piece import POINT, Piece, Variable
 from pdmp_fem.results.sums import Sums
 
@@ -196,6 +196,9 @@ class CommunityJob:
 
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
         return self._ensemble(setup).piece(Request(seed, paths.start, halt), len(paths), state)
+
+    def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
+        return self._ensemble(setup).events(seed, paths)
 
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         point = self.points[setup.points[0] if setup else 0]

@@ -7,10 +7,11 @@ from pdmp_fem.errors import RunError
 from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.formulas.expression import Expression, names
 from pdmp_fem.formulas.intervals import translate_all
+from pdmp_fem.formulas.lookup import extrapolation
 from pdmp_fem.formulas.native import compile_functions
 from pdmp_fem.jumps.foraging import population as codes
 from pdmp_fem.jumps.foraging.durations import specials
-from pdmp_fem.jumps.foraging.loop import Foraging
+from pdmp_fem.jumps.foraging.loop import EVENTS, Foraging
 from pdmp_fem.jumps.foraging.population import Model, new_population
 from pdmp_fem.jumps.outcomes import FAILED, Request
 from pdmp_fem.jumps.sampler import Limits
@@ -37,6 +38,7 @@ class ForagingEnsemble(PlainEnsemble):
     """The paths of one point of a foraging model."""
 
     JUMPS = "Births, deaths, captures and ends of handling"
+    kinds = EVENTS
 
     def __init__(self, point: Point, number: int, ages: Floats) -> None:
         self.point, phases = point, point.phases
@@ -94,6 +96,9 @@ class ForagingEnsemble(PlainEnsemble):
         needed = {"shape": f"finite, and above {LEAST_SHAPE.get(phase.law)}", "birth": "finite, and 0 or more"}
         prey, wanted = now["prey"] / self.point.scales[0], needed.get(key, "0 or more")
         where = f"t = {now['time']:.6g}, with prey = {prey:.6g} and age = {now['age']:.6g}"
+        formula = getattr(phase, key, 0.0)
+        if beyond := extrapolation(formula, {"age": now["age"], "prey": prey}):
+            return RunError(f"{phase.name}.{key}, at {where}: {beyond}")
         return RunError(f"{phase.name}.{key} is {now['value']:.6g} at {where}. It must be {wanted}.")
 
     def conclude(self, sums: Sums) -> Piece:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pdmp_fem.formulas.algebra import combine, derivative, times, total, vanishes
 from pdmp_fem.formulas.expression import CHOOSE, Expression, names
-from pdmp_fem.models.hybrid.reading import Channel
+from pdmp_fem.models.hybrid.channels import Channel
 
 _FEW = 40
 

@@ -11,7 +11,7 @@ class Continuous:
     """A real variable z, which follows ε dz/dt = `derivative` between jumps. ε is the run's `epsilon`.
 
     Args:
-        initial: z at time 0.
+        initial: z at time 0, which may be drawn.
         derivative: A formula of `t`, the variables, the defined names and the parameters. Default: 0.
 
     Example:
@@ -26,26 +26,33 @@ class Continuous:
 
 @dataclass(frozen=True, kw_only=True)
 class Jump:
-    """A jump of a hybrid process: random, at a `rate`; or forced, `when` a condition turns true.
+    """A jump of a hybrid process: random, at a `rate`; or forced, `when` a condition turns true, or at set times.
 
-    Give one of those two. The formulas of `change` and `set` all use the state before the jump.
+    Give one of `rate`, `when`, `every` and `times`. The formulas of `change`, `set` and `draw` all use the state before
+    the jump, and may make draws, such as "exponential(4)".
 
     Args:
         name: What messages and overrides call it. Default: None, for its number.
         rate: The rate of a random jump: a formula of `t` and the state, which need not be bounded. Default: None.
         when: The condition that forces it, each time it turns true, and at the start if it is true. Default: None.
+        every: It comes at this time and its multiples, but not at 0. Default: None.
+        times: It comes at these times. Default: None.
+        draw: Named draws, for use several times in this jump. Default: None.
         change: What is added to each variable. Default: none.
         set: What is put in each variable's place. Default: none.
 
     Example:
-        >>> dose = Jump(name="dose", when="mod(t, 24) == 0", change={"doses": 1})
+        >>> dose = Jump(name="dose", every=24, change={"doses": 1})
         >>> int(Study(Hybrid(counts={"doses": 0}, jumps=[dose]), Run(until=60)).run().doses.max())
-        3
+        2
     """
 
     name: str | None = None
     rate: Number | None = None
     when: str | None = None
+    every: Number | None = None
+    times: Sequence[Number] | None = None
+    draw: Mapping[str, Number] | None = None
     change: Mapping[str, Number] = field(default_factory=dict)
     set: Mapping[str, Number] = field(default_factory=dict)
 
@@ -58,7 +65,7 @@ class Hybrid:
     "mean-field", "diffusion" and "switching".
 
     Args:
-        counts: Each count's name and initial value. Default: none.
+        counts: Each count's name and initial value, which may be drawn. Default: none.
         continuous: Each real variable's name and equation. Default: none.
         define: Named formulas, which the others may use, and which the result holds as series. Default: none.
         jumps: The random and the forced jumps. Default: ().

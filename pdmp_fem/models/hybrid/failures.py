@@ -8,10 +8,12 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
 from pdmp_fem.flows.ode.modes import REVISITS
 from pdmp_fem.flows.ode.state import CHATTERS, UNDERFLOW
+from pdmp_fem.formulas.draws import impossible
 from pdmp_fem.formulas.expression import evaluate, names
+from pdmp_fem.formulas.lookup import extrapolation
 from pdmp_fem.jumps.hybrid import system as codes
+from pdmp_fem.models.hybrid.channels import Channel
 from pdmp_fem.models.hybrid.process import Process
-from pdmp_fem.models.hybrid.reading import Channel
 
 _SHOWN = 12
 
@@ -30,6 +32,12 @@ def _state(process: Process, values: Floats, only_counts: bool = False) -> str:
 def failure(process: Process) -> RunError:
     now, values = process.state.now, process.work.flow.values
     kind, culprit, value, where = now["failure"], now["culprit"], now["value"], _state(process, values)
+    if cause := _bad_table_or_draw(process, where):
+        return RunError(cause)
+    if kind == codes.BAD_START:
+        name = process.main.names[now["slot"]]
+        needed = "a count is a whole number of 0 or more" if name in process.point.counts else "it must be finite"
+        return RunError(f"The initial value of {name} was drawn as {value:.10g}, but {needed}. Change its formula.")
     if kind == codes.BAD_RATE:
         return RunError(
             _bad_rate((process.jumps if process.system.tree.slot else process.random)[culprit], value, where)
@@ -54,6 +62,26 @@ def failure(process: Process) -> RunError:
     return RunError(_bad_flow(process, where))
 
 
+def _bad_table_or_draw(process: Process, where: str) -> str:
+    """The cause, if a table was needed outside its range, or a draw had impossible arguments; else nothing."""
+    now, flow, point = process.state.now, process.work.flow, process.point
+    state, fired = dict(zip(process.main.names, flow.values, strict=False)), {}
+    if now["failure"] == codes.BAD_START:
+        fired = {"An initial value": point.start}
+    elif now["failure"] == codes.BAD_VALUE and (jump := process.jumps[now["culprit"]]).label:
+        fired = {f"The {_called(jump)}": jump}
+    for key, formula in point.watched.items():
+        if beyond := extrapolation(formula, state, 0.5):
+            return f"{key}, {where}: {beyond}"
+    for whose, jump in fired.items():
+        if beyond := next(filter(None, (extrapolation(formula, state) for formula in jump.formulas)), ""):
+            return f"{whose} fails {where}: {beyond}"
+        for draw in sorted(jump.draws, key=lambda draw: draw.guarded) if math.isnan(now["value"]) else ():
+            if problem := impossible(draw.law, *(evaluate(argument, state) for argument in draw.arguments)):
+                return f"{whose} fails {where}: {problem} Keep them in range, with min, max or where."
+    return ""
+
+
 def _bad_rate(jump: Channel, rate: float, where: str) -> str:
     if -math.inf < rate < 0:
         return f"The rate of {_called(jump)} is negative ({rate:.6g}) {where}. To make it 0 there, write max(…, 0)."
@@ -70,6 +98,7 @@ def _bad_value(process: Process, jump: Channel, name: str, value: float, where: 
         return f"{start}, which is {'too large' if value > 0 else 'not finite'}. Check its formula."
     if value < 0:
         fix = "Change its condition." if jump.forced else f"Make its rate vanish there, as in rate*({name} > 0)."
+        fix = "Draw no more than there is, as with binomial or min." if jump.draws else fix
         return f"{start}, but a count cannot go below 0. {fix}"
     return f"{start}, but a count is a whole number. Use floor(…), or make {name} continuous."
 

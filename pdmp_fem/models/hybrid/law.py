@@ -4,7 +4,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.errors import StudyError
-from pdmp_fem.formulas.expression import names
+from pdmp_fem.formulas.expression import evaluate, names
 from pdmp_fem.jumps import laws
 from pdmp_fem.jumps.chain import TooManyStates, Truncation
 from pdmp_fem.jumps.hybrid.generator import Rows, fill_rows, next_break
@@ -12,6 +12,7 @@ from pdmp_fem.jumps.long_run import LongRun, long_run
 from pdmp_fem.jumps.master import transient_law
 from pdmp_fem.jumps.time_dependent import time_dependent_law
 from pdmp_fem.models.hybrid.failures import failure
+from pdmp_fem.models.hybrid.outcomes import outcomes, places
 from pdmp_fem.models.hybrid.paths import VARIABLE
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.hybrid.reading import Point
@@ -25,19 +26,56 @@ class _Generator:
         self.point, self.process = point, Process(point)
         self.stop_met = point.stop is None
 
-    def rows(self, states: Integers, time: float = 0.0, later: float = 0.0) -> Rows:
+    def _filled(self, states: Integers, time: float, later: float, channel: int, drawn: Floats) -> Rows:
         process, size, jumps = self.process, len(states), len(self.process.random)
         moves, flags = np.zeros((size, jumps + 1, states.shape[1]), np.int64), np.zeros((2, size), np.bool_)
-        rows = Rows(np.zeros((size, jumps)), moves, np.zeros((size, len(self.point.series))), *flags)
+        series = np.zeros((size, len(self.point.series)))
+        rows = Rows(np.zeros((size, jumps)), moves, series, flags[0], flags[1], channel, np.ascontiguousarray(drawn))
         if not fill_rows(process.sampler, np.ascontiguousarray(states), float(time), float(later), rows):
             raise failure(process)
-        rows.rates[~moves[:, :-1].any(axis=2)] = 0
+        return rows
+
+    def rows(self, states: Integers, time: float = 0.0, later: float = 0.0) -> Rows:
+        """The rows, in which a jump with draws has its rate, but no move."""
+        rows = self._filled(states, time, later, -1, np.zeros((len(states), 0)))
+        plain = np.array([not jump.draws for jump in self.process.random], bool)
+        rows.rates[~rows.moves[:, :-1].any(axis=2) & plain] = 0
         self.stop_met |= bool(rows.stopped.any())
         return rows
 
     def jumps(self, states: Integers, time: float = 0.0) -> tuple[Floats, Integers]:
-        rows = self.rows(states, time, time)
-        return rows.rates, rows.moves[:, :-1]
+        """The rates and the moves. After the jumps' own columns come a state's outcomes of those with draws."""
+        rows, parts = self.rows(states, time, time), []
+        values = dict(zip(self.point.series, rows.series.T, strict=True))
+        for k, jump in enumerate(self.process.random):
+            if jump.draws:
+                owners, chances, drawn = outcomes(jump.draws, values, len(states))
+                moves = self._filled(states[owners], time, time, k, drawn).moves[:, k]
+                parts.append((owners, chances * rows.rates[owners, k] * moves.any(axis=1), moves))
+                rows.rates[:, k] = 0
+        if not parts:
+            return rows.rates, rows.moves[:, :-1]
+        owners, rates, moves = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(owners, kind="stable")
+        at = owners[order], rows.rates.shape[1] + places(owners[order])
+        more = at[1].max() + 1 - rows.rates.shape[1]
+        all_rates = np.pad(rows.rates, [(0, 0), (0, more)])
+        all_moves = np.pad(rows.moves[:, :-1], [(0, 0), (0, more), (0, 0)])
+        all_rates[at], all_moves[at] = rates[order], moves[order]
+        return all_rates, all_moves
+
+    def start(self) -> tuple[Integers, Floats]:
+        """The states that the process may start in, after any forced jumps, and their chances."""
+        point = self.point
+        _, chances, drawn = outcomes(point.start.draws, {}, 1)
+        known = dict(zip((draw.name for draw in point.start.draws), drawn.T, strict=True))
+        given = point.initial | {effect.variable: evaluate(effect.amount, known) for effect in point.start.effects}
+        counts = np.column_stack([np.broadcast_to(given[name], chances.shape) for name in point.counts])
+        if (bad := ~((counts >= 0) & (np.abs(counts - np.rint(counts)) < 1e-9))).any():
+            name, value = point.counts[bad.nonzero()[1][0]], counts[bad][0]
+            raise StudyError(f"counts.{name}: can be drawn as {value:.10g}, and must be a whole number of 0 or more.")
+        states, which = np.unique(self.forced(np.rint(counts).astype(np.int64), 0.0, -1.0), axis=0, return_inverse=True)
+        return states, np.bincount(which.ravel(), chances) / chances.sum()
 
     def forced(self, states: Integers, time: float, later: float) -> Integers:
         return np.asarray(states + self.rows(states, time, later).moves[:, -1])
@@ -69,15 +107,15 @@ def solve(point: Point, number: int) -> Piece:
     generator, settings = _Generator(point), point.settings
     sampler, capacity = "averaged" if generator.process.averaged else "exact", laws.capacity(len(settings.times))
     _check(generator, sampler)
-    start = generator.forced(np.array([[point.initial[name] for name in point.counts]], np.int64), 0.0, -1.0)
+    (start, chances), system = generator.start(), generator.process.system
     try:
-        if generator.process.system.equations.timeless:
-            chain = Truncation(start, generator.jumps, capacity)
+        if system.equations.timeless and not system.timetable.used:
+            chain = Truncation(start, generator.jumps, capacity, chances)
             law = transient_law(chain, settings.times, settings.tolerance)
             late = long_run(chain, settings.tolerance, True, lambda: generator.stop_met)
             states = chain.states[: laws.states_of_use(law, late)]
         else:
-            states, law = time_dependent_law(start, generator, settings.times, settings.tolerance, capacity)
+            states, law = time_dependent_law(start, chances, generator, settings.times, settings.tolerance, capacity)
             late = LongRun(*np.full((3, len(states)), np.nan))
     except TooManyStates as error:
         raise laws.too_large(error.args[0], capacity, sampler) from None

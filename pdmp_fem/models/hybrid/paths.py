@@ -2,14 +2,17 @@
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
+from pdmp_fem.flows.recorder import EventLog
 from pdmp_fem.formulas.expression import Expression
+from pdmp_fem.jumps.hybrid.events import CASCADE
 from pdmp_fem.jumps.hybrid.system import TALLIES
 from pdmp_fem.jumps.laws import not_viable
 from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.settings import Settings
+from pdmp_fem.models.hybrid.channels import Channel
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.process import Process
-from pdmp_fem.models.hybrid.reading import Channel, Point
+from pdmp_fem.models.hybrid.reading import Point
 from pdmp_fem.models.plain import PlainEnsemble, solution_piece
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
@@ -21,10 +24,16 @@ class HybridEnsemble(PlainEnsemble):
     """The paths of one point of a hybrid process."""
 
     JUMPS = "Random and forced jumps, but not those taken as a diffusion"
+    INSTANT = 2 * CASCADE
 
     def __init__(self, point: Point, number: int) -> None:
         self.point, self.process = point, Process(point)
+        self.kinds = [jump.name for jump in self.process.jumps]
         super().__init__(self.process.sampler, number, point.series)
+
+    def _use_log(self, log: EventLog) -> None:
+        super()._use_log(log)
+        self.sampler = self.sampler._replace(work=self.sampler.work._replace(events=log))
 
     def _recover(self, request: Request) -> int:
         raise failure(self.process)

@@ -9,16 +9,21 @@ from pdmp_fem.errors import StudyError
 from pdmp_fem.flows.ode.equations import Formulation
 from pdmp_fem.flows.recorder import new_recorder
 from pdmp_fem.formulas.algebra import combine, divided_by, magnitude, replace, times, total
+from pdmp_fem.formulas.draws import LAWS
 from pdmp_fem.formulas.expression import Expression, names
-from pdmp_fem.formulas.native import compile_functions
+from pdmp_fem.formulas.lookup import extrapolation, table_arguments
+from pdmp_fem.formulas.native import Outputs, compile_functions
 from pdmp_fem.jumps.hybrid.diffusion import Diffusion
+from pdmp_fem.jumps.hybrid.draws import Draws
 from pdmp_fem.jumps.hybrid.exact import Exact
 from pdmp_fem.jumps.hybrid.rate_tree import NO_TREE, is_worthwhile, rate_tree
 from pdmp_fem.jumps.hybrid.system import Channels, System, allocate
+from pdmp_fem.jumps.hybrid.timetable import timetable
 from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.models.hybrid import derived
-from pdmp_fem.models.hybrid.reading import Channel, Effect, Point
+from pdmp_fem.models.hybrid.channels import Channel, Effect
+from pdmp_fem.models.hybrid.reading import Point
 
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
@@ -49,6 +54,8 @@ class Process:
         elif self.method == "mean-field":
             self.slopes, drawn = self._mean_drift(), []
             forced += [_guard(name, point.initial[name]) for name in point.counts if _may_pass_zero(name, self.slopes)]
+        forced += _table_guards(point)
+        variables += [draw.name for draw in max((jump.draws for jump in (*point.jumps, point.start)), key=len)]
         steady = self._in_tree(drawn)
         drawn = [jump for jump in drawn if id(jump) not in steady] + list(steady.values())
         self.jumps, self.forced, variables = [*drawn, *forced], forced, variables + [_TREE_TOTAL] * bool(steady)
@@ -74,6 +81,8 @@ class Process:
             self.main.equations,
             self._channels(rates, len(drawn), stepped),
             tree,
+            self._draws(),
+            timetable([jump.every for jump in forced], [jump.times for jump in forced], settings.until),
             np.array([0.0, *(point.initial.get(name, 0.0) for name in variables)]),
             self.averaged,
             self.method in ("exact", "averaged", "law"),
@@ -101,6 +110,22 @@ class Process:
                 terms[effect.variable].append(times(jump.trigger, effect.change))
         return {name: total(parts) for name, parts in terms.items()}
 
+    def _draws(self) -> Draws:
+        each = [jump.draws for jump in (*self.jumps, self.point.start)]
+        draws = [draw for own in each for draw in own]
+        pairs = [(*draw.arguments, 0.0)[:2] for draw in draws]
+        functions = [pair if any(map(names, pair)) else () for pair in pairs]
+        self._draw_code = native = compile_functions(functions, self.main.slots) if any(functions) else None
+        return Draws(
+            np.cumsum([0, *map(len, each)]),
+            np.array([list(LAWS).index(draw.law) for draw in draws], np.int64),
+            np.array(native.addresses if native else [0] * len(draws), np.int64),
+            np.array([[x if isinstance(x, float) else 0.0 for x in pair] for pair in pairs]).reshape(-1, 2),
+            native.constants if native else np.zeros(0),
+            1 + len(self.point.initial) if draws else 0,
+            self.method == "law",
+        )
+
     def _channels(self, rates: Sequence[Expression], random: int, stepped: bool) -> Channels:
         point, main = self.point, self.main
         shape = len(self.jumps), max([1, *(len(jump.effects) for jump in self.jumps)])
@@ -116,7 +141,7 @@ class Process:
         simple &= self.method == "exact" and _TREE_TOTAL not in main.slots
         real = self.method == "mean-field"
         shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.initial]
-        functions = [
+        functions: list[Outputs] = [
             rates,
             [magnitude(rate) for rate in rates],
             main.conditions[: len(self.forced) + 1] if self.forced or point.stop is not None else [],
@@ -124,6 +149,7 @@ class Process:
             derived.extinct(self.flowing, point.initial) if self.averaged else [],
             [derived.stiffness(self._mean_drift())] if stepped else [],
             derived.event(point.counts, self.jumps) if simple else [],
+            {main.slots[effect.variable]: effect.amount for effect in point.start.effects},
         ]
         self._native = native = compile_functions([*functions, *computed], main.slots)
         in_flow = set(self.slopes).union(*map(names, self.slopes.values()))
@@ -146,6 +172,20 @@ def _changed(jump: Channel) -> set[str]:
 
 def _may_pass_zero(name: str, slopes: Mapping[str, Expression]) -> bool:
     return divided_by(slopes[name], name) is None
+
+
+def _table_guards(point: Point) -> list[Channel]:
+    """A forced jump that fails as soon as a table is needed outside its range, unless that cannot happen."""
+    times = {"t": np.linspace(0, min(point.settings.until, 1e300), 4097)}
+    risks = {
+        argument.outside(): None
+        for formula in point.watched.values()
+        for argument in table_arguments(formula)
+        if not argument.is_confined()
+        and (argument.value != "t" or names(argument.guard) - {"t"} or extrapolation(formula, times))
+    }
+    spoilt = Effect(next(iter(point.initial)), math.nan, False)
+    return [Channel("", True, total(list(risks), "or"), (spoilt,))] if risks else []
 
 
 def _guard(name: str, initial: float) -> Channel:
