@@ -94,6 +94,28 @@ def reactions():
         print(f"  flow {flowing}: {costs[0]:.0f}, {costs[1]:.0f} and {costs[2]:.0f} at 30, 300 and 1,500 reactions")
 
 
+def draws():
+    """ns a jump, with a size that is constant or drawn. With no flow, half of the jumps are plain deaths"""
+    for flowing, sizes in ((True, ["exponential(4)", "gamma(0.5, 8)"]), (False, ["geometric(1)", "poisson(1)"])):
+        runs = {}
+        for size in (4 if flowing else 1, *sizes):
+            flow = {"x": Continuous(initial=0, derivative="-x")} if flowing else {}
+            jumps = [Jump(rate=30, change={"x" if flowing else "n": size}), Jump(rate="n", change={"n": -1})]
+            study = Study(Hybrid(counts={"n": 0}, continuous=flow, jumps=jumps), Run(until=5e4, save=[0], seed=1))
+            runs[size] = partial(study.run, threads=1)
+        costs = {size: 1e9 * r.seconds_paths / int(r.jumps.sum()) for size, (_, r) in in_turn(3, runs).items()}
+        print(f"  flow {flowing}:", "; ".join(f"{size}: {cost:.0f}" for size, cost in costs.items()))
+
+
+def recording():
+    """the whole command, with the events of one path"""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*PROGRAM, "run", STARTERS / "bursts.toml", "-o", f"{folder}/a.nc", "--overwrite", "--quiet"]
+        for count in (1e3, 1e6, 1e7):
+            seconds, memory, _ = measured(*command, *settings({"run.paths": 1, "frequency": count / 12}))
+            print(f"  {count:.0e} events: {seconds:.1f} s, {memory:.2f} GB")
+
+
 def stiffness():
     """trees and insects, µs a path to t = 100"""
     runs = {}
@@ -120,4 +142,4 @@ def start():
 
 
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (chemostat, events, reactions, stiffness, start)})
+    choose({part.__name__: part for part in (chemostat, events, reactions, draws, recording, stiffness, start)})
