@@ -23,6 +23,7 @@ PRINTED = {
     "trees_immigration": "averaged: no trees with probability 0.",
     "trees_individuals": "K = 10: ",
     "chemostat": "the formula gives 285.1453, and law 285.1453",
+    "random_sizes": "The gamma law has mean 50, and the paths ",
     "canard_oscillations": "ω = 1e+06: extinct at",
     "canard_transition": "ω = 1.0e+05: 100% extinct",
     "canard_cycles": "m = 0.6: the least x on the cycle is",
