@@ -116,6 +116,16 @@ def test_refusals(jump, method, message):
         hybrid({"n": 1}, jumps=[jump], method=method, until=1)
 
 
+def test_bursts_of_a_count_and_one_that_takes_too_many():
+    jumps = [step(3, n="geometric(2)"), step("n", n=-1)]
+    result = hybrid({"n": 0}, jumps=jumps, until=15, save=[15], paths=20_000, events=5).run()
+    assert_mean(result.n, 6)
+    assert_mean(result.n == 0, 1 / 27)
+    assert (result.event_n.diff("event")[(result.event_jump == "2")[1:]] == -1).all()
+    with pytest.raises(RunError, match=r"jump 1 would take n to -\d+ at t = [1-9].*with n = \d+,"):
+        hybrid({"n": 50}, jumps=[step(1, n="-poisson(5)")], until=100, save=[100]).run()
+
+
 def test_an_impossible_argument_ends_the_run_with_its_jump_and_time():
     study = hybrid({"n": 0}, jumps=[{"name": "brood", "every": 1, "change": {"n": "poisson(2.5 - t)"}}], until=5)
     with pytest.raises(RunError, match=r"'brood' fails at t = 3, .*poisson\(-0.5\) cannot be drawn"):

@@ -148,6 +148,27 @@ def _checked(system: System, slot: int, value: float) -> tuple[float, bool]:
     return value, 0 <= value < np.inf and (not system.whole or value == np.rint(value) <= 2.0**53)
 
 
+@on_demand
+def drawn_jump(system: System, state: State, work: Work, channel: int) -> bool:
+    """Make a jump with draws on the time and the counts in `work.buffer`. If it fails, they are the path's."""
+    channels, values, amounts = system.channels, work.buffer, work.amounts
+    make_draws(system.draws, channel, values, state.stream, work.before)
+    call(channels.effects[channel], values, channels.constants, amounts)
+    size = 0
+    while size < len(amounts) and channels.targets[channel, size] <= channels.counts:
+        slot = channels.targets[channel, size]
+        value = amounts[size] + (0.0 if channels.replaces[channel, size] else values[slot])
+        amounts[size], sound = _checked(system, slot, value)
+        if not sound:
+            copy(values, work.flow.values, len(system.initial))
+            state.now.slot = slot
+            return fail(state, codes.BAD_VALUE, channel, value) != FAILED
+        size += 1
+    for j in range(size):
+        values[channels.targets[channel, j]] = amounts[j]
+    return True
+
+
 @kernel
 def jump(system: System, state: State, work: Work, channel: int) -> int:
     channels, flow, values = system.channels, work.flow, work.flow.values

@@ -16,6 +16,7 @@ from pdmp_fem.jumps.hybrid.events import (
     begin,
     choose_jump,
     draw_start,
+    drawn_jump,
     fail,
     go_to_rest,
     jump,
@@ -53,15 +54,25 @@ def _next_halt(system: System, state: State) -> float:
 
 
 @inline
-def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
-    """Jumps that only add constants to counts, until the next needs more care or the path may pause.
+def _draws_hold(sampler: Sampler, time: float) -> bool:
+    """Make the jump with draws that the fast path has chosen, and return whether it could be made."""
+    buffer = sampler.work.buffer
+    buffer[0], channel = time, int(buffer[2 * sampler.model.channels.counts + 2]) - 1
+    return drawn_jump(sampler.model, sampler.state, sampler.work, channel)
 
-    Returns the two random numbers that were drawn for that next jump; or NaN, if there is none in hand.
+
+@inline
+def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
+    """Jumps that add constants to counts, or make draws, until the next needs more care or the path may pause.
+
+    Returns the two random numbers that were drawn for that next jump; or NaN, if there is none in hand. Both are
+    NaN if a draw has failed.
     """
     channels, now, values = sampler.model.channels, sampler.state.now, sampler.work.flow.values
     event, constants, stream, buffer = channels.event, channels.constants, sampler.state.stream, sampler.work.buffer
     time, allowed, size = values[0], sampler.model.limits.max_jumps - now.jumps, channels.counts + 1
     last, limit = 0 if sampler.work.events.limit else min(allowed, 2**20), min(due, sampler.request.until)
+    drawing = sampler.model.draws.starts[len(channels.effects)] > 0
     copy(values, buffer, size)
     for done in range(last + 1):
         wait, share = quick_exponential(stream), uniform(stream)
@@ -71,8 +82,12 @@ def _gillespie_fast_path(sampler: Sampler, due: float) -> tuple[float, float]:
         if not (time + wait / total <= limit and buffer[size] >= 0 and total < 1e300) or done == last:
             break
         time += wait / total
+        if drawing and buffer[2 * size] and not _draws_hold(sampler, time):
+            return np.nan, np.nan
     # Which jumps take this path must not depend on where the path pauses, as the other may round differently.
     simple = time + wait / total <= due and buffer[size] >= 0 and total < 1e300 and done < allowed
+    if simple and drawing and buffer[2 * size] and not _draws_hold(sampler, time + wait / total):
+        return np.nan, np.nan
     copy(buffer[0 if simple else size :], values, size)
     values[0], now.jumps = time + wait / total if simple else time, now.jumps + done + simple
     return np.nan if simple else wait, share
@@ -88,6 +103,8 @@ def _gillespie(sampler: Sampler) -> int:
             total = total_rate(system, state, work) if work.events.limit else 0.0
             wait, share = _gillespie_fast_path(sampler, due)
             if np.isnan(wait):
+                if np.isnan(share):
+                    return FAILED
                 if work.events.limit:
                     log_jump(system, state, work, pick(work.rates, share * total))
                 continue

@@ -35,7 +35,7 @@ class Channels(NamedTuple):
     series: int
     extinct: int  # Whether the flow rests at a 0 that it can never leave.
     stiffness: int  # The spectral radius of the mean drift's Jacobian, roughly.
-    event: int  # One whole jump, if they are few, only add constants to counts, and have no consequence.
+    event: int  # One whole jump, if they are few, only add constants or make draws, and have no consequence.
     start: int  # The initial values that are drawn, each in its slot.
     effects: Integers  # Each channel's `amounts`, where they are not constant.
     targets: Integers

@@ -10,28 +10,34 @@ from pdmp_fem.formulas.expression import CHOOSE, Expression, names
 from pdmp_fem.models.hybrid.channels import Channel
 
 _FEW = 40
+_DRAWN = "the jump with draws"
 
 
 def event(counts: Sequence[str], jumps: Sequence[Channel]) -> list[Expression]:
     """One step of Gillespie's direct method as formulas with no branch; or none, if there are too many jumps.
 
     They read a uniform number in the time's slot, and must choose as `pick` does. They give the total rate, the new
-    counts, a number that is negative if any rate or new count is, and the old counts.
+    counts, a number that is negative if any rate or new count is, and the old counts. A jump with draws changes nothing
+    here: if there is any, one more formula gives 1 + its number where it is chosen, and else 0.
     """
-    changes: list[dict[str, Any]] = [{effect.variable: effect.amount for effect in jump.effects} for jump in jumps]
+    changes: list[dict[str, Any]] = [
+        {_DRAWN: k + 1.0} if jump.draws else {effect.variable: effect.amount for effect in jump.effects}
+        for k, jump in enumerate(jumps)
+    ]
     largest = max((abs(change) for each in changes for change in each.values()), default=0)
     if not 0 < len(jumps) <= _FEW or len(counts) > _FEW or largest > 2**20:
         return []
     sums: list[Any] = list(accumulate([jump.trigger for jump in jumps], lambda a, b: combine("+", a, b)))
     level, after = ("*", "t", sums[-1]), list[Expression]()
-    for name in counts:
+    for name in [*counts, *[_DRAWN] * any(jump.draws for jump in jumps)]:
         change = changes[-1].get(name, 0.0)
         for k in reversed(range(len(jumps) - 1)):
             if changes[k].get(name, 0.0) != changes[k + 1].get(name, 0.0):
                 change = (CHOOSE, level, sums[k], changes[k].get(name, 0.0), change)
-        after.append(("+", name, change))
+        after.append(change if name == _DRAWN else ("+", name, change))
+    after, drawn = after[: len(counts)], after[len(counts) :]
     least = reduce(lambda a, b: (CHOOSE, a, b, a, b), [*(jump.trigger for jump in jumps), *after])
-    return [sums[-1], *after, least, *counts]
+    return [sums[-1], *after, least, *counts, *drawn]
 
 
 def stiffness(drift: Mapping[str, Expression]) -> Expression:

@@ -136,8 +136,10 @@ class Process:
             targets[k, : len(own)] = [main.slots[effect.variable] for effect in jump.effects]
             replaces[k, : len(own)] = [effect.replaces for effect in jump.effects]
             amounts[k, : len(own)] = [amount if isinstance(amount, float) else 0 for amount in own]
-            computed.append([*own, *[0.0] * (shape[1] - len(own))] if any(map(names, own)) else [])
-        simple = not (self.forced or point.stop is not None or point.derivatives or any(computed) or replaces.any())
+            computed.append([*own, *[0.0] * (shape[1] - len(own))] if jump.draws or any(map(names, own)) else [])
+        plain = [k for k, jump in enumerate(self.jumps) if not jump.draws]
+        simple = not (self.forced or point.stop is not None or point.derivatives)
+        simple &= not any(computed[k] or replaces[k].any() for k in plain)
         simple &= self.method == "exact" and _TREE_TOTAL not in main.slots
         real = self.method == "mean-field"
         shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.initial]
