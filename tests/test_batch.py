@@ -199,6 +199,14 @@ def test_a_stored_result_of_each_other_model_opens_and_is_extended(model):
     xr.testing.assert_equal(extended.jumps[:2], stored.jumps)
 
 
+@pytest.mark.parametrize("name", ["format-2-spectral.nc", "format-2-tables.nc"])
+def test_a_stored_result_of_format_2_is_extended(name):
+    stored = xr.load_dataset(shutil.copy(Path(__file__).parent / "data" / name, "."))
+    extended = load(name, {"run.paths": 5}).run(name, resume=True)
+    assert set(extended.variables) == set(stored.variables) and extended.sizes["path"] == 5
+    xr.testing.assert_equal(extended.jumps[:3], stored.jumps)
+
+
 def test_a_stored_result_and_checkpoint_of_format_1_still_open():
     data = Path(__file__).parent / "data"
     shutil.copytree(data, ".", dirs_exist_ok=True)
