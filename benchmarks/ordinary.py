@@ -1,5 +1,6 @@
 """Whole runs at default settings, on one core and with warm caches.  python ordinary.py [PART]..."""
 
+import multiprocessing
 import time
 import warnings
 
@@ -11,7 +12,7 @@ import numpy as np
 from pdmp_fem import Community, Domain, Predators, Prey, Run, Study
 
 METHODS = ["exact"] * 4 + ["stationary", "stationary", "flow", "mean-field", "mean-field", "averaged"]
-STUDIES, PATHS = 300, 200
+STUDIES, PATHS, LONGEST = 200, 200, 20
 
 
 def community(niches, width, count, mutation, start=None, edge=False, **run):
@@ -56,23 +57,31 @@ def timed(study):
     return time.process_time() - began, result
 
 
+def run_drawn(seed):
+    seconds, result = timed(drawn(seed))
+    return seconds, result.warnings
+
+
 def at_random():
-    """seconds for each of 300 random communities: 1 to 3 traits, 1 to 6 types of 5 to 300 prey, and 200 paths"""
-    rows = []
+    """seconds for each of 200 random communities: 1 to 3 traits, 1 to 6 types of 5 to 300 prey, and 200 paths"""
+    rows, context = [], multiprocessing.get_context("spawn")
+    pool = context.Pool(1)
     for seed in range(STUDIES):
         study = drawn(seed)
-        seconds, result = timed(study)
-        if seconds > 3 and seed < 40:  # It may have compiled a kernel.
-            seconds = timed(study)[0]
-        rows.append((seconds, len(study.model.domain.traits), study.settings.method == "exact", bool(result.warnings)))
-        if seconds > 20 or result.warnings:
-            print(f"  {seed}, {study.settings.method}: {seconds:.0f} s. {result.warnings[:150]}", flush=True)
+        try:
+            seconds, warned = pool.apply_async(run_drawn, [seed]).get(LONGEST)
+        except multiprocessing.TimeoutError:
+            pool.terminate()
+            pool, seconds, warned = context.Pool(1), LONGEST, ""
+        rows.append((seconds, len(study.model.domain.traits), study.settings.method == "exact", bool(warned)))
+        print(f"  {seed}, {study.settings.method} in {rows[-1][1]}-D: {seconds:.2f} s. {warned[:100]}", flush=True)
+    pool.terminate()
     seconds, traits, exact, warned = np.array(rows).T
     groups = {"all": traits > 0, "exact": exact > 0} | {f"{k} traits": traits == k for k in (1, 2, 3)}
     for name, chosen in groups.items():
         median, high, worst = np.quantile(seconds[chosen], [0.5, 0.9, 1])
         print(f"  {name:9}{chosen.sum():4} studies: median {median:.2g}, 90% {high:.2g}, worst {worst:.2g}")
-    print(f"  {warned.sum():.0f} had a warning")
+    print(f"  {warned.sum():.0f} had a warning, and {(seconds >= LONGEST).sum()} were stopped at {LONGEST} s")
 
 
 def kinds():
