@@ -8,10 +8,11 @@ from pdmp_fem.errors import RunError, StudyError, StudyWarning
 
 if TYPE_CHECKING:
     from pdmp_fem.models.coevolution.description import Coevolution, EvolvingPredators, EvolvingPrey, Mutation
-    from pdmp_fem.models.community.description import Community, Domain, Predators, Prey
+    from pdmp_fem.models.community.description import Community, Predators, Prey
     from pdmp_fem.models.community.functions import to_function
+    from pdmp_fem.models.domain import Domain
     from pdmp_fem.models.foraging.description import Activity, ForagedPrey, Foragers, Foraging
-    from pdmp_fem.models.hybrid.description import Continuous, Hybrid, Jump
+    from pdmp_fem.models.hybrid.description import Boundary, Continuous, Field, Hybrid, Jump, Sites
     from pdmp_fem.models.settings import Run
     from pdmp_fem.study.files import load
     from pdmp_fem.study.invasion import invasibility_plot, invasion_fitness
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Activity",
+    "Boundary",
     "Coevolution",
     "Community",
     "Continuous",
     "Domain",
     "EvolvingPredators",
     "EvolvingPrey",
+    "Field",
     "ForagedPrey",
     "Foragers",
     "Foraging",
@@ -36,6 +39,7 @@ __all__ = [
     "Prey",
     "Run",
     "RunError",
+    "Sites",
     "Study",
     "StudyError",
     "StudyWarning",
@@ -49,12 +53,13 @@ __all__ = [
 
 # Imported on first use, so that `pdmp-fem --help` does not wait for NumPy.
 _HOMES = {
-    **dict.fromkeys(("Community", "Domain", "Predators", "Prey"), "models.community.description"),
-    **dict.fromkeys(("Continuous", "Hybrid", "Jump"), "models.hybrid.description"),
+    **dict.fromkeys(("Community", "Predators", "Prey"), "models.community.description"),
+    **dict.fromkeys(("Boundary", "Continuous", "Field", "Hybrid", "Jump", "Sites"), "models.hybrid.description"),
     **dict.fromkeys(("Activity", "ForagedPrey", "Foragers", "Foraging"), "models.foraging.description"),
     **dict.fromkeys(("Coevolution", "EvolvingPredators", "EvolvingPrey", "Mutation"), "models.coevolution.description"),
     **dict.fromkeys(("invasibility_plot", "invasion_fitness"), "study.invasion"),
     "to_function": "models.community.functions",
+    "Domain": "models.domain",
     "Run": "models.settings",
     "load": "study.files",
     "plot": "study.pictures",

@@ -22,6 +22,7 @@ _INNER = {**_OPTIONS, "_nrt": False}
 # By a kernel's module. Those with no subject take no time.
 _SUBJECTS = {
     "handle": "",
+    "handles": "",
     "nodal": "",
     "intervals": "interval arithmetic",
     "lookup_bounds": "interval arithmetic",
@@ -32,6 +33,7 @@ _SUBJECTS = {
     "rational": "the spectral flow's long steps",
     "elimination": "the solver for long-run laws",
     "generator": "the master equation",
+    "additive": "the fields' implicit steps",
 }
 
 
@@ -51,6 +53,8 @@ def _kept(compiled: Any, function: Callable[..., Any]) -> Any:
 def _subject(function: Callable[..., Any], first: Any) -> str:
     """What a user is told is being compiled, given a kernel and the type of its first argument."""
     words = re.sub("(?<=.)(?=[A-Z])", " ", getattr(first, "instance_class", object).__name__).lower()
+    if function.__name__ == "_operate_fields":
+        return "the solver for fields"
     if function.__name__ in ("run_paths", "_operate"):
         return f"the {words}{' event loop' * (function.__name__ == 'run_paths')}"
     return _SUBJECTS.get(function.__module__.rpartition(".")[2], "more of the event loop")

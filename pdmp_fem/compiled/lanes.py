@@ -187,7 +187,7 @@ def _economised_exponential(degree: int = 11) -> list[float]:
     return [1.0, *map(float, series[1:])]
 
 
-_EXPONENTIAL = _economised_exponential()
+EXPONENTIAL = _economised_exponential()
 
 
 @intrinsic
@@ -205,7 +205,7 @@ def decay(_: Any, exponent: Any) -> Any:
         rest = _multiply_add(builder, k, _constant(-1.90821492927058770002e-10), rest)
         # Horner's rule on the even and the odd terms: two short chains of steps, which need few registers.
         square, parts = builder.fmul(rest, rest), []
-        for terms in (_EXPONENTIAL[::2], _EXPONENTIAL[1::2]):
+        for terms in (EXPONENTIAL[::2], EXPONENTIAL[1::2]):
             parts.append(_constant(terms[-1]))
             for term in terms[-2::-1]:
                 parts[-1] = _multiply_add(builder, parts[-1], square, _constant(term))

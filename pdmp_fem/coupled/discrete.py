@@ -81,15 +81,22 @@ class Discrete:
                 )
         return [Note(number, key, f"{key} {text}") for key, text in texts.items()]
 
-    def mesh_variables(self, traits: Sequence[str]) -> dict[str, Variable]:
-        """The nodes' traits, and the cells, in the degree that the study asked for."""
-        space, cells = self.space, self.space.quadratic_cells
-        corners = lattice_points(space.dimension, 2 if space.degree == 4 else space.degree).argmax(axis=0)
-        return {
-            **{y: Variable(("node",), at, role="coordinate") for y, at in zip(traits, space.nodes, strict=True)},
-            "cells": Variable(("cell", "vertex"), cells[:, corners], "The nodes at each cell's vertices"),
-            "cell_nodes": Variable(("cell", "cell_node"), cells, "All the nodes of each cell"),
-        }
+
+def mesh_variables(space: Space, traits: Sequence[str], points: int = 0) -> dict[str, Variable]:
+    """The nodes' traits, and the cells, in the degree that the study asked for: of the whole sweep, or of some points."""
+    cells = space.quadratic_cells
+    corners = lattice_points(space.dimension, 2 if space.degree == 4 else space.degree).argmax(axis=0)
+    variables = {
+        **{y: Variable(("node",), at, role="coordinate") for y, at in zip(traits, space.nodes, strict=True)},
+        "cells": Variable(("cell", "vertex"), cells[:, corners], "The nodes at each cell's vertices"),
+        "cell_nodes": Variable(("cell", "cell_node"), cells, "All the nodes of each cell"),
+    }
+    return {
+        name: own._replace(dims=(POINT, *own.dims), values=np.repeat(own.values[None], points, axis=0))
+        if points
+        else own
+        for name, own in variables.items()
+    }
 
 
 class Series:

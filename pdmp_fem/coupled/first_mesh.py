@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.coupled.system import Point
+from pdmp_fem.coupled.system import DomainKeys, Point
 from pdmp_fem.elements.adapt import first_mesh
 from pdmp_fem.elements.files import import_mesh
 from pdmp_fem.elements.formats.raw import InvalidMesh
@@ -23,7 +23,7 @@ from pdmp_fem.machine import launched, ranks_on_node, usable_memory
 # Measured at a million nodes, with quadratic elements.
 _BYTES_A_NODE = {1: 1000, 2: 1800, 3: 4000}
 _GRID_LINES = {1: 4000, 2: 64, 3: 12}
-_QUARTIC_CELLS = {2: 3000, 3: 2000}  # On a finer mesh, degree 2 is likely to be nearly enough.
+QUARTIC_CELLS = {1: 2000, 2: 3000, 3: 2000}  # On a finer mesh, degree 2 is likely to be nearly enough.
 
 
 def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Space]:
@@ -38,16 +38,26 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Space]:
     fields = [field for each in points for field in each.mutation.values()]
     kinked = not all(field.smooth or (keys.box and _steps_on_lines(field)) for field in fields)
     degree = 4 if keys.degree == 2 and keys.refine is None and dimension > 1 and not kinked else keys.degree
-    if keys.box is None:
+    if keys.box is not None and keys.cells is None:
+        centres = Space(box_mesh(keys.box, [4] * dimension), 1)
+        check_fields([point], centres)
+        lines = grid_lines(keys.traits, keys.box, (field for each in points for field in each.fields))
+        mesh = refined = first_mesh(keys.box, mean_mutation([point], centres), lines, degree)
+    else:
+        mesh, refined = fixed_mesh(keys)
+    if degree == 4 and len(refined.cells) > QUARTIC_CELLS[dimension]:
+        degree = keys.degree
+    return mesh, Space(refined, degree)
+
+
+def fixed_mesh(keys: DomainKeys) -> tuple[Mesh, Mesh]:
+    """The mesh of a file, or of a box with its cells; and the same after `domain.refine`."""
+    dimension = len(keys.traits)
+    if keys.box is None or keys.cells is None:
         try:
             mesh = import_mesh(keys.mesh, dimension)
         except InvalidMesh as error:
             raise StudyError(f"domain.mesh: {error}") from None
-    elif keys.cells is None:
-        centres = Space(box_mesh(keys.box, [4] * dimension), 1)
-        check_fields([point], centres)
-        lines = grid_lines(keys.traits, keys.box, (field for each in points for field in each.fields))
-        mesh = first_mesh(keys.box, mean_mutation([point], centres), lines, degree)
     else:
         _require_room("cells", math.prod(keys.cells) * keys.degree**dimension, dimension)
         mesh = box_mesh(keys.box, keys.cells)
@@ -57,9 +67,7 @@ def given_mesh(points: Sequence[Point]) -> tuple[Mesh, Space]:
         _require_room("refine", boxes * (keys.degree * 2.0**keys.refine) ** dimension, dimension)
         for _ in range(keys.refine):
             refined = refine_all(refined).mesh
-    if degree == 4 and len(refined.cells) > _QUARTIC_CELLS[dimension]:
-        degree = keys.degree
-    return mesh, Space(refined, degree)
+    return mesh, refined
 
 
 def _steps_on_lines(field: Field) -> bool:

@@ -13,12 +13,13 @@ from pdmp_fem.elements.enriched import NextDegree
 from pdmp_fem.elements.operator import Operator, Term
 from pdmp_fem.elements.solvers import Solve, approximate_inverse
 from pdmp_fem.elements.space import Space
+from pdmp_fem.formulas.field import Field
 
 # In place of an engine's name: matrices alone, of any degree, for error estimates.
 NEXT_DEGREE = "next degree"
 _DENSE = 40
 # PETSc and the form compiler are not made for threads.
-_ENGINE_LOCK = threading.RLock()
+ENGINE_LOCK = threading.RLock()
 
 
 class Assembly:
@@ -42,14 +43,19 @@ class Assembly:
 
     @cached_property
     def mass(self) -> Any:
-        with _ENGINE_LOCK:
+        with ENGINE_LOCK:
             return self._engine.matrix(unit)
 
     def matrix(self, operator: Operator) -> Any:
         return sum((weight * self._term(term) for term, weight in operator.terms), sparse.csr_array(self.mass.shape))
 
+    def transport(self, speed: Field, axis: int) -> Any:
+        """∫ w u ∂v/∂y, for the speed w along this trait y, with a row for each v."""
+        with ENGINE_LOCK:
+            return self._engine.matrix(speed, np.eye(self.space.dimension)[axis])
+
     def _assemble(self, term: Term) -> Any:
-        with _ENGINE_LOCK:
+        with ENGINE_LOCK:
             if term.entry is None:
                 return self.mass if term.shape.constant == 1 else self._engine.matrix(term.shape)
             return -self._engine.matrix(term.shape, Operator(((term, 1.0),)).mutations()[term.shape])
@@ -70,6 +76,6 @@ class Assembly:
             values, vectors = scipy.linalg.eigh(self.matrix(operator).toarray(), self.mass.toarray())
             return Eigenpairs(values[:-3:-1], vectors[:, :-3:-1])
         ceiling = self.ceiling(operator)
-        with _ENGINE_LOCK:
+        with ENGINE_LOCK:
             assert not isinstance(self._engine, NextDegree)
             return self._engine.eigenpairs(operator, ceiling, accuracy)

@@ -18,7 +18,10 @@ class Eigenpairs(NamedTuple):
 
 class Engine(Protocol):
     def matrix(self, weight: Weight, direction: Floats | None = None) -> Any:
-        """∫ w u v; or with a direction A, ∫ w ∇u · A ∇v. In SciPy's form, on one rank."""
+        """∫ w u v; or with a matrix A for the direction, ∫ w ∇u · A ∇v; or with a vector a, ∫ w u a · ∇v.
+
+        It is in SciPy's form, on one rank, with a row for each v.
+        """
 
     def eigenpairs(self, operator: Operator, ceiling: float, accuracy: float) -> Eigenpairs:
         """Two pairs of L, whose spectrum lies under `ceiling`. Every rank gets them whole."""

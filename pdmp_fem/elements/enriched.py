@@ -9,7 +9,7 @@ from scipy import sparse
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.operator import Operator
 from pdmp_fem.elements.reference import lattice, lattice_points, tabulate
-from pdmp_fem.elements.space import Space, Weight
+from pdmp_fem.elements.space import Batch, Space, Weight
 from pdmp_fem.elements.surplus import Products
 
 # Entries of the cells' own matrices, past which the next degree would take gigabytes.
@@ -42,10 +42,17 @@ class NextDegree:
             np.searchsorted(keys, size * np.arange(size + 1)).astype(np.int32),
         )
 
+    def _transport(self, weight: Weight, direction: Floats, batch: Batch) -> Floats:
+        values, slopes = tabulate(self.space.degree, self.space.rule.points)
+        weights = (weight(batch.points) * batch.weights)[..., None] * (batch.inverses @ direction)
+        return np.tensordot(weights, np.einsum("qbi,qn->qibn", slopes, values), 2).reshape(len(weights), -1)
+
     def matrix(self, weight: Weight, direction: Floats | None = None) -> Any:
         local = [
             self._products.mass(weight, batch)
             if direction is None
+            else self._transport(weight, direction, batch)
+            if direction.ndim == 1
             else self._products.stiffness(weight, direction, batch)
             for batch in self.space.batches()
         ]

@@ -1,6 +1,6 @@
 """Assembly by DOLFINx, and eigenpairs by SLEPc.
 
-Coefficients enter as values at quadrature points. So there are two forms for each kind of element, and no
+Coefficients enter as values at quadrature points. So there are three forms for each kind of element, and no
 formula or parameter ever compiles another.
 """
 
@@ -53,6 +53,8 @@ class FenicsxEngine:
             self.weight.x.array[slots[batch]] = self._values(weight, cells[batch])
         if direction is not None:
             self.direction.value[:] = direction
+        if direction is not None and direction.ndim == 1:
+            return bound_forms(self.functions, self.weight, self.direction, transport=True)[0]
         return self._forms[direction is not None]
 
     def _values(self, weight: Weight | Floats, cells: Any) -> Any:

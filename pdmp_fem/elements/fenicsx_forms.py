@@ -1,4 +1,4 @@
-"""The two forms that DOLFINx assembles, ∫ w u v and ∫ w ∇u · A ∇v, compiled once for each kind of element.
+"""DOLFINx's forms, ∫ w u v, ∫ w ∇u · A ∇v and ∫ w u a · ∇v, compiled once for each kind of element.
 
 FFCx's own cache waits for, or fails on, whatever a killed or a concurrent run has left there. So it works in a new
 folder each time, which is filled from our cache and saved to it.
@@ -34,22 +34,23 @@ def quadrature_element(dimension: int, degree: int) -> Any:
     return basix.ufl.quadrature_element(cell, points=np.ascontiguousarray(rule.points[:, 1:]), weights=rule.weights)
 
 
-def bound_forms(functions: Any, weight: Any, direction: Any) -> list[Any]:
-    """The forms on a function space, with this function for w and this constant for A."""
+def bound_forms(functions: Any, weight: Any, direction: Any, transport: bool = False) -> list[Any]:
+    """The first two forms, or that of `transport`, on a function space. `direction` is A, whose first row is a."""
     mesh = functions.mesh
     degrees = functions.ufl_element().degree, mesh.ufl_domain().ufl_coordinate_element().degree
-    forms, w, a = _compiled(mesh.topology.dim, *degrees)
+    forms, w, a = _compiled(mesh.topology.dim, *degrees, transport)
     return [dolfinx.fem.create_form(form, [functions] * 2, mesh, {}, {w: weight}, {a: direction}) for form in forms]
 
 
 @cache
-def _compiled(dimension: int, degree: int, geometry: int) -> tuple[list[Any], Any, Any]:
+def _compiled(dimension: int, degree: int, geometry: int, transport: bool) -> tuple[list[Any], Any, Any]:
     mesh = ufl.Mesh(lagrange(dimension, geometry, (dimension,)))
     functions = ufl.FunctionSpace(mesh, lagrange(dimension, degree))
     u, v = ufl.TrialFunction(functions), ufl.TestFunction(functions)
     weight = ufl.Coefficient(ufl.FunctionSpace(mesh, quadrature_element(dimension, degree)))
     direction = ufl.Constant(mesh, (dimension, dimension))
     forms = [weight * integrand * ufl.dx for integrand in (u * v, ufl.dot(direction * ufl.grad(u), ufl.grad(v)))]
+    forms = [weight * u * ufl.dot(direction[0, :], ufl.grad(v)) * ufl.dx] if transport else forms
     build = dolfinx.__version__, ffcx.__version__, sysconfig.get_config_var("EXT_SUFFIX")
     entry = cache_folder() / "forms" / digest([form.signature() for form in forms], *build)
     causes: list[str] = []

@@ -25,12 +25,14 @@ _NEGATIVE = 0.1  # The share under 0, past which it is no longer a density with 
 
 
 class Interpolant:
-    """A density as a function, which takes an array for each trait, by name, and is never negative."""
+    """A density as a function, which takes an array for each trait, by name. It is never negative, unless `signed`."""
 
     __name__ = "density"
 
-    def __init__(self, traits: list[str], nodes: Floats, cell_nodes: Integers, values: Floats) -> None:
-        self.nodal, self.values = NodalMesh(traits, nodes, cell_nodes), values
+    def __init__(
+        self, traits: list[str], nodes: Floats, cell_nodes: Integers, values: Floats, signed: Any = False
+    ) -> None:
+        self.nodal, self.values, self.signed = NodalMesh(traits, nodes, cell_nodes), values, bool(signed)
 
     def __repr__(self) -> str:
         return f"<a density over {', '.join(self.nodal.traits)}, on {len(self.values):,} nodes>"
@@ -38,7 +40,8 @@ class Interpolant:
     def arrays(self) -> dict[str, Any]:
         """The density as named arrays, for `from_arrays`."""
         traits = np.frombuffer(" ".join(self.nodal.traits).encode(), np.uint8)
-        return {"traits": traits, "nodes": self.nodal.nodes, "cell_nodes": self.nodal.cell_nodes, "values": self.values}
+        mesh = {"traits": traits, "nodes": self.nodal.nodes, "cell_nodes": self.nodal.cell_nodes}
+        return mesh | {"values": self.values} | ({"signed": np.ones(1)} if self.signed else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Interpolant":
@@ -55,7 +58,8 @@ class Interpolant:
             place = ", ".join(f"{name} = {y[weights.min(axis=1).argmin()]:.6g}" for name, y in traits.items())
             raise StudyError(f"the density's own domain does not reach {place}. Use the domain that it came from.")
         basis = tabulate(self.nodal.degree, weights)[0]
-        return np.maximum(np.einsum("pn,pn->p", basis, self.values[self.nodal.cell_nodes[cells]]), 0)
+        values = np.einsum("pn,pn->p", basis, self.values[self.nodal.cell_nodes[cells]])
+        return np.asarray(values if self.signed else np.maximum(values, 0))
 
 
 def other_dims(density: "xr.DataArray", subject: str = "", method: str = ".sel()") -> list[Hashable]:
@@ -66,7 +70,7 @@ def other_dims(density: "xr.DataArray", subject: str = "", method: str = ".sel()
     return dims
 
 
-def interpolant(density: "xr.DataArray") -> Interpolant:
+def interpolant(density: "xr.DataArray", signed: bool = False) -> Interpolant:
     """The function for a density selected from a result. A `StudyError` says what is wrong; the caller adds the key."""
     density = density.squeeze(other_dims(density))
     traits = [str(name) for name, values in density.coords.items() if values.dims == ("node",) and name != "node"]
@@ -75,7 +79,7 @@ def interpolant(density: "xr.DataArray") -> Interpolant:
     nodes = np.column_stack([density[trait].values for trait in traits])
     known = np.isfinite(nodes[:, 0])
     nodes, values = nodes[known], np.array(density.values[known], float)
-    negative, positive = -values.clip(max=0).sum(), values.clip(0).sum()
+    negative, positive = 0.0 if signed else -values.clip(max=0).sum(), values.clip(0).sum()
     if not np.isfinite(values).all() or negative > _NEGATIVE * positive:
         raise StudyError("is negative, or NaN as it is past the end of a path that was cut off. Select another.")
     if negative > _NEGATIVE / 10 * positive:
@@ -86,8 +90,8 @@ def interpolant(density: "xr.DataArray") -> Interpolant:
         warnings.warn(_LOST, StudyWarning, stacklevel=2)
         order = np.argsort(nodes[:, 0])
         cells = np.column_stack([order[:-1], order[1:]]) if len(traits) == 1 else _triangulated(nodes)
-        return Interpolant(traits, nodes, cells, values)
-    return Interpolant(found.traits, found.nodes, found.cell_nodes, values)
+        return Interpolant(traits, nodes, cells, values, signed)
+    return Interpolant(found.traits, found.nodes, found.cell_nodes, values, signed)
 
 
 _LOST = (

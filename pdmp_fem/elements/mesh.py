@@ -1,9 +1,10 @@
 """Meshes of simplices, straight or curved."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,13 @@ class Mesh:
     """Simplices, each with its vertices in rising order, so that neighbours agree on their shared edges and faces.
 
     `curved`, if there is one, holds each cell's six (or three, or ten) points of degree 2, in lattice order.
+    `groups` has the facets of each physical group that has been read: see `facets.group_facets`.
     """
 
     points: Floats
     cells: Integers
     curved: Floats | None = None
+    groups: dict[str, Integers] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -51,7 +54,14 @@ class Mesh:
         return Mesh(self.points, np.take_along_axis(self.cells, order, axis=1), curved)
 
     def arrays(self) -> dict[str, Floats | Integers]:
-        return {name: values for name, values in vars(self).items() if values is not None}
+        own = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        return own | {f"group {name}": facets for name, facets in self.groups.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], prefix: str = "") -> "Mesh":
+        own = {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+        groups = {name.removeprefix("group "): own[name] for name in own if name.startswith("group ")}
+        return cls(own["points"], own["cells"], own.get("curved"), groups)
 
 
 def cofactors(matrices: Floats) -> tuple[Floats, Floats]:

@@ -70,6 +70,8 @@ class ScipyEngine:
         def integrand(u: Any, v: Any, given: Any) -> Floats:
             if direction is None:
                 return given.weight * u * v
+            if direction.ndim == 1:
+                return given.weight * u * sum(direction[i] * v.grad[i] for i in np.flatnonzero(direction))
             return given.weight * sum(direction[i, j] * u.grad[i] * v.grad[j] for i, j in np.argwhere(direction))
 
         space, fitted = self.space, self.space.values(weight) if direction is None else None

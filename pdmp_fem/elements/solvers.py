@@ -22,7 +22,7 @@ def factorised(matrix: Any) -> Solve:
     return lambda loads: factors.solve(loads)
 
 
-def _pyamg_matrix(matrix: Any) -> Any:
+def pyamg_matrix(matrix: Any) -> Any:
     matrix = sparse.csr_array(matrix)
     return sparse.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)))
 
@@ -40,7 +40,7 @@ def linear_inverse(matrix: Any, dimension: int) -> Solve:
     # Local weights, as the default estimates a spectral radius from unseeded random numbers.
     smooth = ("jacobi", {"weighting": "local"})
     levels = pyamg.smoothed_aggregation_solver(
-        _pyamg_matrix(matrix), smooth=smooth, max_coarse=500, coarse_solver="splu"
+        pyamg_matrix(matrix), smooth=smooth, max_coarse=500, coarse_solver="splu"
     )
     return _by_columns(levels.aspreconditioner().matvec)
 
@@ -51,7 +51,7 @@ def approximate_inverse(matrix: Any, space: Space) -> Solve:
         return linear_inverse(matrix, space.dimension)
     from pyamg.relaxation.relaxation import gauss_seidel
 
-    matrix, prolongation = _pyamg_matrix(matrix), space.prolongation
+    matrix, prolongation = pyamg_matrix(matrix), space.prolongation
     coarse = linear_inverse(prolongation.T @ matrix @ prolongation, space.dimension)
 
     def cycle(load: Floats) -> Floats:

@@ -101,10 +101,15 @@ def compile_functions(functions: Sequence[Outputs], slots: Mapping[str, int], re
     If `relaxed`, products may be reordered and fused with sums. That is quicker, and changes the last bits.
     """
     constants: dict[bytes, int] = {}
-    texts = [_Body(slots, constants, relaxed).text(f"f{k}", outputs) for k, outputs in enumerate(functions)]
+    texts = [Body(slots, constants, relaxed).text(f"f{k}", outputs) for k, outputs in enumerate(functions)]
+    return linked("".join(texts), list(map(bool, functions)), constants)
+
+
+def linked(text: str, wanted: Sequence[bool], constants: Mapping[bytes, int]) -> Native:
+    """The machine code of LLVM's text, whose functions are called f0, f1 and so on."""
     with _LOADING:
-        engine = _load(_DECLARATIONS + _LOOKUPS * any("@rank" in t or "@entry" in t for t in texts) + "".join(texts))
-        addresses = [engine.get_function_address(f"f{k}") if outputs else 0 for k, outputs in enumerate(functions)]
+        engine = _load(_DECLARATIONS + _LOOKUPS * ("@rank" in text or "@entry" in text) + text)
+        addresses = [engine.get_function_address(f"f{k}") if flag else 0 for k, flag in enumerate(wanted)]
     return Native(addresses, np.frombuffer(b"".join(constants)).copy(), engine)
 
 
@@ -120,7 +125,7 @@ def _load(text: str) -> Any:
     return engine
 
 
-class _Body:
+class Body:
     """One function's instructions. None is written twice, and NaN passes through each as it does in `evaluate`."""
 
     def __init__(self, slots: Mapping[str, int], constants: dict[bytes, int], relaxed: bool) -> None:

@@ -47,6 +47,9 @@ _ABBREVIATIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
 _ARITIES = {name: count for name, (count, _) in (FUNCTIONS | _ABBREVIATIONS).items()}
 _ARITIES |= {name: len(law.arguments) for name, law in LAWS.items()}
 FUNCTION_NAMES = tuple(_ARITIES)
+# `integral` and `at` have this name as their last argument, so that they are never taken for constants.
+DOMAIN = "the domain"
+_SPATIAL = {"integral": 1, "at": 2}
 _HINTS = {
     "=": "Write == to compare.",
     "&": "Write 'and'.",
@@ -193,8 +196,8 @@ class _Parser:
         return self.expression(_SIGN) if text == "+" else ("negative", self.expression(_SIGN))
 
     def call(self, name: str) -> Expression:
-        known, place = _ARITIES | {key: len(table.axes) for key, table in self.tables.items()}, self.next.column
-        name = name.lower() if name.lower() in _ARITIES and name not in self.tables else name
+        known = _ARITIES | _SPATIAL | {key: len(table.axes) for key, table in self.tables.items()}
+        name, place = name.lower() if name.lower() in known and name not in self.tables else name, self.next.column
         if name not in known:
             raise FormulaError(f"'{name}' is not a function. To multiply, write {name}*(…). {suggest(name, known)}")
         self.take("(")
@@ -204,10 +207,13 @@ class _Parser:
             arguments.append(self.expression(0))
         self.take(")")
         wanted, chains = known[name], name in ("min", "max")
+        if name in _SPATIAL and name not in self.tables and (len(arguments) == 1) == (name == "integral"):
+            return (name, *arguments, DOMAIN)
         if chains and len(arguments) >= 2:
             return reduce(lambda a, b: (name, a, b), arguments)
         if len(arguments) != wanted:
-            takes = {1: "one argument", 2: "two arguments", 3: "three arguments"}[wanted] + " or more" * chains
+            takes = {1: "one argument", 2: "two arguments", 3: "three arguments"}[wanted]
+            takes += " or more" * (chains or name == "at")
             hint = f"Write {name}({', '.join(LAWS[name].arguments)})." if name in LAWS else _HINTS[","]
             raise FormulaError(f"{name} takes {takes}, not {len(arguments)}. {hint}")
         if name in self.tables:

@@ -28,5 +28,6 @@ def record_events(
             "event_jump": (texts[codes], "Which jump the event is"),
         }
         for name, values in series(rows[:, SERIES:]).items():
-            columns[f"event_{name}"] = values, f"{name}, just after the event"
+            about = "The event's site, or −1" if values.dtype.kind == "i" else f"{name}, just after the event"
+            columns[f"event_{name}"] = values, about
         yield Events(owners, numbers, columns, ended)

@@ -33,6 +33,13 @@ class PlainEnsemble(Simulator):
         """Whatever else the paths have added up since the last call: whole numbers, or what one path alone has."""
         return {}
 
+    def event_parts(self, seed: int, paths: int) -> Iterator[Events]:
+        """The first paths' events: see `Job.events`."""
+        return record_events(self, seed, paths, self.kinds, self.width, self.named)
+
+    def named(self, rows: Floats) -> dict[str, Floats]:
+        return dict(zip(self.about, rows.T, strict=False))
+
     def conclude(self, sums: Sums) -> Piece:
         """One point's last variables and warnings, from the totals of `take_sums`, "cut", "duration" and "tallies"."""
         raise NotImplementedError
@@ -110,10 +117,7 @@ class PlainJob:
         return self._ensemble_of(setup.points[0]).piece(Request(seed, paths.start, halt), len(paths), state)
 
     def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
-        own = self._ensemble_of(setup.points[0])
-        yield from record_events(
-            own, seed, paths, own.kinds, own.width, lambda rows: dict(zip(own.about, rows.T, strict=True))
-        )
+        yield from self._ensemble_of(setup.points[0]).event_parts(seed, paths)
 
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         point = self.points[setup.points[0] if setup else 0]

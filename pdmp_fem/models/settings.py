@@ -35,14 +35,14 @@ class Run:
         tolerance: The relative error aimed at, from 1e-12 to 0.1. The manual says what it bounds. Default: 1e-06.
         max_jumps: A path that makes more jumps is NaN from there on, with a warning. Default: 10000000000.
         stop: A condition on `t` and the series. A path that meets it keeps that state. Default: None.
-        engine: A community's finite elements: "fenicsx" or "scipy". Default: None, for the first if it is installed.
+        engine: The finite elements: "fenicsx" or "scipy". Default: None, for the first if it is installed.
         flow: How a community's density is advanced: "reduced", "spectral", "positive", or "auto" to choose. Default:
             "auto".
-        densities: How many of a community's paths keep their whole density. Default: 1.
-        events: How many paths keep every jump. Default: 0.
+        densities: How many paths keep their whole density, or their fields. Default: 1.
         step: The time step of "diffusion" and "switching". Default: None, to choose each step.
         threshold: In "switching", the count under which a jump is exact. Default: None, for 1000.
         ages: In foraging, the ages at which the density of ages is given. Default: None, to choose them.
+        events: How many paths keep every jump. Default: 0.
 
     Example:
         >>> births = Hybrid(counts={"n": 1}, jumps=[Jump(rate="n", change={"n": 1})])

@@ -19,7 +19,7 @@ from pdmp_fem.formulas.expression import Expression, names, substitute
 from pdmp_fem.formulas.field import Call, Field, Sign
 from pdmp_fem.formulas.limits import substitute_with_limits, with_limits
 from pdmp_fem.formulas.lookup import Tabulated, extrapolation, table_arguments
-from pdmp_fem.formulas.parser import CONSTANTS, NAME, WORDS, FormulaError, parse
+from pdmp_fem.formulas.parser import CONSTANTS, DOMAIN, NAME, WORDS, FormulaError, parse
 
 RESERVED = ("t", "time", "path", *WORDS)
 _ONLY_NUMBERS = "Only numbers can be used here."
@@ -99,6 +99,9 @@ class Table:
         return self._filled_in(key, parsed, known, limits)
 
     def _filled_in(self, key: str, parsed: Expression, variables: Collection[str], limits: bool) -> Expression | None:
+        if DOMAIN in names(parsed) and DOMAIN not in variables:
+            self.refuse(key, "integral(…) and at(…) need the fields of a hybrid model, and cannot stand here.")
+            return None
         if self.tables and (beyond := extrapolation(parsed, self.parameters)):
             self.refuse(key, beyond)
             return None

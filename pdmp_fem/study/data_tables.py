@@ -38,6 +38,21 @@ def read_tables(given: Mapping[str, Any], mistakes: list[str]) -> tuple[dict[str
     return rows, tuple(tables)
 
 
+def is_file_name(value: Any) -> bool:
+    return isinstance(value, str) and value.lower().endswith(".csv")
+
+
+def read_sites(study: dict[str, Any], mistakes: list[str]) -> None:
+    """Put in place of each file of sites its rows, as a result stores them. Mistakes are noted."""
+    traits = study.get("domain", {}).get("traits", [])
+    for name, sites in study.get("sites", {}).items():
+        try:
+            if is_file_name(sites["at"]):
+                sites["at"] = read_rows(Path(sites["at"]), isinstance(traits, str) or len(traits) == 1)[1]
+        except StudyError as error:
+            mistakes.append(f"sites.{name}.at: {error}")
+
+
 def _grid_rows(axes: Sequence[Any], values: Any) -> Floats:
     return np.column_stack([*(each.ravel() for each in np.meshgrid(*axes, indexing="ij")), np.ravel(values)])
 

@@ -11,6 +11,7 @@ from pdmp_fem.models import MODELS, NOT_STORED, model_named
 from pdmp_fem.models.settings import Run
 from pdmp_fem.results.opening import CLASSIC, HDF5, open_result, private_pieces, require_format
 from pdmp_fem.results.piece import FORMAT_VERSION, STUDY_FORMAT
+from pdmp_fem.study.data_tables import is_file_name
 from pdmp_fem.study.overrides import override, unused
 from pdmp_fem.study.study import COMMON_KEYS, Study
 from pdmp_fem.study.tables import flattened, own_key, own_keys, parameter_names, respelt, section, to_table
@@ -90,6 +91,9 @@ def _load(table: dict[str, Any], folder: Path, overrides: dict[str, Any]) -> Stu
         domain["mesh"] = os.path.abspath(folder / domain["mesh"])
     for key, file in section(table, "tables").items():
         table["tables"][key] = os.path.abspath(folder / file) if isinstance(file, str) else file
+    for sites in section(table, "sites").values():
+        if isinstance(sites, dict) and is_file_name(sites.get("at")):
+            sites["at"] = os.path.abspath(folder / sites["at"])
     study = Study.__new__(Study)
     study._read(table | {"model": name}, mistakes)
     return study

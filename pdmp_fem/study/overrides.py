@@ -16,6 +16,9 @@ from pdmp_fem.study.text import read_toml
 # Setting one of these drops those that say the same thing another way.
 _ALTERNATIVES = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
 
+# A parameter may have one of these names, in a study that has no such table.
+_NEWER_TABLES = ("tables", "domain", "fields", "sites")
+
 
 def split_setting(setting: str) -> tuple[str, Any]:
     """KEY=VALUE, with the value read as TOML, and failing that as text."""
@@ -34,7 +37,7 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
     parameters = parameter_names(study)
     path, setting = key.split("."), f"{option('set')} {key}"
     if len(path) == 1 and key in parameters:
-        if key in top_keys:
+        if key in top_keys and (study.get(key) or key not in _NEWER_TABLES):
             raise StudyError(f"{setting}: is both a parameter and a key. Write parameters.{key} or study.{key}.")
         path = ["parameters", key]
     elif path[0].lower() == "study" and len(path) > 1:
@@ -47,7 +50,11 @@ def override(study: dict[str, Any], key: str, value: Any, description: type, com
     path = ["run", *respelt_path(Run, path[1:])] if path[0] == "run" else respelt_path(description, path)
     if path[0] == "parameters" and len(path) == 2:
         section(study, "sweep").pop(path[1], None)
-    if (path == ["domain", "mesh"] or path[0] == "tables") and isinstance(value, str) and Path(value).is_file():
+    if (
+        (path == ["domain", "mesh"] or path[0] == "tables" or path[::2] == ["sites", "at"])
+        and isinstance(value, str)
+        and Path(value).is_file()
+    ):
         value = str(Path(value).resolve())
 
     table: Any = study

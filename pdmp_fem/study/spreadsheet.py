@@ -21,7 +21,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_rows(file: Path) -> tuple[list[int], list[list[float]]]:
+def read_rows(file: Path, one_column: bool = False) -> tuple[list[int], list[list[float]]]:
     """The line of each row of numbers in the file, and its numbers. A title, a header and empty rows are left out."""
     try:
         with file.open("rb") as stream:
@@ -35,7 +35,9 @@ def read_rows(file: Path) -> tuple[list[int], list[list[float]]]:
     lines = _text(content, file.name).translate(_SPACES).split("\n")
     try:
         separator = max(_SEPARATORS, key=lambda separator: _fit(_split(lines[:2000], separator)))
-        rows = _body(_split(lines, separator))
+        if one_column:  # A comma is then a decimal sign, or ends the row.
+            separator, lines = ";", [line.rstrip(",\t\r ") for line in lines]
+        rows = _body(_split(lines, separator), 2 - one_column)
     except csv.Error as error:
         raise StudyError(f"{file.name} is not CSV ({error}). Check its quotes.") from None
     decimal = _decimal_sign(rows, separator, file.name)
@@ -64,15 +66,15 @@ def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
-def _fit(rows: list[Row]) -> int:
-    """How many of the rows are several numbers."""
+def _fit(rows: list[Row], least: int = 2) -> int:
+    """How many of the rows are this many numbers, or more."""
     filled = (list(filter(None, row.cells)) for row in rows)
-    return sum(len(cells) > 1 and all(map(_is_number, cells)) for cells in filled)
+    return sum(len(cells) >= least and all(map(_is_number, cells)) for cells in filled)
 
 
-def _body(rows: list[Row]) -> list[Row]:
+def _body(rows: list[Row], least: int) -> list[Row]:
     """The rows from the first that holds data, without the columns that are empty throughout."""
-    start = next((k for k, row in enumerate(rows) if _fit([row])), None)
+    start = next((k for k, row in enumerate(rows) if _fit([row], least)), None)
     if start is None:
         return rows[-1:]
     # A first row with a bad cell must not pass for a header.

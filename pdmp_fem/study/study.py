@@ -19,7 +19,7 @@ from pdmp_fem.models.settings import Run, read_settings
 from pdmp_fem.models.table import Table
 from pdmp_fem.results.layout import label
 from pdmp_fem.results.piece import EVENT, STUDY_FORMAT, Note
-from pdmp_fem.study.data_tables import read_tables
+from pdmp_fem.study.data_tables import read_sites, read_tables
 from pdmp_fem.study.overrides import unused
 from pdmp_fem.study.sweep import read_sweep, sweep_points
 from pdmp_fem.study.tables import as_mapping, flattened, from_table, frozen, to_table, to_toml, with_defaults
@@ -92,6 +92,7 @@ class Study:
             mistakes.append(f"{key}: must be a table of names, as in [{key}].")
             tables[key] = {}
         noted, (rows, self._tables) = len(mistakes), read_tables(tables.pop("tables"), mistakes)
+        read_sites(own or {}, mistakes)
         if own is None or settings is None or len(mistakes) > noted:
             raise StudyError("\n".join(dict.fromkeys(mistakes)))
         self._table = {"model": name, "format": STUDY_FORMAT, **to_table(tables), **own, "run": settings}

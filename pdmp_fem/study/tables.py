@@ -117,7 +117,7 @@ def from_table(kind: Any, table: Any, prefix: str, mistakes: list[str], others: 
             mistakes.append(f"{place}: must be {whole} of tables. Head each with {form}.")
         elif _is_density(given):
             try:
-                made = interpolant(given)
+                made = interpolant(given, signed=prefix.startswith("fields."))
             except StudyError as error:
                 mistakes.append(f"{place}: {error}")
         else:

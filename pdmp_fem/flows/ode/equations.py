@@ -44,10 +44,14 @@ class Equations(NamedTuple):
     autonomous: bool  # Whether the right-hand sides are free of t.
     timeless: bool  # Whether the switches and the conditions too are free of t.
     accuracy: float
+    fields: bool  # Whether it is coupled to fields, whose solver then makes its steps.
 
 
 class Formulation:
-    """An ODE's `equations`, and the owner of their code. `rates` and `conditions` have their switches held."""
+    """An ODE's `equations`, and the owner of their code. `rates` and `conditions` have their switches held.
+
+    If it is coupled to fields, `inputs` are the parts of their formulas that have no place, and are held too.
+    """
 
     def __init__(
         self,
@@ -57,14 +61,16 @@ class Formulation:
         rates: Sequence[Expression] = (),
         conditions: Sequence[Expression] = (),
         noisy: Collection[str] = (),
+        inputs: Sequence[Expression] | None = None,
     ) -> None:
         derivatives = {name: slope for name, slope in derivatives.items() if slope != 0}
         flowing = {"t", *derivatives}
-        quotients = {name: divided_by(slope, name) for name, slope in derivatives.items()}
+        quotients = {name: divided_by(slope, name) if inputs is None else None for name, slope in derivatives.items()}
         unheld = [derivatives[name] if g is None else with_limits(g) for name, g in quotients.items()]
         switches = Switches(flowing)
         rhs = [switches.soften(switches.hold(slope)) for slope in unheld]
         self.rates = [switches.soften(switches.hold(rate)) for rate in rates]
+        self.inputs = {part: switches.soften(switches.hold(part)) for part in inputs or ()}
         switches.noisy = frozenset(noisy)
         self.conditions = [switches.condition(condition) for condition in conditions]
         self.switches = list(switches.named)
@@ -88,8 +94,9 @@ class Formulation:
             _jacobian(rows, factors | {"t": 1.0}) if rhs else [],
             [magnitude(slope) for slope in rhs],
             [*margin_rates, *map(magnitude, margin_rates), *map(_rounding_scale, margins)],
-            unrolled_step(rows, {name: quotient is not None for name, quotient in quotients.items()}),
+            unrolled_step(rows, {name: g is not None for name, g in quotients.items()}) if inputs is None else [],
         ]
+        self.watched = frozenset().union(*map(names, watches))
         self._native = compile_functions(functions, self.slots | {LENGTH: len(self.names)}, relaxed=True)
         self.equations = Equations(
             self._native.constants,
@@ -101,11 +108,12 @@ class Formulation:
             programs=translate_all(bounded, self.names),
             first_switch=1 + len(variables),
             switches=len(switches.named),
-            watched=any(names(watch) & flowing for watch in watches),
+            watched=bool(self.watched & flowing),
             steady_rates=not names(rows[-1]) & flowing,
             autonomous=not any("t" in names(row) for row in rows),
-            timeless=not any("t" in names(part) for part in (*rows, *watches)),
+            timeless=inputs is None and not any("t" in names(part) for part in (*rows, *watches)),
             accuracy=accuracy,
+            fields=inputs is not None,
         )  # type: ignore[misc]
 
 

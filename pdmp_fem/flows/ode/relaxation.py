@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats
-from pdmp_fem.compiled.kernels import inline, kernel, on_demand
+from pdmp_fem.compiled.kernels import inline, kernel, on_demand, scalar_entry
+from pdmp_fem.compiled.references import by_address, keep_alive
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import refresh
-from pdmp_fem.flows.ode.state import UNDERFLOW, Flow, copy, increment_at, new_flow, restart
+from pdmp_fem.flows.ode.state import CLEAR, PERTURB, UNDERFLOW, Flow, copy, increment_at, new_flow, operate, restart
+from pdmp_fem.flows.ode.state import START as START_FIELDS
 from pdmp_fem.flows.ode.stepping import plan, record, take
 from pdmp_fem.flows.recorder import Recorder, new_recorder, next_due
 from pdmp_fem.formulas.native import call
@@ -38,7 +40,7 @@ class Relaxations(NamedTuple):
 
 def new_relaxations(equations: Equations, limit: bool) -> Relaxations:
     width = START + 2 * equations.first_switch
-    rows = 2 ** int(math.log2(_BYTES / 8 / width)) if len(equations.moving) else 1
+    rows = 2 ** int(math.log2(_BYTES / 8 / width)) if len(equations.moving) or equations.fields else 1
     memory, anchor = np.zeros((rows, width)), np.zeros(equations.first_switch)
     return Relaxations(equations, new_flow(equations), memory, anchor, limit, new_recorder(()))
 
@@ -68,7 +70,7 @@ def _relax(relaxations: Relaxations, recorder: Recorder, since: float, until: fl
     flow.values[0] = duration = expected = jumps = 0.0
     refresh(equations, flow, False)
     copy(flow.values, relaxations.anchor, len(relaxations.anchor))
-    for _ in range(_STEPS if relaxations.limit else _STEPS // 10):
+    for _ in range(_STEPS if relaxations.limit and not equations.fields else _STEPS // 10):
         fraction = plan(equations, flow, 1e305, np.inf if relaxations.limit else 20 - jumps)[0]
         if flow.now.resting or flow.now.failure or jumps > 10 or flow.values[0] > 1e304:
             break
@@ -90,10 +92,32 @@ def _relax(relaxations: Relaxations, recorder: Recorder, since: float, until: fl
 
 
 @kernel
+def _relax_from(relaxations: Relaxations, values: Floats) -> tuple[bool, float, float]:
+    """`_relax`, from these values, and from the initial fields."""
+    copy(values, relaxations.flow.values, len(relaxations.anchor))
+    if relaxations.equations.fields:
+        operate(relaxations.flow, CLEAR, 0.0, relaxations.flow.values)
+        operate(relaxations.flow, START_FIELDS, 0.0, relaxations.flow.values)
+    return _relax(relaxations, relaxations.no_recorder, 0.0, 0.0)
+
+
+@scalar_entry
+def settle(relaxations: Relaxations, values: Floats) -> bool:
+    """Leave the relaxations' flow where it goes from these values, and return whether it rests there."""
+    rests = _relax_from(by_address(relaxations), values)[0]
+    keep_alive(relaxations)
+    return rests
+
+
+@kernel
 def _stable(relaxations: Relaxations, start: Floats, end: Floats) -> bool:
     """Whether the flow returns to `end` after a small perturbation. A log-transformed 0 at the `start` stays 0."""
     equations, flow = relaxations.equations, relaxations.flow
     call(equations.rhs, flow.values, equations.constants, flow.errors)
+    if equations.fields:
+        operate(flow, PERTURB, 1.0, flow.values)
+        rests = _relax(relaxations, relaxations.no_recorder, 0.0, 0.0)[0]
+        return rests and operate(flow, PERTURB, 0.0, flow.values) > 0
     for i in range(len(equations.moving)):
         slot = equations.moving[i]
         if equations.log_scale[i] and end[slot] == 0 and start[slot] != 0 and flow.errors[i] > 0:
@@ -119,8 +143,7 @@ def find_relaxation(relaxations: Relaxations, values: Floats) -> int:
     if not known:
         start, end = row[START:], row[START + size :]
         copy(values, start, size)
-        copy(values, relaxations.flow.values, size)
-        rests, row[DURATION], row[EXPECTED_JUMPS] = _relax(relaxations, relaxations.no_recorder, 0.0, 0.0)
+        rests, row[DURATION], row[EXPECTED_JUMPS] = _relax_from(relaxations, values)
         copy(relaxations.flow.values, end, size)
         if rests and not relaxations.limit:
             round_off(relaxations.equations, end)

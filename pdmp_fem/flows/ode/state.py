@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers, new_record
+from pdmp_fem.compiled.handles import RECORD_WORDS, call_handle
 from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.modes import PLAIN, SLIDING
@@ -15,7 +16,9 @@ UNDERFLOW = 1e-290
 # How a flow can fail.
 FINE, STUCK, CHATTERS = range(3)
 MOST_FLIPS = 200  # In a row, each too soon after the last to be told from it.
-_FLAGS = "stiff fresh resting undefined"
+_INTEGERS, _FLAGS = "stiffness sliding flipped stalls flips failure channel", "stiff fresh resting undefined due"
+# What a flow asks of its fields. `flows/fields/operations.py` says what each does.
+STEP, COMMIT, OBSERVE, CLEAR, START, BEFORE_JUMP, EFFECT, AFTER_JUMP, ENTER, LEAVE, CLIPPED, PERTURB, SLOPE = range(13)
 
 
 class Flow(NamedTuple):
@@ -39,13 +42,14 @@ class Flow(NamedTuple):
     pivots: Integers
     modes: Integers
     borders: Floats
+    fields: Integers  # Empty; or the address of the fields' operations, and then their record.
 
 
 def new_flow(equations: Equations, outputs: int = 0) -> Flow:
     """A flow with all its values 0. `outputs` is the most that any other function has to put in `spare`."""
     size, count = equations.first_switch + equations.switches + 1, len(equations.moving) + 1
     return Flow(
-        new_record("length next_length radius taken", "stiffness sliding flipped stalls flips failure", _FLAGS),
+        new_record("length next_length radius taken horizon", _INTEGERS, _FLAGS),
         np.zeros(size),
         np.zeros(count),
         np.zeros((count, 4)),
@@ -57,7 +61,14 @@ def new_flow(equations: Equations, outputs: int = 0) -> Flow:
         np.zeros(count, np.int64),
         np.zeros(equations.switches, np.int64),
         np.zeros((equations.switches, 4)),
+        np.zeros((1 + RECORD_WORDS) * equations.fields, np.int64),
     )  # type: ignore[call-arg]
+
+
+@inline
+def operate(flow: Flow, operation: int, number: float, array: Floats) -> float:
+    """Have the flow's fields carry out an operation."""
+    return call_handle(flow.fields[0], flow.fields[1:], operation, number, array, array)
 
 
 @inline
@@ -72,7 +83,7 @@ def restart(flow: Flow) -> None:
     now = flow.now
     now.next_length, now.stiffness, now.sliding, now.stalls, now.flips, now.failure = 0.0, 0, 0, 0, 0, FINE
     now.taken = now.length = 0.0
-    now.stiff = now.fresh = now.resting = now.undefined = False
+    now.stiff = now.fresh = now.resting = now.undefined = now.due = False
     for i in range(len(flow.depth)):
         flow.depth[i] = 0.0
     for switch in range(len(flow.modes)):

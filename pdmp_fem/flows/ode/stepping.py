@@ -37,8 +37,11 @@ def record(equations: Equations, flow: Flow, recorder: Recorder, start: float, e
     while next_due(recorder) < end:
         time = recorder.times[recorder.cursor[SAVED]]
         copy(flow.values, flow.trial, len(flow.values))
-        state.interpolate(equations, flow, max(time - start, 0.0) / flow.now.length)
+        fraction = max(time - start, 0.0) / flow.now.length
+        state.interpolate(equations, flow, fraction)
         flow.trial[0] = time
+        if equations.fields:
+            state.operate(flow, state.OBSERVE, fraction, recorder.series[recorder.cursor[PATH], recorder.cursor[SAVED]])
         save(recorder, flow.trial)
 
 
@@ -153,20 +156,25 @@ def plan(equations: Equations, flow: Flow, horizon: float, level: float) -> tupl
     """The fraction of the next step to take, and whether the total rate's integral gets to `level` there."""
     now, count = flow.now, len(equations.moving)
     copy(flow.values, flow.trial, len(flow.values))
-    if not now.fresh:
+    end = 1.0
+    if not now.fresh and (now.resting or not equations.fields):
         now.undefined = False
         state.evaluate(equations, flow, flow.stages[0])
         now.failure = STUCK if now.undefined else now.failure
     # A little past the expected jump, so that it is seldom missed.
     limit = min(horizon - flow.values[0], 1.25 * level / flow.stages[0, count])
-    if not now.resting and (count or not equations.steady_rates) and not now.failure:
+    if equations.fields and not now.resting:
+        now.horizon = horizon
+        end = state.operate(flow, state.STEP, level, flow.values)
+        limit = min(horizon - flow.values[0], 1.25 * level / flow.stages[0, count])
+    elif not now.resting and (count or not equations.steady_rates) and not now.failure:
         _choose_step(equations, flow, limit)
     if now.failure:
         return 0.0, False
-    if now.resting or (equations.steady_rates and not count):
+    if now.resting or (equations.steady_rates and not count and not equations.fields):
         _idle_step(equations, flow, limit)
-    jumps = state.increment_at(flow, count, 1.0) >= level
-    fraction = _hitting_fraction(flow, count, level, equations.accuracy) if jumps else 1.0
+    jumps = state.increment_at(flow, count, end) >= level
+    fraction = min(_hitting_fraction(flow, count, level, equations.accuracy), end) if jumps else end
     flip = first_flip(equations, flow, fraction) if equations.watched else np.inf
     return (fraction, jumps) if flip > fraction else (flip, False)
 
@@ -187,6 +195,8 @@ def take(equations: Equations, flow: Flow, fraction: float) -> int:
     now, start = flow.now, flow.values[0]
     now.fresh &= fraction == 1
     state.commit(equations, flow, fraction)
+    if equations.fields:
+        state.operate(flow, state.COMMIT, fraction, flow.values)
     if now.fresh:
         for i in range(0 if not now.resting else len(equations.moving), len(equations.moving) + 1):
             flow.stages[0, i] = flow.stages[6, i]

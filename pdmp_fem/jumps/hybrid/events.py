@@ -4,10 +4,11 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel, on_demand
+from pdmp_fem.flows.ode import state as fields
 from pdmp_fem.flows.ode.borders import settle_on_borders
 from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.relaxation import RESTS, START, UNSTABLE, find_relaxation
-from pdmp_fem.flows.ode.state import MOST_FLIPS, UNDERFLOW, copy, reconcile, restart, sliding_weights
+from pdmp_fem.flows.ode.state import MOST_FLIPS, UNDERFLOW, copy, operate, reconcile, restart, sliding_weights
 from pdmp_fem.flows.recorder import SERIES, add_event
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid import rate_tree
@@ -17,6 +18,7 @@ from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import State, System, Work
 from pdmp_fem.jumps.hybrid.timetable import EARLY, mark_due
 from pdmp_fem.jumps.outcomes import FAILED, RUNNING, STOPPED, TOO_MANY_JUMPS
+from pdmp_fem.jumps.streams import uniform
 
 CASCADE = 100_000  # The most forced jumps at one instant.
 
@@ -29,7 +31,10 @@ def fail(state: State, failure: int, culprit: int, value: float) -> int:
 
 @on_demand
 def _clip_rates(system: System, state: State, work: Work) -> bool:
-    """Clip to 0 the rates that are negative by rounding, or only between two whole counts. False if another is bad."""
+    """Clip to 0 the rates that are negative by rounding, by a field's ripples, or only between two whole counts.
+
+    Returns False if another is bad.
+    """
     channels, values, sizes = system.channels, work.flow.values, work.flow.spare
     if system.tree.slot:
         bad = rate_tree.rebuild(system.tree, work.sums, values)
@@ -42,10 +47,12 @@ def _clip_rates(system: System, state: State, work: Work) -> bool:
     for k in range(len(work.rates)):
         if -slack * sizes[k] - 1e-12 * state.now.total <= work.rates[k] < 0 and np.isfinite(sizes[k]):
             work.rates[k] = 0.0
-    for side in range(2 if system.threshold < np.inf else 0):
+    for side in range(1 if system.equations.fields else 2 if system.threshold < np.inf else 0):
         copy(values, work.kept, len(values))
         for slot in range(1, 1 + channels.counts):
             work.kept[slot] = np.ceil(values[slot]) if side else np.floor(values[slot])
+        if system.equations.fields:
+            operate(work.flow, fields.CLIPPED, 0.0, work.kept)
         call(channels.rates, work.kept, channels.constants, sizes)
         for k in range(len(work.rates)):
             work.rates[k] = 0.0 if work.rates[k] < 0 <= sizes[k] else work.rates[k]
@@ -177,8 +184,13 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
     amounts, resting = channels.amounts[channel], flow.now.resting
     if channels.effects[channel]:
         amounts = work.amounts
+        if system.equations.fields:
+            flow.now.channel = channel
+            operate(flow, fields.BEFORE_JUMP, uniform(state.stream) if channels.sites[channel] else 0.0, values)
         if count_draws(system.draws, channel):
             make_draws(system.draws, channel, values, state.stream, work.buffer)
+        if system.equations.fields and not operate(flow, fields.EFFECT, 0.0, values):
+            return fail(state, codes.BAD_FIELD, channel, np.nan)
         call(channels.effects[channel], values, channels.constants, amounts)
     # With many variables and no flow, a copy of them all would be most of the cost.
     copy(values, work.before, 0 if system.tree.slot and not len(system.equations.moving) else len(values))
@@ -196,6 +208,8 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
         values[slot] = value
     if system.draws.slot:
         clear_draws(system.draws, channel, values)
+    if system.equations.fields:
+        operate(flow, fields.AFTER_JUMP, 0.0, values)
     state.now.jumps, state.now.silent = state.now.jumps + 1, False
     if system.tree.slot:
         rate_tree.update(system.tree, work.sums, values, channel, channels.targets[channel])
@@ -230,7 +244,8 @@ def notice(system: System, state: State, work: Work) -> int:
             return fail(state, codes.BAD_CONDITION, system.channels.random + k, np.nan)
     for k in range(len(state.armed)):
         state.pending[k] |= state.armed[k] and work.truths[k] != 0
-        state.armed[k] = work.truths[k] == 0
+        # Each site is armed on its own, so its jump comes again for as long as any is due.
+        state.armed[k] = work.truths[k] == 0 or system.channels.sites[system.channels.random + k] > 0
     return RUNNING
 
 
@@ -287,17 +302,43 @@ def react_to_flips(system: System, state: State, work: Work) -> int:
 
 
 @on_demand
+def _draw_sites(system: System, state: State, work: Work, channel: int) -> bool:
+    """Draw each site's first counts, and return whether they are sound."""
+    channels, flow, values = system.channels, work.flow, work.flow.values
+    flow.now.channel = channel
+    for site in range(channels.sites[channel]):
+        operate(flow, fields.ENTER, site, values)
+        make_draws(system.draws, channel, values, state.stream, work.buffer)
+        call(channels.effects[channel], values, channels.constants, work.amounts)
+        for j, slot in enumerate(channels.targets[channel]):
+            values[slot], sound = _checked(system, slot, work.amounts[j])
+            if not sound:
+                state.now.slot = slot
+                return fail(state, codes.BAD_START, 0, values[slot]) != FAILED
+        operate(flow, fields.LEAVE, site, values)
+    return True
+
+
+@on_demand
 def draw_start(system: System, state: State, work: Work) -> int:
-    """Put in `work.buffer` the initial values, of which some are drawn."""
+    """Put in `work.buffer` the initial values, of which some are drawn, or are integrals of the fields."""
     values, last = work.flow.values, len(system.channels.effects)
     copy(system.initial, values, len(system.initial))
+    if system.equations.fields:
+        operate(work.flow, fields.CLEAR, 0.0, values)
+        for channel in system.channels.site_starts:
+            if not _draw_sites(system, state, work, channel):
+                return FAILED
     make_draws(system.draws, last, values, state.stream, work.buffer)
-    call(system.channels.start, values, system.channels.constants, values)
+    if system.channels.start:
+        call(system.channels.start, values, system.channels.constants, values)
     for slot in range(1, system.draws.slot):
         values[slot], sound = _checked(system, slot, values[slot])
         if not sound:
             state.now.slot = slot
             return fail(state, codes.BAD_START, 0, values[slot])
+    if system.equations.fields and not operate(work.flow, fields.START, 0.0, values):
+        return fail(state, codes.BAD_FIELD, last, np.nan)
     clear_draws(system.draws, last, values)
     copy(values, work.buffer, len(system.initial))
     return RUNNING

@@ -7,7 +7,7 @@ from pdmp_fem.compiled.kernels import implements, inline, on_demand
 from pdmp_fem.flows.ode.equations import Equations
 from pdmp_fem.flows.ode.event_location import is_spent, refresh
 from pdmp_fem.flows.ode.relaxation import round_off, skip_to_rest
-from pdmp_fem.flows.ode.state import Flow, copy, increment_at
+from pdmp_fem.flows.ode.state import OBSERVE, Flow, copy, increment_at, operate
 from pdmp_fem.flows.ode.stepping import evaluate_series, plan, record, take
 from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.formulas.native import call
@@ -146,6 +146,8 @@ def _is_over(sampler: Sampler) -> bool:
     now = sampler.state.now
     if min(system.limits.until, next_due(sampler.recorder), now.scheduled) < np.inf or now.total > 0:
         return False
+    if system.equations.fields and not sampler.work.flow.now.resting:
+        return False
     silent, settled = is_spent(system.equations, sampler.work.flow)
     return silent and (settled or not system.channels.conditions)
 
@@ -183,7 +185,7 @@ def _with_flow(sampler: Sampler) -> int:
         flipped, rested, status = take(equations, flow, fraction), flow.now.resting, RUNNING
         if flow.now.failure:
             return fail(state, BAD_FLOW, 0, 0.0)
-        scheduled = arrives(system, state, work)
+        scheduled = arrives(system, state, work) or flow.now.due
         if flipped:
             status = react_to_flips(system, state, work)
         elif jumps:
@@ -226,7 +228,7 @@ def _with_flow(sampler: Sampler) -> int:
 def run_exactly(sampler: Sampler) -> int:
     """Run exactly to the path's end; or, with the status `RUNNING`, until a jump becomes diffusive."""
     equations = sampler.model.equations
-    if len(equations.moving) or equations.watched or not equations.steady_rates:
+    if len(equations.moving) or equations.watched or not equations.steady_rates or equations.fields:
         return _with_flow(sampler)
     return _gillespie(sampler)
 
@@ -238,9 +240,10 @@ class Exact(Sampler):
 @implements(initialise, Exact)
 def _initialise(sampler: Sampler) -> int:
     system, state, work = sampler.model, sampler.state, sampler.work
-    if system.channels.start and draw_start(system, state, work) == FAILED:
+    drawn = system.channels.start != 0 or system.equations.fields
+    if drawn and draw_start(system, state, work) == FAILED:
         return FAILED
-    status = begin(system, state, work, work.buffer[: len(system.initial)] if system.channels.start else system.initial)
+    status = begin(system, state, work, work.buffer[: len(system.initial)] if drawn else system.initial)
     return react(system, state, work) if status == RUNNING else status
 
 
@@ -258,6 +261,8 @@ def _observe(sampler: Sampler, time: float, out: Floats) -> None:
     flow = sampler.work.flow
     copy(flow.values, flow.trial, len(flow.values))
     flow.trial[0] = time
+    if sampler.model.equations.fields:
+        operate(flow, OBSERVE, 0.0, out)
     evaluate_series(sampler.recorder, flow.trial, out)
 
 

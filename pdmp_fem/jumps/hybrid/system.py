@@ -17,9 +17,8 @@ from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.streams import Stream, new_stream
 
 # Why a path failed. The tally names the channel or the condition, and the variable's slot.
-BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP, BAD_START = range(
-    9
-)
+BAD_RATE, BAD_VALUE, BAD_CONDITION, ENDLESS, BAD_FLOW, NO_REST_POINT, UNSTABLE_REST_POINT, BAD_STEP = range(8)
+BAD_START, BAD_FIELD = range(8, 10)
 # What each path reports.
 TALLIES = ("extinct", "coarse", "held at 0", "out of steps", "large")
 EXTINCT, COARSE, HELD_AT_ZERO, OUT_OF_STEPS, LARGE = range(5)
@@ -42,6 +41,8 @@ class Channels(NamedTuple):
     amounts: Floats
     replaces: NDArray[np.bool_]  # Else the amount is added.
     disturbs: NDArray[np.bool_]  # Whether it can set a resting flow going.
+    sites: Integers  # How many sites each channel has, or 0.
+    site_starts: Integers  # The channels that draw the sites' first counts.
     random: int
     counts: int  # They are in the slots after the time's.
 

@@ -1,41 +1,10 @@
 """The community, as a user writes it. Each argument is the study file's key of the same name."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+from pdmp_fem.models.domain import Domain, OfTraits
 from pdmp_fem.models.settings import Number
-
-# A number, a formula, or a NumPy function with one argument for each trait.
-OfTraits = float | str | Callable[..., Any]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Domain:
-    """The space of the predators' traits: a box, or a mesh. No predator crosses its boundary.
-
-    Args:
-        traits: One to three names, by which formulas call the coordinates.
-        box: [low, high] for each trait. Give this or `mesh`. Default: None.
-        cells: The box's number of cells along each trait. Default: None, for a mesh that is adapted to the run.
-        mesh: A mesh file's name, a `meshio.Mesh` or a DOLFINx mesh. Default: None.
-        refine: How many times to halve every edge, or "auto" to adapt the mesh. Default: 0.
-        degree: The degree of the Lagrange elements: 1, 2 or 3. Default: 2.
-
-    Example:
-        >>> square = Domain(traits=["x", "y"], box=[[0, 1], [0, 1]], cells=[8, 8], degree=1)
-        >>> prey = [Prey(name="N", count=1, predation="x*y")]
-        >>> model = Community(domain=square, predators=Predators(mutation=1, competition=1), prey=prey)
-        >>> Study(model, Run(method="stationary", engine="scipy")).run().sizes["node"]
-        81
-    """
-
-    traits: Sequence[str]
-    box: Sequence[Sequence[Number]] | None = None
-    cells: Sequence[int | str] | None = None
-    mesh: Any = None
-    refine: int | str = 0
-    degree: int | str = 2
 
 
 @dataclass(frozen=True, kw_only=True)

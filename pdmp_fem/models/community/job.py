@@ -1,6 +1,5 @@
 """A community's sweep as a job: which points share a mesh, and which method solves them."""
 
-import hashlib
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
@@ -9,19 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pdmp_fem.coupled.adaptation import SPREAD_NODES, adapted_mesh
-from pdmp_fem.coupled.discrete import Discrete
+from pdmp_fem.coupled.discrete import Discrete, mesh_variables
 from pdmp_fem.coupled.first_mesh import check_fields, given_mesh
 from pdmp_fem.coupled.system import Point, affine_groups
 from pdmp_fem.elements.fenicsx_start import start_fenicsx
-from pdmp_fem.elements.interpolant import Interpolant
 from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
-from pdmp_fem.formulas.field import Call
 from pdmp_fem.jumps.outcomes import Request
 from pdmp_fem.models.community import slowness, stationary
-from pdmp_fem.models.community.reading import START
 from pdmp_fem.models.job import Events, Extent, Halt
-from pdmp_fem.results.piece import POINT, Piece, Variable
+from pdmp_fem.models.stored import stored_inputs
+from pdmp_fem.results.piece import Piece, Variable
 from pdmp_fem.results.sums import Sums
 
 if TYPE_CHECKING:
@@ -30,10 +27,6 @@ if TYPE_CHECKING:
 # Past this many nodes a reduced basis for a sweep takes more memory than it is worth.
 _REDUCED_NODES = 400_000
 _BASIS = 80  # A usual number of vectors, which the result keeps so that it can be extended.
-
-
-def _digest(*arrays: Any) -> str:
-    return hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()[:12]
 
 
 class CommunityJob:
@@ -113,20 +106,8 @@ class CommunityJob:
         return Extent(description, size, fixed and self.method != "law", seconds)
 
     def inputs(self) -> Piece:
-        mesh, piece = self._given(0)[0], Piece("study")
-        if self.first.domain.box is None:
-            piece.arrays, piece.facts["domain.mesh"] = mesh.arrays(), f"the mesh {_digest(*mesh.arrays().values())}"
-        start = getattr(self.first.initial and self.first.initial.source, "function", None)
-        if isinstance(start, Interpolant):
-            piece.arrays |= {START + name: array for name, array in start.arrays().items()}
-        functions = [
-            field for point in (self.first, self.points[-1]) for field in point.fields if isinstance(field.source, Call)
-        ]
-        for field in functions:
-            # Single precision: the last bits of a function may differ from one machine to the next.
-            values = field(self._space(mesh, 1).nodes).astype(np.float32)
-            piece.facts[field.key] = f"the function {_digest(values, piece.facts.get(field.key, '').encode() or b' ')}"
-        return piece
+        fields = [field for point in (self.first, self.points[-1]) for field in point.fields]
+        return stored_inputs(self.first.domain, self._given(0)[0], fields)
 
     def share(self, comm: Any) -> Piece:
         piece = Piece(
@@ -148,7 +129,7 @@ class CommunityJob:
             piece.arrays[f"{k}/nodes"] = np.array(self._adopted(k).size)
             piece.arrays[f"{k}/degree"] = np.array(start.degree)
         if len(self._sharing) == 1:
-            piece.variables = self._discrete(0).mesh_variables(self.first.domain.traits)
+            piece.variables = mesh_variables(self._adopted(0), self.first.domain.traits)
         if self.method != "stationary":
             piece.variables["time"] = Variable(("time",), np.array(self.first.settings.times), role="coordinate")
         return piece
@@ -156,7 +137,7 @@ class CommunityJob:
     def adopt(self, shared: Piece) -> bool:
         arrays, count = shared.arrays, len(self._sharing)
         for k in range(len(self._meshes), count):
-            mesh = Mesh(arrays[f"{k}/points"], arrays[f"{k}/cells"], arrays.get(f"{k}/curved"))
+            mesh = Mesh.from_arrays(arrays, f"{k}/")
             degree = arrays.get(f"{k}/degree", self.points[self._sharing[k][0]].domain.degree)  # Not in format 1.
             self._meshes.append((mesh, int(degree)))
         self._nodes = [int(arrays[f"{k}/nodes"]) for k in range(count)]
@@ -178,9 +159,7 @@ class CommunityJob:
             method = ensemble.set_up if self.paths else law.solve if self.method == "law" else deterministic.solve
             piece = method(process.Process(discrete, self.points[number]), number)
         if len(self._sharing) > 1:
-            for name, variable in discrete.mesh_variables(self.first.domain.traits).items():
-                values = np.repeat(variable.values[None], len(points), axis=0)
-                piece.variables[name] = variable._replace(dims=(POINT, *variable.dims), values=values)
+            piece.variables |= mesh_variables(discrete.space, self.first.domain.traits, len(points))
         return piece
 
     def _ensemble(self, setup: Piece) -> "Ensemble":

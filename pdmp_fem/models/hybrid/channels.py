@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from pdmp_fem.coupled.fields.system import Action
 from pdmp_fem.formulas.algebra import STEPWISE, combine, times, total
 from pdmp_fem.formulas.draws import LAWS, Draw
 from pdmp_fem.formulas.expression import Expression
@@ -30,6 +31,7 @@ class Channel(NamedTuple):
     every: float = 0.0
     times: tuple[float, ...] = ()
     name: str = ""  # The user's, which another jump may share.
+    action: Action = Action()
 
     @property
     def formulas(self) -> list[Expression]:
@@ -49,7 +51,8 @@ def fractional_law(amount: Expression, draws: Collection[Draw]) -> str:
 def in_the_mean(jump: Channel) -> Channel:
     """The jump with the mean of each amount."""
     effects = (effect._replace(amount=expectation(effect.amount, jump.draws)) for effect in jump.effects)
-    return jump._replace(effects=tuple(effects), draws=())
+    changes = (change._replace(amount=expectation(change.amount, jump.draws)) for change in jump.action.changes)
+    return jump._replace(effects=tuple(effects), draws=(), action=jump.action._replace(changes=tuple(changes)))
 
 
 def with_two_moments(jump: Channel) -> list[Channel]:

@@ -18,7 +18,7 @@ from pdmp_fem.models.hybrid.process import Process
 _SHOWN = 12
 
 
-def _called(jump: Channel) -> str:
+def called(jump: Channel) -> str:
     return f"jump {jump.label}" if jump.label.isdigit() else f"jump '{jump.label}'"
 
 
@@ -34,9 +34,12 @@ def failure(process: Process) -> RunError:
     kind, culprit, value, where = now["failure"], now["culprit"], now["value"], _state(process, values)
     if cause := _bad_table_or_draw(process, where):
         return RunError(cause)
+    if process.coupling and (cause := process.coupling.failure(process, where)):
+        return RunError(cause)
     if kind == codes.BAD_START:
         name = process.main.names[now["slot"]]
         needed = "a count is a whole number of 0 or more" if name in process.point.counts else "it must be finite"
+        name = name.removesuffix(" here")
         return RunError(f"The initial value of {name} was drawn as {value:.10g}, but {needed}. Change its formula.")
     if kind == codes.BAD_RATE:
         return RunError(
@@ -45,7 +48,7 @@ def failure(process: Process) -> RunError:
     if kind == codes.BAD_VALUE:
         return RunError(_bad_value(process, process.jumps[culprit], process.main.names[now["slot"]], value, where))
     if kind == codes.BAD_CONDITION:
-        whose = f"The condition of {_called(process.jumps[culprit])}" if culprit < len(process.jumps) else "run.stop"
+        whose = f"The condition of {called(process.jumps[culprit])}" if culprit < len(process.jumps) else "run.stop"
         return RunError(f"{whose} is not defined {where}. Guard it, as in x > 0 and log(x) < 1.")
     if kind == codes.ENDLESS:
         return RunError(_endless(process.jumps[culprit], where))
@@ -69,10 +72,10 @@ def _bad_table_or_draw(process: Process, where: str) -> str:
     if now["failure"] == codes.BAD_START:
         fired = {"An initial value": point.start}
     elif now["failure"] == codes.BAD_VALUE and (jump := process.jumps[now["culprit"]]).label:
-        fired = {f"The {_called(jump)}": jump}
+        fired = {f"The {called(jump)}": jump}
     for key, formula in point.watched.items():
         if beyond := extrapolation(formula, state, 0.5):
-            return f"{key}, {where}: {beyond}"
+            return f"{key.split()[0]}, {where}: {beyond}"
     for whose, jump in fired.items():
         if beyond := next(filter(None, (extrapolation(formula, state) for formula in jump.formulas)), ""):
             return f"{whose} fails {where}: {beyond}"
@@ -84,16 +87,16 @@ def _bad_table_or_draw(process: Process, where: str) -> str:
 
 def _bad_rate(jump: Channel, rate: float, where: str) -> str:
     if -math.inf < rate < 0:
-        return f"The rate of {_called(jump)} is negative ({rate:.6g}) {where}. To make it 0 there, write max(…, 0)."
-    return f"The rate of {_called(jump)} is not finite ({rate:.6g}) {where}. Guard it, as in where(N > 0, 1/N, 0)."
+        return f"The rate of {called(jump)} is negative ({rate:.6g}) {where}. To make it 0 there, write max(…, 0)."
+    return f"The rate of {called(jump)} is not finite ({rate:.6g}) {where}. Guard it, as in where(N > 0, 1/N, 0)."
 
 
 def _bad_value(process: Process, jump: Channel, name: str, value: float, where: str) -> str:
     if not jump.label:
         losses = [j for j in process.random for e in j.effects if e.variable == name and not _adds(e.change)]
-        who = " or ".join(map(_called, losses))
+        who = " or ".join(map(called, losses))
         return f"The mean of {who} takes the count {name} below 0 {where}. Make its rate vanish with {name}."
-    start = f"The {_called(jump)} would take {name} to {value:.10g} {where}"
+    start = f"The {called(jump)} would take {name} to {value:.10g} {where}"
     if not math.isfinite(value) or value > 2**53:
         return f"{start}, which is {'too large' if value > 0 else 'not finite'}. Check its formula."
     if value < 0:
@@ -109,7 +112,7 @@ def _adds(change: object) -> bool:
 
 def _endless(jump: Channel, where: str) -> str:
     return (
-        f"Forced jumps fire without end {where}; the last is {_called(jump)}. "
+        f"Forced jumps fire without end {where}; the last is {called(jump)}. "
         "Make one of them leave the state clear of the conditions."
     )
 

@@ -14,22 +14,22 @@ from pdmp_fem.jumps.time_dependent import time_dependent_law
 from pdmp_fem.models.hybrid.failures import failure
 from pdmp_fem.models.hybrid.outcomes import outcomes, places
 from pdmp_fem.models.hybrid.paths import VARIABLE
+from pdmp_fem.models.hybrid.point import Point
 from pdmp_fem.models.hybrid.process import Process
-from pdmp_fem.models.hybrid.reading import Point
 from pdmp_fem.results.piece import Piece, Variable
 
 
 class _Generator:
     """The generator of a hybrid process's counts, row by row, as the master equation needs it."""
 
-    def __init__(self, point: Point) -> None:
-        self.point, self.process = point, Process(point)
+    def __init__(self, point: Point, process: Process) -> None:
+        self.point, self.process = point, process
         self.stop_met = point.stop is None
 
     def _filled(self, states: Integers, time: float, later: float, channel: int, drawn: Floats) -> Rows:
         process, size, jumps = self.process, len(states), len(self.process.random)
         moves, flags = np.zeros((size, jumps + 1, states.shape[1]), np.int64), np.zeros((2, size), np.bool_)
-        series = np.zeros((size, len(self.point.series)))
+        series = np.zeros((size, len(self.point.series) + bool(self.point.spatial)))
         rows = Rows(np.zeros((size, jumps)), moves, series, flags[0], flags[1], channel, np.ascontiguousarray(drawn))
         if not fill_rows(process.sampler, np.ascontiguousarray(states), float(time), float(later), rows):
             raise failure(process)
@@ -46,7 +46,7 @@ class _Generator:
     def jumps(self, states: Integers, time: float = 0.0) -> tuple[Floats, Integers]:
         """The rates and the moves. After the jumps' own columns come a state's outcomes of those with draws."""
         rows, parts = self.rows(states, time, time), []
-        values = dict(zip(self.point.series, rows.series.T, strict=True))
+        values = dict(zip(self.point.series, rows.series.T, strict=False))
         for k, jump in enumerate(self.process.random):
             if jump.draws:
                 owners, chances, drawn = outcomes(jump.draws, values, len(states))
@@ -103,8 +103,8 @@ def _check(generator: _Generator, sampler: str) -> None:
         )
 
 
-def solve(point: Point, number: int) -> Piece:
-    generator, settings = _Generator(point), point.settings
+def solve(point: Point, number: int, process: Process | None = None) -> Piece:
+    generator, settings = _Generator(point, process or Process(point)), point.settings
     sampler, capacity = "averaged" if generator.process.averaged else "exact", laws.capacity(len(settings.times))
     _check(generator, sampler)
     (start, chances), system = generator.start(), generator.process.system

@@ -1,4 +1,4 @@
-"""Paths, exact or diffusive; and the mean field, which is a path with no random jumps."""
+"""Paths, exact or diffusive; and the mean field or the flow alone, each a path with no random jumps."""
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError
@@ -7,12 +7,12 @@ from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.hybrid.events import CASCADE
 from pdmp_fem.jumps.hybrid.system import TALLIES
 from pdmp_fem.jumps.laws import not_viable
-from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Request
+from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.channels import Channel
 from pdmp_fem.models.hybrid.failures import failure
+from pdmp_fem.models.hybrid.point import Point
 from pdmp_fem.models.hybrid.process import Process
-from pdmp_fem.models.hybrid.reading import Point
 from pdmp_fem.models.plain import PlainEnsemble, solution_piece
 from pdmp_fem.results.piece import Note, Piece
 from pdmp_fem.results.sums import Sums
@@ -26,8 +26,8 @@ class HybridEnsemble(PlainEnsemble):
     JUMPS = "Random and forced jumps, but not those taken as a diffusion"
     INSTANT = 2 * CASCADE
 
-    def __init__(self, point: Point, number: int) -> None:
-        self.point, self.process = point, Process(point)
+    def __init__(self, point: Point, number: int, process: Process | None = None) -> None:
+        self.point, self.process = point, process or Process(point)
         self.kinds = [jump.name for jump in self.process.jumps]
         super().__init__(self.process.sampler, number, point.series)
 
@@ -40,12 +40,7 @@ class HybridEnsemble(PlainEnsemble):
 
     def only_path(self) -> tuple[Floats, int, float, int]:
         """The path of a process with no random jumps: its series, its status, its end time and its forced jumps."""
-        path = next(self.batches(Request(), 1))
-        if path.status[0] == TOO_MANY_JUMPS:
-            raise RunError(
-                f"run.stop was not met by t = {path.end_time[0]:.6g}, where the search ended. Give run.until."
-            )
-        return path.series[0], path.status[0], path.end_time[0], path.jumps[0]
+        return whole_path(next(self.batches(Request(), 1)))
 
     def conclude(self, sums: Sums) -> Piece:
         counted, settings, texts = dict(zip(TALLIES, sums["tallies"], strict=True)), self.point.settings, {}
@@ -74,6 +69,12 @@ class HybridEnsemble(PlainEnsemble):
                 "count as having passed run.max_jumps, which sets that limit."
             )
         return Piece("concluded", [self.number], notes=[Note(self.number, *pair) for pair in texts.items()])
+
+
+def whole_path(path: Paths) -> tuple[Floats, int, float, int]:
+    if path.status[0] == TOO_MANY_JUMPS:
+        raise RunError(f"run.stop was not met by t = {path.end_time[0]:.6g}, where the search ended. Give run.until.")
+    return path.series[0], path.status[0], path.end_time[0], path.jumps[0]
 
 
 def mean_field(point: Point, number: int) -> Piece:

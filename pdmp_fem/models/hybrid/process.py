@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pdmp_fem.coupled.fields.system import SITE
 from pdmp_fem.errors import StudyError
 from pdmp_fem.flows.ode.equations import Formulation
 from pdmp_fem.flows.recorder import new_recorder
@@ -23,7 +25,10 @@ from pdmp_fem.jumps.sampler import Limits
 from pdmp_fem.jumps.stopping import stop_condition
 from pdmp_fem.models.hybrid import derived
 from pdmp_fem.models.hybrid.channels import Channel, Effect
-from pdmp_fem.models.hybrid.reading import Point
+from pdmp_fem.models.hybrid.point import Point
+
+if TYPE_CHECKING:
+    from pdmp_fem.models.hybrid.fields.coupling import Coupling
 
 # A rest point that moves with the time is followed by the flow itself, this much faster.
 _FAST = 1e12
@@ -32,13 +37,16 @@ _TREE_TOTAL = "total of the steady rates"
 
 
 class Process:
-    """One point's compiled process, with a sampler for one thread. `jumps` are in the kernels' order."""
+    """One point's compiled process, with a sampler for one thread. `jumps` are in the kernels' order.
 
-    def __init__(self, point: Point) -> None:
-        self.point, self.method = point, point.settings.method
+    With fields, it needs their `coupling`, which then gets the kernels' `Fields`.
+    """
+
+    def __init__(self, point: Point, coupling: "Coupling | None" = None) -> None:
+        self.point, self.method, self.coupling = point, point.settings.method, coupling
         self.random = [jump for jump in point.jumps if not jump.forced]
         self.flowing = {name: slope for name, slope in point.derivatives.items() if slope != 0}
-        self.averaged = point.averaged
+        self.averaged = point.averaged or self.method == "stationary"  # Whether its flow is only ever at rest.
         try:
             self._build()
         except RecursionError:
@@ -48,6 +56,7 @@ class Process:
         point, settings, variables = self.point, self.point.settings, list(self.point.initial)
         forced, drawn = [jump for jump in point.jumps if jump.forced], self.random
         self.slopes = {name: combine("/", slope, point.epsilon) for name, slope in self.flowing.items()}
+        frozen = {name: replace(slope, {"t": _FROZEN_TIME}) for name, slope in self.slopes.items()}
         if self.averaged:
             timed_flow = any("t" in names(slope) for slope in self.flowing.values())
             self.slopes = {name: times(_FAST, slope) for name, slope in self.flowing.items() if timed_flow}
@@ -55,6 +64,8 @@ class Process:
             self.slopes, drawn = self._mean_drift(), []
             forced += [_guard(name, point.initial[name]) for name in point.counts if _may_pass_zero(name, self.slopes)]
         forced += _table_guards(point)
+        variables += self.coupling.prepare(point, self.slopes, [*drawn, *forced]) if self.coupling else []
+        self.first_draw = 1 + len(variables)
         variables += [draw.name for draw in max((jump.draws for jump in (*point.jumps, point.start)), key=len)]
         steady = self._in_tree(drawn)
         drawn = [jump for jump in drawn if id(jump) not in steady] + list(steady.values())
@@ -67,10 +78,11 @@ class Process:
         conditions = [*(jump.trigger for jump in forced), point.stop or 0.0, *amounts]
         noisy = {effect.variable for jump in drawn for effect in jump.effects if stepped}
         triggers = [jump.trigger for jump in drawn if id(jump) not in steady] + [_TREE_TOTAL] * bool(steady)
-        self.main = self.fast = Formulation(variables, self.slopes, accuracy, triggers, conditions, noisy)
+        formulate = self.coupling.formulation if self.coupling else Formulation
+        main = Formulation if self.averaged else formulate
+        self.main = self.fast = main(variables, self.slopes, accuracy, triggers, conditions, noisy)
         if self.averaged:
-            frozen = {name: replace(slope, {"t": _FROZEN_TIME}) for name, slope in self.flowing.items()}
-            self.fast = Formulation([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
+            self.fast = formulate([*variables, _FROZEN_TIME], frozen, min(accuracy, 1e-7))
         # The mean field has no random jumps, but their rates are still checked.
         rates = self.main.rates or [jump.trigger for jump in self.random if self.main.equations.moving.size]
         limits, tree = Limits.of(settings), NO_TREE
@@ -89,17 +101,23 @@ class Process:
             {"switching": float(point.threshold), "diffusion": -1.0, "mean-field": -1.0}.get(self.method, math.inf),
             point.step,
             limits,
-            2**62 if settings.until < math.inf else max(10**6, limits.max_jumps // (1 if stepped else 1000)),
+            2**62
+            if settings.until < math.inf
+            else max(10**6, limits.max_jumps // (1 if stepped else 10_000 if self.coupling else 1000)),
         )
         recorder = new_recorder(settings.times, self.system.channels.series, self.system.channels.constants)
         self.state, self.work = allocate(self.system, self.fast.equations, len(rates))
+        if self.coupling:
+            flow = self.work.relaxations.flow if self.averaged else self.work.flow
+            self.coupling.build(self.fast, flow, self.first_draw)
         # The stop is one of the conditions, as it must be judged among the forced jumps.
         kind = Diffusion if stepped else Exact
         self.sampler = kind(self.system, self.state, self.work, stop_condition(None), recorder)
 
     def _in_tree(self, drawn: Sequence[Channel]) -> dict[int, Channel]:
         """By their ids, the jumps whose rates are constant between jumps, if a tree of them is worth its cost."""
-        steady = [jump for jump in drawn if self.method == "exact" and not names(jump.trigger) & {"t", *self.flowing}]
+        possible = self.method == "exact" and not self.coupling
+        steady = [jump for jump in drawn if possible and not names(jump.trigger) & {"t", *self.flowing}]
         worthwhile = is_worthwhile([jump.trigger for jump in steady], list(map(_changed, drawn)))
         return {id(jump): jump for jump in steady if worthwhile}
 
@@ -122,7 +140,7 @@ class Process:
             np.array(native.addresses if native else [0] * len(draws), np.int64),
             np.array([[x if isinstance(x, float) else 0.0 for x in pair] for pair in pairs]).reshape(-1, 2),
             native.constants if native else np.zeros(0),
-            1 + len(self.point.initial) if draws else 0,
+            self.first_draw if draws else 0,
             self.method == "law",
         )
 
@@ -136,18 +154,20 @@ class Process:
             targets[k, : len(own)] = [main.slots[effect.variable] for effect in jump.effects]
             replaces[k, : len(own)] = [effect.replaces for effect in jump.effects]
             amounts[k, : len(own)] = [amount if isinstance(amount, float) else 0 for amount in own]
-            computed.append([*own, *[0.0] * (shape[1] - len(own))] if jump.draws or any(map(names, own)) else [])
+            varies = jump.draws or any(map(names, own)) or main.equations.fields
+            computed.append([*own, *[0.0] * (shape[1] - len(own))] if varies else [])
         plain = [k for k, jump in enumerate(self.jumps) if not jump.draws]
-        simple = not (self.forced or point.stop is not None or point.derivatives)
+        simple = not (self.forced or point.stop is not None or point.derivatives or point.spatial)
         simple &= not any(computed[k] or replaces[k].any() for k in plain)
         simple &= self.method == "exact" and _TREE_TOTAL not in main.slots
         real = self.method == "mean-field"
-        shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.initial]
+        shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.series]
+        shown = [point.defined.get(name, part) for name, part in zip(point.series, shown, strict=True)]
         functions: list[Outputs] = [
             rates,
             [magnitude(rate) for rate in rates],
             main.conditions[: len(self.forced) + 1] if self.forced or point.stop is not None else [],
-            [*shown, *point.defined.values()],
+            [*shown, *[SITE] * bool(point.spatial)],
             derived.extinct(self.flowing, point.initial) if self.averaged else [],
             [derived.stiffness(self._mean_drift())] if stepped else [],
             derived.event(point.counts, self.jumps) if simple else [],
@@ -162,7 +182,9 @@ class Process:
             targets=targets,
             amounts=amounts,
             replaces=replaces,
-            disturbs=np.array([any(e.variable in in_flow for e in jump.effects) for jump in self.jumps], np.bool_),
+            disturbs=np.array([bool(_changed(jump) & in_flow or point.spatial) for jump in self.jumps], np.bool_),
+            sites=np.array([self.coupling.sites(jump) if self.coupling else 0 for jump in self.jumps], np.int64),
+            site_starts=np.flatnonzero([bool(jump.action.sites and not jump.label) for jump in self.jumps]),
             random=random,
             counts=len(point.counts),
         )  # type: ignore[misc]
@@ -186,7 +208,7 @@ def _table_guards(point: Point) -> list[Channel]:
         if not argument.is_confined()
         and (argument.value != "t" or names(argument.guard) - {"t"} or extrapolation(formula, times))
     }
-    spoilt = Effect(next(iter(point.initial)), math.nan, False)
+    spoilt = Effect(next(iter(point.initial), SITE), math.nan, False)
     return [Channel("", True, total(list(risks), "or"), (spoilt,))] if risks else []
 
 

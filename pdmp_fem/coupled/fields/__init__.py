@@ -1,0 +1,1 @@
+"""Fields coupled to a hybrid process: their equations on a mesh, and the choice of that mesh."""

@@ -1,0 +1,1 @@
+"""A hybrid process with fields or sites: its methods on a mesh."""
