@@ -20,6 +20,7 @@ class Inverse(NamedTuple):
 
     solve: Callable[[Floats], Floats]
     size: float  # In bytes.
+    factors: Any = None  # SuperLU's, if it made them.
 
 
 def is_direct(dimension: int, nodes: int) -> bool:
@@ -39,7 +40,7 @@ def inverse(matrix: Any, dimension: int, nodes: int, engine: str) -> Inverse:
         factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options)
     except RuntimeError:  # It is singular.
         return Inverse(lambda load: load * np.nan, 0)
-    return Inverse(factors.solve, 12 * factors.nnz)
+    return Inverse(factors.solve, 12 * factors.nnz, factors)
 
 
 def _by_iteration(matrix: Any) -> Inverse:

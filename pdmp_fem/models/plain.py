@@ -113,11 +113,14 @@ class PlainJob:
             self._own.ensemble, self._own.number = self._ensemble(self.points[number], number), number
         return self._own.ensemble
 
+    def _ensemble_for(self, setup: Piece) -> PlainEnsemble:
+        return self._ensemble_of(setup.points[0])
+
     def sample(self, setup: Piece, seed: int, paths: range, halt: Halt, state: Piece | None = None) -> Piece:
-        return self._ensemble_of(setup.points[0]).piece(Request(seed, paths.start, halt), len(paths), state)
+        return self._ensemble_for(setup).piece(Request(seed, paths.start, halt), len(paths), state)
 
     def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
-        yield from self._ensemble_of(setup.points[0]).event_parts(seed, paths)
+        yield from self._ensemble_for(setup).event_parts(seed, paths)
 
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         point = self.points[setup.points[0] if setup else 0]
@@ -128,7 +131,7 @@ class PlainJob:
 
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         number = setup.points[0]
-        ensemble = self._ensemble_of(number)
+        ensemble = self._ensemble_for(setup)
         piece = ensemble.conclude(sums)
         if ensemble.rounding:
             piece.notes.append(Note(number, "rounding", ensemble.rounding))

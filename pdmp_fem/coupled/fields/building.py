@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.lanes import aligned, padded
-from pdmp_fem.coupled.fields.external import Coupling, ExternalSolver
+from pdmp_fem.coupled.fields.external import SOLVE_LINES, Coupling, ExternalSolver
 from pdmp_fem.coupled.fields.geometry import Geometry
 from pdmp_fem.coupled.fields.integrals import IntegralWriter
 from pdmp_fem.coupled.fields.system import SITE, Action, here
@@ -96,6 +96,8 @@ class Builder:
             self.vectors,
             jumps,
         )
+        if self.external:
+            self.external.attach(self.fields.program)
         attach(self.fields)
 
     def state(self) -> dict[str, Any]:
@@ -141,7 +143,9 @@ class Builder:
     def _widened(self, matrix: Any, start: int, count: int) -> Any:
         """A matrix, or the identity, whose columns are made those of the unknowns from `start` on."""
         own = sparse.csr_array(sparse.eye_array(count) if matrix is None else matrix)
-        return sparse.csr_array((own.data, own.indices + start, own.indptr), shape=(own.shape[0], self.size))
+        return sparse.csr_array(
+            (own.data.copy(), own.indices + start, own.indptr.copy()), shape=(own.shape[0], self.size)
+        )
 
     def _linearise(self, term: Term, gathered: Place) -> list[Coupling]:
         found, base = [], self.vectors.trial.ctypes.data
@@ -172,6 +176,8 @@ class Builder:
         free[self.fixed] = 0
         matrix = sparse.block_diag([*self.terms.matrices.values(), sparse.csr_array((rest, rest))])
         self.matrix = matrix = sparse.csr_array(sparse.diags_array(free) @ matrix)
+        if self.discrete.reduction is not None:  # What is only rounding would widen the band.
+            matrix.data[np.abs(matrix.data) < 1e-13 * np.abs(matrix.data).max(initial=0)] = 0
         matrix.eliminate_zeros()
         self.mass = sparse.block_diag([*[self.discrete.mass] * len(system.fields), sparse.eye_array(rest)], "csr")
         self.writer.routine = state.TRANSPORT
@@ -186,6 +192,9 @@ class Builder:
             plain.entries[:] = _entries(plain, matrix)
             stiff = self._banded_jacobian(own, free) or stiff
         self.external = None if len(stiff.order) else self.external_solver()
+        for self.writer.routine in (state.MASS_SOLVE, state.SOLVE) if self.external else ():
+            for _ in range(SOLVE_LINES):
+                self.writer.zero(self.vectors.rate[:0])
         masses, count = np.where(free, self.mass.diagonal(), 1.0), self.coupled.variables
         return Solver(
             self.external.address if self.external else 0,
@@ -302,6 +311,7 @@ class Builder:
             self.fixed,
             np.concatenate([np.zeros(0, np.int64), *saved]),
             initial,
+            np.ones(self.discrete.size) if nodal else self.discrete.load(Field(1.0, self.geometry.traits)),
         )
 
     def _cells(self) -> Cells:

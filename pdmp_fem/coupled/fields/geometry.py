@@ -55,6 +55,12 @@ class Geometry:
         other.system, other.sites = system, self.sites
         return other
 
+    def reduced(self, basis: Floats | None) -> "Geometry":
+        """The same, in the coordinates of this basis, if there is one."""
+        if basis is None:
+            return self
+        return Geometry(self.system, Discretisation(self.discrete.space, self.discrete.engine, basis), self.given)
+
     def inside(self, key: str, what: str, at: Floats) -> Points:
         """These points (trait, point), after refusing any that is outside the domain."""
         depths = self.discrete.locate(at)[1].min(axis=1)

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.fields.building import Builder
 from pdmp_fem.flows.fields.operations import operate_from_python
+from pdmp_fem.flows.fields.right_hand_side import JACOBIAN
 from pdmp_fem.flows.ode.state import SLOPE
 
 _DENSE, _NEAREST = 600, 6
@@ -62,7 +63,7 @@ def _rightmost(builder: Builder, jacobian: _Jacobian, slowest: float) -> Floats:
     local = sum((each.test.multiply(each.trial).T @ each.slopes for each in builder.couplings), np.zeros(builder.size))
     growth, found = (local / builder.mass.diagonal())[free].max(), []
     for shift in {slowest, max(growth, slowest)}:
-        inverse, rows = solver.inverse(2, 1 / shift).solve, solver.rows[2]
+        inverse, rows = solver.inverse(JACOBIAN, 1 / shift).solve, solver.rows[JACOBIAN]
 
         def precondition(vector: Floats, inverse: object = inverse) -> Floats:
             whole = np.zeros(builder.size)

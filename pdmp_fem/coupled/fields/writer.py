@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats
+from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.lanes import WIDTH, aligned, padded
 from pdmp_fem.elements.solvers import pyamg_matrix
 from pdmp_fem.flows.fields import program
@@ -60,6 +60,10 @@ class Writer:
         """Of the present routine, so far."""
         return len(self._lines[self.routine])
 
+    def lines(self) -> Integers:
+        """Those of the present routine, which must call no function."""
+        return np.array(self._lines[self.routine], np.int64).reshape(-1, 7)
+
     def emit(self, *parts: Any) -> None:
         """An instruction, whose arrays stand for their addresses."""
         self._kept += [part for part in parts if isinstance(part, np.ndarray)]
@@ -73,16 +77,23 @@ class Writer:
     def add(self, source: Floats, target: Floats) -> None:
         self.emit(program.ADD, source, target, len(target))
 
-    def product(self, matrix: Any, source: Floats, target: Floats, transposed: bool = False) -> None:
-        """Add to the target the matrix, or its transpose, times the source. The matrix may be sparse or dense."""
-        if not isinstance(matrix, np.ndarray) and matrix.nnz > 0.4 * np.prod(matrix.shape) and matrix.shape[1] > 4:
+    def product(
+        self, matrix: Any, source: Floats, target: Floats, transposed: bool = False, dense: bool = True
+    ) -> None:
+        """Add to the target the matrix, or its transpose, times the source. A full one may be made `dense`."""
+        if (
+            dense
+            and not isinstance(matrix, np.ndarray)
+            and matrix.nnz > 0.4 * np.prod(matrix.shape)
+            and matrix.shape[1] > 4
+        ):
             matrix = matrix.toarray()
         if isinstance(matrix, np.ndarray):
             rows = np.ascontiguousarray(np.atleast_2d(matrix), float)
             self.emit(program.COMBINE if transposed else program.DOTS, source, target, rows.shape[1], len(rows), rows)
             return
-        if id(matrix) not in self._matrices:
-            self._matrices[id(matrix)] = matrix, pyamg_matrix(matrix)
+        if id(matrix) not in self._matrices or not dense:
+            self._matrices[id(matrix)] = matrix if dense else None, pyamg_matrix(matrix.copy())
         own, operation = self._matrices[id(matrix)][1], program.SCATTER if transposed else program.GATHER
         self.emit(operation, source, target, own.shape[0], own.indptr, own.indices, own.data)
 

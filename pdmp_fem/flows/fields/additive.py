@@ -13,7 +13,17 @@ from pdmp_fem.compiled.kernels import inline, kernel, unrolled_on_demand
 from pdmp_fem.compiled.lanes import WIDTH, fma, load, splat, store, total
 from pdmp_fem.flows.fields import state
 from pdmp_fem.flows.fields.program import add_multiple, clear, inner_product, run
-from pdmp_fem.flows.fields.right_hand_side import assign, norm, rate_and_load, set_scale, solve, to_nodes
+from pdmp_fem.flows.fields.right_hand_side import (
+    CONSTANT,
+    JACOBIAN,
+    assign,
+    call_external,
+    norm,
+    rate_and_load,
+    set_scale,
+    solve,
+    to_nodes,
+)
 from pdmp_fem.flows.fields.skyline import factorise
 from pdmp_fem.flows.fields.state import Fields
 from pdmp_fem.flows.fields.tableau import DENSE, ERROR, EXPLICIT, GAMMA, IMPLICIT, NODES, STAGES, WEIGHTS
@@ -66,7 +76,9 @@ def _conclude(fields: Fields, length: float) -> float:
 def additive_step(fields: Fields, length: float) -> float:
     """An additive step, which returns its error. The first stage must be in place."""
     vectors, flow, size, fixed = fields.vectors, fields.flow, fields.unknowns.size, fields.unknowns.fixed
-    if not fields.solver.rungs:
+    if fields.solver.rungs:
+        call_external(fields.solver.external, CONSTANT, GAMMA * length)
+    else:
         factorise(fields.solver.plain, fields.solver.masses, GAMMA * length)
     bend = vectors.polynomial[0]  # The stages' third difference, for `stiffness`.
     clear(bend)
@@ -82,7 +94,7 @@ def additive_step(fields: Fields, length: float) -> float:
             for k in range(len(fixed)):
                 vectors.update[fixed[k]] = vectors.prescribed[k]
         clear(vectors.load)
-        solve(fields, False, GAMMA * length)
+        solve(fields, False)
         assign(vectors.update, vectors.trial)
         add_multiple(ERROR[stage], vectors.update, bend)
         _keep_implicit_part(fields, stage, length)
@@ -122,7 +134,9 @@ def linearise(fields: Fields) -> None:
 @inline
 def _factorise(fields: Fields, multiple: float) -> None:
     solver, flow, count = fields.solver, fields.flow, fields.unknowns.variables
-    if not solver.external:
+    if solver.external:
+        call_external(solver.external, JACOBIAN, multiple)
+    else:
         factorise(solver.stiff, solver.masses, multiple)
     if count:
         for i in range(count):
@@ -183,7 +197,7 @@ def _solve_stage(fields: Fields, stage: int, length: float) -> bool:
             store(vectors.load, i, splat(multiple) * load(vectors.load, i))
         for k in range(len(fixed)):
             vectors.update[fixed[k]] = vectors.prescribed[k] - vectors.trial[fixed[k]]
-        solve(fields, True, multiple)
+        solve(fields, True)
         first = stage == 1 and iteration == 0
         if first:
             assign(vectors.update, vectors.rate)

@@ -158,20 +158,17 @@ def _clear(fields: Fields) -> None:
 
 
 @unrolled_on_demand
-def _clipped(fields: Fields, values: Floats) -> None:
-    trial, nodes = fields.vectors.trial, fields.unknowns.nodes
+def _shifted(fields: Fields, direction: float, values: Floats) -> None:
+    trial, nodes, unit = fields.vectors.trial, fields.unknowns.nodes, fields.unknowns.unit
     assign(fields.y, trial)
-    for field in range(fields.jumps.changes.shape[1] if len(fields.unknowns.cell_nodes) else 0):
+    for field in range(fields.jumps.changes.shape[1]):
         own, least, greatest = trial[field * nodes : (field + 1) * nodes], 0.0, 0.0
-        for value in own:
+        for value in own[: nodes if len(fields.unknowns.cell_nodes) else 0]:
             least, greatest = min(least, value), max(greatest, value)
-        for i in range(nodes if least > -_RIPPLES * greatest else 0):
-            own[i] = max(own[i], 0.0)
+        error = 3 * np.sqrt(fields.control.tolerance * inner_product(own, own) / inner_product(unit, unit))
+        add_multiple(direction * max(error, -2 * least if least > -_RIPPLES * greatest else 0.0), unit, own)
     run(fields.program, state.NEEDED, values, 0)
     run(fields.program, state.REARM, values, 0)
-    # The weights of a point value are not all positive either.
-    for slot in fields.equations.moving[fields.unknowns.variables :]:
-        values[slot] = 0.0 if 0 > values[slot] > -1e-3 * block_size(fields, fields.y, 0) else values[slot]
 
 
 @unrolled_on_demand
@@ -239,8 +236,8 @@ def _operate_fields(fields: Fields, operation: int, number: float, address: Any,
         fields.now.jumped, fields.now.since, fields.now.moved = False, 0.0, 0.0
     elif operation in (asked.ENTER, asked.LEAVE):
         _run_channel(fields, state.ENTER_SITE if operation == asked.ENTER else state.LEAVE_SITE, array, int(number))
-    elif operation == asked.CLIPPED:
-        _clipped(fields, array)
+    elif operation == asked.SHIFTED:
+        _shifted(fields, number, array)
     elif operation == asked.PERTURB:
         return 1.0 if _perturb(fields, number > 0) else 0.0
     else:

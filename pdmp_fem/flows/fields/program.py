@@ -17,7 +17,7 @@ from pdmp_fem.formulas.pointwise import call_pointwise
 # An instruction is its operation; the addresses of a source s and a target t; a count n; and three more numbers.
 ZERO = 0  # t = 0.
 ADD = 1  # t += s.
-GATHER = 2  # t += A s, for the n rows of A, whose starts, columns and entries are at the three addresses.
+GATHER = 2  # t += A s, for the n rows of A, whose starts, columns and entries are at the three addresses. s may be t.
 SCATTER = 3  # t += Aᵀ s.
 DOTS = 4  # t += A s, for a dense A with n columns: its rows, then its address.
 COMBINE = 5  # t += Aᵀ s.
@@ -114,10 +114,16 @@ def _sparse_product(instruction: Integers) -> None:
     starts, columns, entries = to_indices(instruction[4]), to_indices(instruction[5]), to_floats(instruction[6])
     if instruction[0] == GATHER:
         for row in range(instruction[3]):
-            found = target[row]
-            for k in range(starts[row], starts[row + 1]):
-                found += entries[k] * source[columns[k]]
-            target[row] = found
+            # Several sums keep the adders busy. The last entries come last, as a triangular solve must wait for them.
+            k, end, a, b, c, d = np.int64(starts[row]), starts[row + 1], target[row], 0.0, 0.0, 0.0
+            while k + 4 < end:
+                a, b = a + entries[k] * source[columns[k]], b + entries[k + 1] * source[columns[k + 1]]
+                c, d = c + entries[k + 2] * source[columns[k + 2]], d + entries[k + 3] * source[columns[k + 3]]
+                k += 4
+            a = (a + b) + (c + d)
+            while k < end:
+                a, k = a + entries[k] * source[columns[k]], k + 1
+            target[row] = a
     else:
         for row in range(instruction[3]):
             factor = source[row]

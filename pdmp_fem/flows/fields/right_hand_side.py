@@ -18,10 +18,12 @@ from pdmp_fem.flows.fields.state import Fields
 from pdmp_fem.flows.ode.state import evaluate
 
 TINY = 1e-290
+# What the external solver is asked to factorise. It is asked to solve by the number of the routine.
+CONSTANT, JACOBIAN = 1, 2
 
 
 @intrinsic
-def _call_external(_: Any, address: Any, stiff: Any, multiple: Any) -> Any:
+def call_external(_: Any, address: Any, request: Any, multiple: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shape = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
         builder.call(builder.inttoptr(values[0], shape.as_pointer()), values[1:])
@@ -61,6 +63,15 @@ def rate_and_load(fields: Fields, time: float) -> None:
     rate[unknowns.first_variable + unknowns.variables] = flow.stages[1, len(fields.equations.moving)]
 
 
+@inline
+def _solve_externally(fields: Fields, routine: int) -> None:
+    """With the external solver's factors; or, if it has left none, by asking it."""
+    if fields.program.code[fields.program.routines[routine], 3]:
+        run(fields.program, routine, fields.flow.trial, 0)
+    else:
+        call_external(fields.solver.external, routine, 0.0)
+
+
 @kernel
 def to_nodes(fields: Fields, out: Floats, loaded: bool) -> None:
     """out = rate + M⁻¹ load. The load may be taken for 0, unless it is `loaded`."""
@@ -70,7 +81,7 @@ def to_nodes(fields: Fields, out: Floats, loaded: bool) -> None:
         store(out, i, fma(load(vectors.load, i), load(solver.inverse_masses, i), free))
     if solver.rungs and loaded:
         clear(vectors.update)
-        _call_external(solver.external, 0, 0.0)
+        _solve_externally(fields, state.MASS_SOLVE)
         for i in range(0, len(out), WIDTH):
             store(out, i, load(out, i) + load(vectors.update, i))
 
@@ -85,14 +96,14 @@ def transport(fields: Fields, out: Floats) -> None:
 
 
 @kernel
-def solve(fields: Fields, stiff: bool, multiple: float) -> None:
-    """Replace `update` by x, where (M − multiple × W) x = M update + load, but for the fixed unknowns, which stay.
+def solve(fields: Fields, stiff: bool) -> None:
+    """Replace `update` by x, where (M − c W) x = M update + load, but for the fixed unknowns, which stay.
 
-    W is A, or if `stiff` the Jacobian's local part. Banded systems must have been factorised.
+    W is A, or if `stiff` the Jacobian's local part. The system must have been factorised.
     """
     solver, update, first = fields.solver, fields.vectors.update, fields.unknowns.first_variable
     if solver.rungs or (stiff and solver.external):
-        _call_external(solver.external, int(stiff), multiple)
+        _solve_externally(fields, state.SOLVE)
     else:
         matrix = solver.stiff if stiff else solver.plain
         for i in matrix.order:

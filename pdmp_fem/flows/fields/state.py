@@ -22,7 +22,8 @@ BOUNDARY = 4  # The values at the `fixed` unknowns.
 LINEARISE = 5  # The derivatives of the local terms, after the right-hand side.
 TURNED = 6  # Put in weights[0] the number of conditions at sites that have turned.
 REARM = 7  # Between steps: arm the false conditions at sites, count those that are due, and add up negative rates.
-CHANNELS = 8
+MASS_SOLVE, SOLVE = 8, 9  # `right_hand_side.solve`, with the factors that the external solver has last given.
+CHANNELS = 10
 # Then each channel has these: its weight at each site; making every site due; copying one site's values to their
 # slots; its change to the fields; and copying them back. The last channel is the start.
 WEIGH, ARM, ENTER_SITE, CHANGE, LEAVE_SITE, PER_CHANNEL = range(6)
@@ -43,10 +44,11 @@ class Unknowns(NamedTuple):
     fixed: Integers  # Those with a boundary value.
     saved: Integers
     initial: Floats
+    unit: Floats  # The unknowns of the function 1.
 
 
 class Solver(NamedTuple):
-    """Linear systems are banded, or else solved by the function at the address `external`."""
+    """Linear systems are banded, or else left to the function at the address `external`: see `coupled/fields/external`."""
 
     external: int
     masses: Floats  # The diagonal of M, where the systems are banded.

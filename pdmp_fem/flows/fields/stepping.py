@@ -126,13 +126,15 @@ def _first_length(fields: Fields) -> float:
 
 
 @inline
-def _review_stiffness(fields: Fields, length: float) -> None:
+def _review_stiffness(fields: Fields, length: float, steady: bool) -> None:
     """After an accepted step: try implicit steps, ever more seldom, if additive ones seem held back by stability."""
     now = fields.now
     if now.stiff:
         now.patience = PATIENCE if length > 16 * now.additive else now.patience
     else:
-        now.suspicion = now.suspicion + 1 if length * stiffness(fields) > 1.5 else max(now.suspicion - 1, 0)
+        # A load on a point or a boundary that varies costs an additive step its order, however slowly it varies.
+        held_back = length * stiffness(fields) > 1.5 or (fields.solver.has_loads and steady)
+        now.suspicion = now.suspicion + 1 if held_back else max(now.suspicion - 1, 0)
         if now.suspicion > now.patience:
             now.stiff, now.additive, now.next = True, length, 4 * length
             now.suspicion, now.patience, now.age, now.iterations = 0, 2 * now.patience, 1, 1000
@@ -177,7 +179,7 @@ def choose_step(fields: Fields, level: float) -> float:
     now.next = now.restart if now.jumped and now.restart else now.next or _first_length(fields)
     rejections, factor, length = 0, 0.0, 0.0
     while True:
-        if now.stiff and now.next < 2 * now.additive and not control.always_stiff:
+        if now.stiff and now.next < 2.5 * now.additive and not control.always_stiff:
             now.stiff, now.next = False, min(now.next, now.additive)
         if now.stiff and now.age and (now.iterations > 20 or rejections or not fields.solver.external):
             linearise(fields)
@@ -203,7 +205,7 @@ def choose_step(fields: Fields, level: float) -> float:
     now.jumped, now.age = False, now.age + 1
     for block in range(len(fields.noise)):
         fields.noise[block] *= 0.95
-    _review_stiffness(fields, length)
+    _review_stiffness(fields, length, factor < 1.05)
     flow.now.resting = control.settles and _is_at_rest(fields, length)
     now.end = 1.0 if flow.now.resting else min(1.0, (flow.now.horizon - start) / length)
     watched = fields.program.routines[state.TURNED] < fields.program.routines[state.TURNED + 1]

@@ -18,7 +18,7 @@ FINE, STUCK, CHATTERS = range(3)
 MOST_FLIPS = 200  # In a row, each too soon after the last to be told from it.
 _INTEGERS, _FLAGS = "stiffness sliding flipped stalls flips failure channel", "stiff fresh resting undefined due"
 # What a flow asks of its fields. `flows/fields/operations.py` says what each does.
-STEP, COMMIT, OBSERVE, CLEAR, START, BEFORE_JUMP, EFFECT, AFTER_JUMP, ENTER, LEAVE, CLIPPED, PERTURB, SLOPE = range(13)
+STEP, COMMIT, OBSERVE, CLEAR, START, BEFORE_JUMP, EFFECT, AFTER_JUMP, ENTER, LEAVE, SHIFTED, PERTURB, SLOPE = range(13)
 
 
 class Flow(NamedTuple):

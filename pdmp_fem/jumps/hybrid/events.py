@@ -31,7 +31,7 @@ def fail(state: State, failure: int, culprit: int, value: float) -> int:
 
 @on_demand
 def _clip_rates(system: System, state: State, work: Work) -> bool:
-    """Clip to 0 the rates that are negative by rounding, by a field's ripples, or only between two whole counts.
+    """Clip to 0 the rates that are negative by rounding, within a field's error, or only between two whole counts.
 
     Returns False if another is bad.
     """
@@ -47,12 +47,12 @@ def _clip_rates(system: System, state: State, work: Work) -> bool:
     for k in range(len(work.rates)):
         if -slack * sizes[k] - 1e-12 * state.now.total <= work.rates[k] < 0 and np.isfinite(sizes[k]):
             work.rates[k] = 0.0
-    for side in range(1 if system.equations.fields else 2 if system.threshold < np.inf else 0):
+    for side in range(2 if system.equations.fields or system.threshold < np.inf else 0):
         copy(values, work.kept, len(values))
         for slot in range(1, 1 + channels.counts):
             work.kept[slot] = np.ceil(values[slot]) if side else np.floor(values[slot])
         if system.equations.fields:
-            operate(work.flow, fields.CLIPPED, 0.0, work.kept)
+            operate(work.flow, fields.SHIFTED, 2.0 * side - 1, work.kept)
         call(channels.rates, work.kept, channels.constants, sizes)
         for k in range(len(work.rates)):
             work.rates[k] = 0.0 if work.rates[k] < 0 <= sizes[k] else work.rates[k]

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discrete import COARSE, mesh_variables
 from pdmp_fem.coupled.fields.adaptation import Judgement, adapted, reference_for
 from pdmp_fem.coupled.fields.first_mesh import check_system, first_space
 from pdmp_fem.coupled.fields.geometry import Geometry
+from pdmp_fem.coupled.fields.reduction import reduced_basis
 from pdmp_fem.coupled.fields.system import FieldSystem
 from pdmp_fem.elements.evaluation import Discretisation
 from pdmp_fem.elements.fenicsx_start import start_fenicsx
@@ -22,23 +24,26 @@ from pdmp_fem.formulas.algebra import replace
 from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.formulas.field import Field
 from pdmp_fem.formulas.moments import NoMoment, expectation
+from pdmp_fem.models.hybrid.fields.community import as_community
 from pdmp_fem.models.hybrid.fields.coupling import Coupling
-from pdmp_fem.models.hybrid.fields.paths import FieldEnsemble
+from pdmp_fem.models.hybrid.fields.paths import FieldEnsemble, FieldPaths
 from pdmp_fem.models.hybrid.fields.pilots import Pilots
 from pdmp_fem.models.hybrid.paths import whole_path
 from pdmp_fem.models.hybrid.point import Point
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.hybrid.rest import stationary_piece
 from pdmp_fem.models.job import Extent, Job
-from pdmp_fem.models.plain import PlainJob, solution_piece
+from pdmp_fem.models.plain import PlainEnsemble, PlainJob, solution_piece
 from pdmp_fem.models.stored import stored_inputs
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 
 _JUDGED = 9  # Points of a sweep on which its mesh is adapted. Every point estimates its own error.
 
+_REDUCTION = 0.03  # The error of a reduced basis, over what the mesh aims at.
+
 
 def fields_job(points: Sequence[Point]) -> Job:
-    return FieldsJob(points)
+    return as_community(points) or FieldsJob(points)
 
 
 def _system(point: Point) -> FieldSystem:
@@ -69,6 +74,7 @@ class FieldsJob(PlainJob):
         self._sharing = list(by_domain.values())
         self._mesh_of = {number: k for k, numbers in enumerate(self._sharing) for number in numbers}
         self._spaces: list[Space] = []
+        self._bases: dict[int, Floats | None] = {}  # By point. A set-up keeps its own, as the sums are in it.
         self._lock = threading.RLock()
         self._first = lru_cache(maxsize=None)(self._first_space)
         self._discrete = lru_cache(maxsize=4)(lambda space, engine: Discretisation(space, engine))
@@ -86,6 +92,16 @@ class FieldsJob(PlainJob):
     def _on(self, space: Space, number: int, engine: str = "") -> Geometry:
         discrete = self._discrete(space, engine or self.system.engine)
         return Geometry(_system(self.points[number]), discrete, self._first(self._mesh_of[number])[0])
+
+    def _basis(self, geometry: Geometry, number: int, accuracy: float) -> Floats | None:
+        """A reduced basis for the point's paths, if one serves."""
+        point, settings = self.points[number], self.points[number].settings
+        if settings.method != "exact" or geometry.discrete.is_diagonal or all(jump.forced for jump in point.jumps):
+            return None
+        span = min(settings.until, 1e3 * settings.times[-1] or 1e3) or 1.0
+        return reduced_basis(
+            FieldPaths(point, number, geometry).builder, span, accuracy * math.sqrt(settings.tolerance)
+        )
 
     def join(self, comm: Any) -> None:
         if self.system.engine == "fenicsx":
@@ -123,7 +139,9 @@ class FieldsJob(PlainJob):
             return last[2:]  # type: ignore[return-value]
         finer, engine, factor = reference_for(space, self.system.domain, self.system.engine)
         pilots = Pilots(self.points[number])
-        judgement = pilots.judge(self._on(space, number), self._on(finer, number, engine), marks).scaled(factor)
+        meshes = (self._on(space, number), _REDUCTION), (self._on(finer, number, engine), _REDUCTION / 10)
+        coarse, fine = (own.reduced(self._basis(own, number, accuracy)) for own, accuracy in meshes)
+        judgement = pilots.judge(coarse, fine, marks).scaled(factor)
         self._judged = number, space, pilots, judgement
         return pilots, judgement
 
@@ -172,11 +190,17 @@ class FieldsJob(PlainJob):
 
     def _paths_of(self, point: Point, number: int) -> FieldEnsemble:
         with self._lock:
-            return FieldEnsemble(point, number, self._geometry(number))
+            return FieldEnsemble(point, number, self._geometry(number).reduced(self._bases.get(number)))
+
+    def _ensemble_for(self, setup: Piece) -> PlainEnsemble:
+        self._bases[setup.points[0]] = setup.arrays.get("basis")
+        return super()._ensemble_for(setup)
 
     def solve(self, points: Sequence[int], comm: Any) -> Piece:
         (number,) = points
+        basis = self._bases[number] = self._basis(self._geometry(number), number, _REDUCTION)
         piece, space = super().solve(points, comm), self._spaces[self._mesh_of[number]]
+        piece.arrays |= {} if basis is None else {"basis": basis}
         if self.paths and self.system.fields:
             try:
                 self._report(piece, self._judge(number, space, False)[1])
