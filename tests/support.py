@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pdmp_fem import Community, Continuous, Domain, Hybrid, Jump, Predators, Prey, Run, Study, load
+from pdmp_fem import Community, Continuous, Domain, Field, Hybrid, Jump, Predators, Prey, Run, Study, load
 
 ROOT = Path(__file__).parents[1]
 STARTERS = ROOT / "pdmp_fem/study/starters"
@@ -97,3 +97,30 @@ def assert_law(samples, distribution):
 def assert_same_mean(first, second, errors=4):
     first, second = np.asarray(first), np.asarray(second)
     assert abs(first.mean() - second.mean()) < errors * np.hypot(stats.sem(first), stats.sem(second))
+
+
+def fields(
+    domain, equations, counts=None, flows=None, jumps=(), define=None, sites=None, sweep=None, parameters=None, **run
+):
+    """As `hybrid`, with each field as a dictionary of its keys."""
+    model = Hybrid(
+        counts=counts or {},
+        continuous={name: Continuous(initial=a, derivative=b) for name, (a, b) in (flows or {}).items()},
+        define=define or {},
+        jumps=[Jump(**jump) for jump in jumps],
+        domain=domain,
+        fields={name: Field(**keys) for name, keys in equations.items()},
+        sites=sites or {},
+    )
+    return Study(model, Run(**{"engine": "scipy", "seed": 1} | run), sweep=sweep, parameters=parameters)
+
+
+def disc():
+    """A small unstructured mesh: the Delaunay cells of a sunflower's seeds, inside a polygon."""
+    import meshio
+    from scipy.spatial import Delaunay
+
+    seeds, rim = np.arange(22) + 0.5, np.arange(16) * np.pi / 8
+    inner = 0.85 * np.sqrt(seeds / 22) * np.array([np.cos(2.4 * seeds), np.sin(2.4 * seeds)])
+    points = np.hstack([inner, [np.cos(rim), np.sin(rim)]]).T
+    return meshio.Mesh(points, [("triangle", Delaunay(points).simplices)])

@@ -82,8 +82,24 @@ def test_the_manual_covers_the_names_the_examples_and_the_version():
     assert f"version: {pdmp_fem.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+# The methods that a starter is refused for, as it has draws, fields, sites, or the time in its flow.
+FIELDS, SITES = "diffusion switching", "diffusion switching averaged law"
+UNSUITED = {
+    "bursts": "law switching",
+    "division": "law switching averaged",
+    "axon": f"{SITES} stationary",
+    "sparks": SITES,
+}
+UNSUITED |= {
+    "branching": f"{FIELDS} law",
+    "moving-optimum": f"{FIELDS} law",
+    "resistance": f"{FIELDS} law",
+    "defence": FIELDS,
+}
+
+
 @pytest.mark.parametrize("file", sorted((ROOT / "pdmp_fem/study/starters").glob("*.toml")), ids=lambda file: file.stem)
 def test_each_starter_is_valid_for_each_method(file):
     model = model_named(tomllib.loads(file.read_text())["model"])
-    for method in model.METHODS:
+    for method in set(model.METHODS) - set(UNSUITED.get(file.stem, "").split()):
         assert pdmp_fem.load(file, {"run.method": method, "run.until": 1})._settings.method == method

@@ -25,19 +25,22 @@ def draw_overview(
 
 
 def overview_panels(
-    result: xr.Dataset, figure: Figure, names: Sequence[str], own: OwnPanels = lambda point: []
+    result: xr.Dataset, figure: Figure, names: Sequence[str], own: OwnPanels = lambda point: [], brief: bool = False
 ) -> list[Panel]:
-    """The panels of a result's series. A sweep shows its first point, then all; and the figure's title says so."""
+    """The panels of a result's series; if `brief`, with no phase portrait or histogram beside those over time.
+
+    A sweep shows its first point, then all; and the figure's title says so.
+    """
     sweep = swept(result)
     point = result.isel(dict.fromkeys(sweep, 0))
     counts = count_names(result) if is_law(result) else []
     names = [*counts, *names][:_SERIES]
-    shown = [*(_law_panels(point, names) if counts else _path_panels(point, names)), *own(point)]
+    shown = [*(_law_panels(point, names) if counts else _path_panels(point, names, brief)), *own(point)]
     when = f", at time {float(result['time'][-1]):g}" if "time" in result.dims else ""
     only_start = "time" in result.dims and result["time"][-1] == 0
     across = names[: 0 if only_start and _stops(result) else 2] + ["stop_time"] * _stops(result)
     swept_panels = [partial(_against_sweep, result, name, f"Over the sweep{when}") for name in across if sweep]
-    if sweep and shown:
+    if sweep and (shown or brief):
         panels.sweep_title(figure, point, sweep)
     return [*shown, *swept_panels]
 
@@ -63,11 +66,13 @@ def _against_sweep(result: xr.Dataset, name: str, title: str, axes: Any) -> None
     panels.against_sweep(axes, result, name, "Over the sweep" if "time" not in result[name].dims else title)
 
 
-def _path_panels(point: xr.Dataset, names: list[str]) -> list[Panel]:
+def _path_panels(point: xr.Dataset, names: list[str], brief: bool) -> list[Panel]:
     if "time" not in point.dims:
         return []
     many, times = point.sizes.get("path", 1) > 1, point.sizes["time"]
     shown: list[Panel] = [partial(_in_time, point, name) for name in names if times > 1 or not many]
+    if brief and shown:
+        return shown + [partial(_survival, point)] * (many and _stops(point))
     if len(names) > 1 and (times > 20 or many) and point["time"][-1] > 0:
         shown.append(partial(_phase_portrait, point, *names[:2]))
     if many and (point["time"][-1] > 0 or not _stops(point)):

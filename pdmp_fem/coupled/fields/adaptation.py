@@ -102,8 +102,10 @@ def adapted(space: Space, judge: Callable[[Space], Judgement], tolerance: float,
         try:
             judgement = judge(space)
         except RunError:
-            if (failures := failures + 1) > (2 if space.dimension == 1 else 1):
-                raise
+            if (failures := failures + 1) > (4 - space.dimension) or space.size * 2**space.dimension > MOST_NODES[
+                space.dimension
+            ]:
+                break  # The run itself meets it, and keeps what comes before.
             space = finer(space, everywhere, True)
             continue
         if judgement.wanted <= aim:

@@ -27,7 +27,7 @@ from pdmp_fem.flows.fields.state import Control, Fields, Jumps, Solver, Unknowns
 from pdmp_fem.flows.fields.tableau import STAGES
 from pdmp_fem.flows.ode.equations import Formulation
 from pdmp_fem.flows.ode.state import Flow
-from pdmp_fem.formulas.algebra import derivative
+from pdmp_fem.formulas.algebra import derivative, divided_by
 from pdmp_fem.formulas.expression import CHOOSE, Expression, evaluate, names
 from pdmp_fem.formulas.field import Field
 from pdmp_fem.formulas.integrals import density
@@ -110,8 +110,8 @@ class Builder:
         system, nodes, self.spans = self.system, self.discrete.size, dict[str, slice]()
         self.spans |= {name: slice(k * nodes, (k + 1) * nodes) for k, name in enumerate(system.fields)}
         self.first_variable = first = nodes * len(system.fields)
-        self.blocks = [(*self.spans[name].indices(first)[:2], self._is_population(name)) for name in system.fields]
-        self.blocks += [(first + k, first + k + 1, False) for k in range(self.coupled.variables)]
+        self.blocks = [(*self.spans[name].indices(first)[:2], self._kind(name)) for name in system.fields]
+        self.blocks += [(first + k, first + k + 1, state.WHOLE) for k in range(self.coupled.variables)]
         end, sites = (
             first + self.coupled.variables + 1,
             {n: len(s.averages.weights) for n, s in self.geometry.sites.items()},
@@ -119,7 +119,7 @@ class Builder:
         for drifting in (True, False):
             for count in (count for count in system.site_of if (count in system.drifts) == drifting):
                 self.spans[density(count)] = slice(end, end := end + sites[system.site_of[count]])
-                self.blocks += [(self.spans[density(count)].start, end, False)] * drifting
+                self.blocks += [(self.spans[density(count)].start, end, state.WHOLE)] * drifting
             end = padded(end)
             self.size = end if drifting else self.size
         size, slots, most = self.size, len(self.coupled.flow.values), max([1, *sites.values()])
@@ -128,8 +128,12 @@ class Builder:
         self.vectors = Vectors._make((*scratch, *stages, buffer(end), np.zeros((2, slots))))
         self.vectors.scale[:] = 1
 
-    def _is_population(self, name: str) -> bool:
-        return self.discrete.reduction is None and self.system.is_population(name)
+    def _kind(self, name: str) -> int:
+        if self.discrete.reduction is not None or not self.system.is_population(name):
+            return state.WHOLE
+        given = (each.formula for each in self.system.fields[name].boundary)
+        harmless = (x >= 0 if isinstance(x, float) else divided_by(x, name) is not None for x in given)
+        return state.POSITIVE if all(harmless) else state.POPULATION
 
     def _write_term(self, term: Term) -> Place:
         place = self.writer.gather(term.place, formulas := [output.formula for output in term.outputs])

@@ -1,17 +1,17 @@
 """What the hybrid loop asks of its fields, behind one function pointer. `values` are the time and the variables.
 
-STEP         leave an accepted step, with its dense output in the flow, and return the fraction that may be taken
-COMMIT       go along that fraction of it
-OBSERVE      put the integrals at that fraction in the flow's `trial`, and the fields at the end of the array
-CLEAR        forget the last path
-START        set the fields to their initial values, and return whether those are finite
-BEFORE_JUMP  choose the site of the flow's `channel`, by a uniform number, and put its values in their slots
-EFFECT       once the draws are made, find the jump's change to the fields, and return whether it is finite
-AFTER_JUMP   once the variables have jumped, apply that change
-ENTER/LEAVE  copy a site's values to their slots, or back
-CLIPPED      put in the array the integrals of the fields, without any ripples under 0
-PERTURB      with 1, disturb the fields; with 0, put them back, and return whether they had come back
-SLOPE        replace the unknowns in the array by their time derivative; with 1, linearise there too
+STEP: leave an accepted step, with its dense output in the flow, and return the fraction of it that may be taken.
+COMMIT: go along that fraction.
+OBSERVE: put the integrals at that fraction in the flow's `trial`, and the fields at the end of the array.
+CLEAR: forget the last path.
+START: set the fields to their initial values, and return whether those are finite.
+BEFORE_JUMP: choose the site of the flow's `channel`, by a uniform number, and put its values in their slots.
+EFFECT: once the draws are made, find the jump's change to the fields, and return whether it is finite.
+AFTER_JUMP: once the variables have jumped, apply that change.
+ENTER, LEAVE: copy a site's values to their slots, or back.
+SHIFTED: put in the array the integrals of the fields, raised (1) or lowered (−1) by the mesh's error.
+PERTURB: with 1, disturb the fields; with 0, put them back, and return whether they had come back by themselves.
+SLOPE: replace the unknowns in the array by their time derivative; with 1, linearise there too.
 """
 
 from typing import Any
@@ -49,11 +49,24 @@ def _run_channel(fields: Fields, routine: int, values: Floats, site: int) -> Non
 
 
 @inline
+def _clip_ripples(population: Floats) -> None:
+    """Set to 0 the faint negative values in a tail too steep for the mesh, which selection would make grow."""
+    least = greatest = 0.0
+    for value in population:
+        least, greatest = min(least, value), max(greatest, value)
+    for i in range(len(population) if 0 > least > -_RIPPLES * greatest else 0):
+        population[i] = 0.0 if 0 > population[i] > -1e-5 * greatest else population[i]
+
+
+@inline
 def _commit(fields: Fields, fraction: float) -> None:
     flow, moving, unknowns, trial = fields.flow, fields.equations.moving, fields.unknowns, fields.vectors.trial
     interpolate(fields, 0.0 if flow.now.resting else fraction)
     for i in range(unknowns.size):
         trial[i] = trial[i] if abs(trial[i]) > TINY else 0.0
+    for block in unknowns.blocks:
+        if block[2] == state.POSITIVE:
+            _clip_ripples(trial[block[0] : block[1]])
     if abs(flow.values[0] - flow.now.horizon) < 5e-16 * flow.now.horizon:
         flow.values[0] = flow.now.horizon
     # Where a switch reads them, the integrals keep the values on which its flip was located.

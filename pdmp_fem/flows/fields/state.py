@@ -27,6 +27,8 @@ CHANNELS = 10
 # Then each channel has these: its weight at each site; making every site due; copying one site's values to their
 # slots; its change to the fields; and copying them back. The last channel is the start.
 WEIGH, ARM, ENTER_SITE, CHANGE, LEAVE_SITE, PER_CHANNEL = range(6)
+# A block is held to the tolerance as a whole; or, for a population, at each node. Nothing can take a positive one under 0.
+WHOLE, POPULATION, POSITIVE = range(3)
 
 
 class Unknowns(NamedTuple):
@@ -36,7 +38,7 @@ class Unknowns(NamedTuple):
     variables: int  # How many continuous variables follow the fields.
     first_variable: int
     size: int
-    blocks: Integers  # Each field, variable and count's start and end; and 1 for a population.
+    blocks: Integers  # Each field, variable and count's start and end; and its kind.
     weights: Floats  # Of the mean square over a block.
     cell_nodes: Integers
     steepest: float  # The least ratio of a population across a cell that the mesh follows.

@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.nodal import NodalMesh
+from pdmp_fem.models.mesh_plots import colours, over_time, plane
 from pdmp_fem.results import panels
 from pdmp_fem.results.summary import count_names, expectation, is_law, swept
 
-_COLOURS = "magma_r"
 _ROW = 2.9
 
 
@@ -49,19 +48,6 @@ def _with_one_path_first(point: xr.Dataset) -> xr.Dataset:
     return point.roll(path=-place, roll_coords=True) if place else point
 
 
-def _map(axes: Any, mesh: NodalMesh, values: Floats, top: float, title: str) -> Any:
-    """Draw a density over two traits. It is rasterised, or a fine mesh would make a PDF too heavy to open."""
-    values = np.nan_to_num(values[: len(mesh.nodes)])
-    colours = {"cmap": _COLOURS, "vmin": 0, "vmax": top or 1}
-    image = axes.tripcolor(*mesh.nodes.T, mesh.simplices, values, shading="gouraud", rasterized=True, **colours)
-    axes.margins(0)
-    axes.locator_params(axis="x", nbins=4)
-    if 1 / 2 < np.divide(*np.ptp(mesh.nodes, axis=0)) < 2:
-        axes.set_aspect("equal")
-    panels.finish(axes, title, *mesh.traits)
-    return image
-
-
 def _density_in_time(point: xr.Dataset, row: Any) -> None:
     mesh = NodalMesh.of(point)
     if "density" in point:
@@ -74,23 +60,14 @@ def _density_in_time(point: xr.Dataset, row: Any) -> None:
         chosen = panels.evenly(len(times), 5)[len(times) > 4 :]
         values, grid = density.isel(time=chosen).values, row.subplots(1, len(chosen), sharey=True, squeeze=False)[0]
         for axes, time, snapshot in zip(grid, times[chosen], values, strict=True):
-            image = _map(axes, mesh, snapshot, np.nanmax(values, initial=0), f"t = {time:g}")
+            image = plane(axes, mesh, snapshot, colours(values), f"t = {time:g}")
             axes.label_outer()
             axes.locator_params(axis="x", nbins=2)
         row.colorbar(image, ax=grid, label=f"predators{whose}")
         return
     for axis, axes in enumerate(row.subplots(1, mesh.dimension, squeeze=False)[0]):
-        positions, values = mesh.marginal(density.values, axis)
         title = ("Predators' density" if mesh.dimension == 1 else "Marginal density") + whose
-        if len(times) < 8:
-            for time, profile in zip(times, values, strict=True):
-                axes.plot(positions, profile, label=f"t = {time:g}")
-            panels.finish(axes, title, mesh.traits[axis], "predators")
-        else:
-            top = np.nanmax(values[1:], initial=0) or 1
-            image = axes.pcolormesh(times, positions, values.T, cmap=_COLOURS, vmin=0, vmax=top, rasterized=True)
-            row.colorbar(image, ax=axes, label="predators", pad=0.01)
-            panels.finish(axes, title, "time", mesh.traits[axis])
+        over_time(axes, mesh, axis, times, density.values, title, "predators")
 
 
 def _series(point: xr.Dataset, prey: list[str], row: Any) -> None:
@@ -122,7 +99,7 @@ def _law(point: xr.Dataset, row: Any) -> None:
 def _profile(axes: Any, point: xr.Dataset, title: str) -> None:
     mesh, density = NodalMesh.of(point), point["density"].values
     if mesh.dimension == 2:
-        axes.figure.colorbar(_map(axes, mesh, density, np.nanmax(density), title), ax=axes, label="predators")
+        axes.figure.colorbar(plane(axes, mesh, density, colours(density), title), ax=axes, label="predators")
         return
     for axis, trait in enumerate(mesh.traits):
         axes.plot(*mesh.marginal(density, axis), label=trait if mesh.dimension == 3 else None)

@@ -25,6 +25,7 @@ def called(jump: Channel) -> str:
 def _state(process: Process, values: Floats, only_counts: bool = False) -> str:
     point = process.point
     pairs = list(zip(point.counts if only_counts else point.initial, values[1:], strict=False))
+    pairs = [(name, x) for name, x in pairs if " " not in name.removesuffix(" here")]  # Those are not the user's.
     state = ", ".join(f"{name} = {0 if abs(x) == UNDERFLOW else x:.10g}" for name, x in pairs[:_SHOWN])
     return f"at t = {values[0]:.10g}" + f", with {state}" * bool(pairs) + ", …" * (len(pairs) > _SHOWN)
 

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -145,6 +145,9 @@ class FieldsJob(PlainJob):
         self._judged = number, space, pilots, judgement
         return pilots, judgement
 
+    def _marked(self, number: int, space: Space) -> Judgement:
+        return self._judge(number, space, True)[1]
+
     def share(self, comm: Any) -> Piece:
         piece, system = super().share(comm), self.system
         piece.facts = {
@@ -157,12 +160,7 @@ class FieldsJob(PlainJob):
             for number in self._some(k) if system.domain.refine is None and system.fields else ():
                 point = self.points[number]
                 evenly = any(anywhere for _, anywhere in _shapes(point))
-                try:
-                    space = adapted(
-                        space, lambda own: self._judge(number, own, True)[1], point.settings.tolerance, evenly
-                    )  # noqa: B023
-                except RunError:  # The run itself meets it, at its own point, and keeps what comes before.
-                    continue
+                space = adapted(space, partial(self._marked, number), point.settings.tolerance, evenly)
             self._spaces[k:] = [space]
             piece.arrays |= {f"{k}/{name}": array for name, array in space.mesh.arrays().items()}
             piece.arrays[f"{k}/degree"] = np.array(space.degree)
