@@ -51,6 +51,17 @@ def call_handle(_: Any, function: Any, record: Any, operation: Any, number: Any,
     return types.float64(types.int64, record, types.int64, types.float64, first, second), emit
 
 
+@intrinsic
+def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """Copy from one address to another."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cgutils.raw_memcpy(builder, *(builder.inttoptr(x, cgutils.voidptr_t) for x in values[:2]), values[2], 1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), emit
+
+
 def _viewer(entries: Any) -> Any:
     """What makes an array of such entries from an address and a length, with no reference count."""
 

@@ -33,6 +33,7 @@ _SUBJECTS = {
     "rational": "the spectral flow's long steps",
     "elimination": "the solver for long-run laws",
     "generator": "the master equation",
+    "resampling": "the resampling of particles",
     "additive": "the fields' implicit steps",
 }
 
@@ -53,6 +54,8 @@ def _kept(compiled: Any, function: Callable[..., Any]) -> Any:
 def _subject(function: Callable[..., Any], first: Any) -> str:
     """What a user is told is being compiled, given a kernel and the type of its first argument."""
     words = re.sub("(?<=.)(?=[A-Z])", " ", getattr(first, "instance_class", object).__name__).lower()
+    if function.__name__ == "run_system":
+        return f"the {words} event loop, for particles"
     if function.__name__ == "_operate_fields":
         return "the solver for fields"
     if function.__name__ in ("run_paths", "_operate"):

@@ -59,6 +59,17 @@ def keep_alive(_: Any, owner: Any) -> Any:
     return types.void(owner), lambda context, *_: context.get_dummy_value()
 
 
+@intrinsic
+def overwrite(_: Any, reference: Any, field: Any, number: Any) -> Any:
+    """Change one field of a named tuple that is passed by address, given its place. It and those before are floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], builder.gep(builder.bitcast(values[0], values[2].type.as_pointer()), [values[1]]))
+        return context.get_dummy_value()
+
+    return types.void(reference, types.int64, types.float64), emit
+
+
 def _field_type(reference: Reference, name: str) -> Any:
     kind = reference.target[reference.target.fields.index(name)]
     return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind

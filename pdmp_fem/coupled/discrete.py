@@ -120,6 +120,7 @@ class Series:
             series[name] = ("*", mass, average), "An integral against the predators' density"
         self._series = series
         self.stop = None if point.stop is None else self._expanded(point.stop)
+        self.score = self._expanded(point.settings.score)
 
     def _expanded(self, part: Expression) -> Expression:
         if isinstance(part, tuple):

@@ -168,7 +168,7 @@ class AdaptiveSimulator(FlowSimulator):
         size = 2 ** (max(1, _BATCH_BYTES // (8 * len(self.sampler.recorder.times) * self.width)).bit_length() - 1)
         return super()._run(request, min(count, size - request.first % size), start)
 
-    def _recover(self, request: Request) -> int:
+    def recover(self, request: Request) -> int:
         kept, tallies = self._kept, self.sampler.state.tallies
         if self.status == RESTART_POINT:
             kept |= {"newer": self._present()} | ({"older": kept["newer"]} if "newer" in kept else {})

@@ -12,7 +12,7 @@ from pdmp_fem.compiled.handles import RECORD_WORDS, call_handle, floats_at, inte
 from pdmp_fem.compiled.kernels import entry, implements
 from pdmp_fem.flows import interface
 
-_BEGIN, _ENTER, _BOUND, _ADVANCE, _PRESSURES, _OBSERVE, _TRUSTED, _TALLY = range(8)
+_BEGIN, _ENTER, _BOUND, _ADVANCE, _PRESSURES, _OBSERVE, _TRUSTED, _TALLY, _DETACH = range(9)
 
 
 class Handle(NamedTuple):
@@ -49,6 +49,8 @@ def _operate(flow: Any, operation: int, wait: float, first: Any, length: int, se
         interface.observe(flow, wait, out, floats_at(second, width))
     elif operation == _BEGIN:
         interface.begin(flow, counts)
+    elif operation == _DETACH:
+        interface.detach(flow)
     else:
         interface.tally(flow, out)
     return 0.0
@@ -82,6 +84,11 @@ def _pressures(flow: Handle, wait: float, out: Floats) -> None:
 @implements(interface.observe, Handle)
 def _observe(flow: Handle, wait: float, out: Floats, state: Floats) -> None:
     call_handle(flow.function, flow.record, _OBSERVE, wait, out, state)
+
+
+@implements(interface.detach, Handle)
+def _detach(flow: Handle) -> None:
+    call_handle(flow.function, flow.record, _DETACH, 0.0, flow.record, flow.record)
 
 
 @implements(interface.trusted, Handle)

@@ -45,6 +45,11 @@ def observe(flow: Any, wait: float, out: Floats, state: Floats) -> None:
     raise NotImplementedError
 
 
+def detach(flow: Any) -> None:
+    """Bring the arrays of `state` up to date, as calling it does."""
+    raise NotImplementedError
+
+
 def trusted(flow: Any) -> bool:
     """Whether the path has so far stayed where this flow meets the tolerance."""
     raise NotImplementedError

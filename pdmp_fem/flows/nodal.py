@@ -253,6 +253,11 @@ def _trusted(flow: NodalFlow) -> bool:
     return flow.origin.marks[LOG_FLOOR_ERROR] < 0 and flow.now[WIDEST] <= flow.widest
 
 
+@implements(interface.detach, NodalFlow)
+def _detach(flow: NodalFlow) -> None:
+    pass
+
+
 @implements(interface.tally, NodalFlow)
 def _tally(flow: NodalFlow, out: Floats) -> None:
     out[interface.AMPLIFICATION] = 1.0 if interface.trusted(flow) else np.inf

@@ -32,7 +32,7 @@ from pdmp_fem.compiled.symmetric import Eigenproblem, diagonalise, new_eigenprob
 from pdmp_fem.flows import interface
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.envelope import Envelope, ceilings
-from pdmp_fem.flows.states import Range, StateCache, find, make_cache, note_counts, report_range, restart_range
+from pdmp_fem.flows.states import Range, StateCache, find, make_cache, note_counts, pin, report_range, restart_range
 
 # A state's row in the cache: three bounds, then these vectors, then the pressures' loads, then the modes.
 _PEAK, _CAPACITY, _CANCELLATION = range(3)
@@ -280,6 +280,12 @@ def _observe(flow: ReducedFlow, wait: float, out: Floats, state: Floats) -> None
     top, bottom = _evolve(flow, wait)
     combine(flow.cache.rows, _modes(flow), flow.evolved, flow.seen)
     describe(flow.loads, flow.seen, top / bottom, out, state)
+
+
+@implements(interface.detach, ReducedFlow)
+def _detach(flow: ReducedFlow) -> None:
+    width = flow.cache.rows.shape[1]
+    flow.row[0], flow.now[_WAIT] = pin(flow.cache, flow.row[0] // width) * width, np.nan
 
 
 @implements(interface.trusted, ReducedFlow)

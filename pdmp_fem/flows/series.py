@@ -232,6 +232,11 @@ def _trusted(flow: SeriesFlow) -> bool:
     return interface.trusted(flow.modal)
 
 
+@implements(interface.detach, SeriesFlow)
+def _detach(flow: SeriesFlow) -> None:
+    interface.detach(flow.modal)
+
+
 @implements(interface.tally, SeriesFlow)
 def _tally(flow: SeriesFlow, out: Floats) -> None:
     interface.tally(flow.modal, out)

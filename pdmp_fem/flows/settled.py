@@ -14,7 +14,7 @@ from pdmp_fem.flows import interface
 from pdmp_fem.flows.basis import Basis
 from pdmp_fem.flows.handle import begin_flow, handle_of
 from pdmp_fem.flows.reduced import describe, leading_first
-from pdmp_fem.flows.states import Range, StateCache, find, make_cache, note_counts, report_range, restart_range
+from pdmp_fem.flows.states import Range, StateCache, find, make_cache, note_counts, pin, report_range, restart_range
 
 # The entries of `now`.
 _ROW, _STRAYED, _NOT_VIABLE, _WAITED = range(4)
@@ -116,6 +116,11 @@ def _observe(flow: SettledFlow, wait: float, out: Floats, state: Floats) -> None
 @implements(interface.trusted, SettledFlow)
 def _trusted(flow: SettledFlow) -> bool:
     return flow.now[_STRAYED] == 0
+
+
+@implements(interface.detach, SettledFlow)
+def _detach(flow: SettledFlow) -> None:
+    flow.now[_ROW] = pin(flow.cache, int(flow.now[_ROW]))
 
 
 @implements(interface.tally, SettledFlow)

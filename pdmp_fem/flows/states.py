@@ -6,7 +6,7 @@ import numpy as np
 
 from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.compiled.kernels import inline
-from pdmp_fem.compiled.lanes import aligned, padded
+from pdmp_fem.compiled.lanes import WIDTH, aligned, load, padded, store
 
 _BYTES = 192 * 2**20
 
@@ -62,6 +62,15 @@ def find(cache: StateCache, counts: Integers) -> tuple[int, bool]:
     for i in range(len(counts)):
         cache.counts[row, i] = counts[i]
     return row, True
+
+
+@inline
+def pin(cache: StateCache, row: int) -> int:
+    """`StateCache.pin`, in a kernel."""
+    spare, width = len(cache.rows) - 1, cache.rows.shape[1]
+    for k in range(0, width if row != spare else 0, WIDTH):
+        store(cache.rows, spare * width + k, load(cache.rows, row * width + k))
+    return spare
 
 
 class Range(NamedTuple):

@@ -11,6 +11,7 @@ STATUSES = ("finished", "stopped", "absorbed", "max_jumps")
 RUNNING = -1
 # A path ends with one of the first four. With the others it is in mid-course, and returns to Python.
 FINISHED, STOPPED, ABSORBED, TOO_MANY_JUMPS, PAUSED, FAILED, NEEDS_CAPACITY, UNTRUSTED, RESTART_POINT = range(9)
+BAD_SCORE = 9
 # How a request's first path begins: at time 0, as a new path or for a second time; or from the present state, with
 # that state's random stream or with a new one.
 NEW, REPLAY, RESUME, BRANCH = range(4)

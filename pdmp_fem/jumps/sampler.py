@@ -63,11 +63,16 @@ def redraw(sampler: Sampler) -> None:
     """Draw again, from the present stream, each clock that was drawn ahead. By default there is none."""
 
 
+def detach(sampler: Sampler) -> None:
+    """Copy into the state whatever it has only borrowed from a cache. By default there is nothing."""
+
+
 def finish(sampler: Sampler) -> None:
     """Complete the tallies of a path that has ended. By default they are complete."""
 
 
 @implements(redraw, Sampler)
+@implements(detach, Sampler)
 @implements(finish, Sampler)
 def _nothing(sampler: Sampler) -> None:
     pass

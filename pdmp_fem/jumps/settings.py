@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from pdmp_fem.formulas.expression import Expression
+
 
 class Settings(NamedTuple):
     """What every model's methods share. A key that the method has no use for is not read."""
@@ -14,3 +16,6 @@ class Settings(NamedTuple):
     seed: int | None = None
     max_jumps: int = 0
     events: int = 0
+    burn_in: float | None = None
+    particles: int = 0
+    score: Expression = 0.0  # In the names that the model's `stop` has.

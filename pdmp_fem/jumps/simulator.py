@@ -16,7 +16,7 @@ Snapshot = dict[str, NDArray[Any]]
 _LOG_NUMBERS, _BATCH_NUMBERS = 2**19, 2**20
 
 
-def _plain(part: Any) -> NDArray[Any]:
+def plain(part: Any) -> NDArray[Any]:
     """A view of an array or of a record, as bytes if it has named fields."""
     array: Any = part.base if isinstance(part, np.void) else part
     return array.view(np.uint8) if array.dtype.names else array
@@ -30,6 +30,7 @@ class Simulator:
     """
 
     INSTANT = 2  # The most jumps that can come before a path may next pause.
+    RECORDS: tuple[str, ...] = ()
 
     def __init__(self, sampler: Sampler, width: int) -> None:
         self.sampler, self.width, self.status, self.recorded = sampler, width, FINISHED, np.zeros((0, width))
@@ -44,7 +45,7 @@ class Simulator:
             request, count = request._replace(first=request.first + done), count - done
             if self.status == PAUSED:
                 return
-            start = NEW if self.status == FINISHED else self._recover(request)
+            start = NEW if self.status == FINISHED else self.recover(request)
 
     def sample(self, request: Request, count: int, start: int = NEW) -> Paths | None:
         """The paths of `batches`, together; or None if the first has paused."""
@@ -86,18 +87,25 @@ class Simulator:
 
     def snapshot(self) -> Snapshot:
         """A copy of the paused path: its state, and the series that it has saved."""
-        return {name: _plain(part).copy() for name, part in self._state().items()} | {"recorded": self.recorded.copy()}
+        return {name: plain(part).copy() for name, part in self._state().items()} | {"recorded": self.recorded.copy()}
 
     def load(self, snapshot: Snapshot) -> int:
         """Make the snapshot's path the paused one, and return how to start it."""
         self.recorded = snapshot["recorded"]
         for name, part in self._state().items():
-            _plain(part)[tuple(map(slice, snapshot[name].shape))] = snapshot[name]
+            plain(part)[tuple(map(slice, snapshot[name].shape))] = snapshot[name]
         return RESUME
 
     def branch(self) -> int:
         """Make the paused path the origin of a new one, which takes its request's stream. Returns how to start it."""
         return BRANCH
+
+    def lasting(self) -> dict[str, Any]:
+        """The parts of the state that a particle must carry: all but what a path records."""
+        return {name: part for name, part in self._state().items() if name not in self.RECORDS}
+
+    def shrink(self) -> None:
+        """Leave the state no more room than it needs to start, as each particle has a copy of it."""
 
     def _state(self) -> dict[str, Any]:
         """The arrays and records of the state themselves, by name."""
@@ -105,7 +113,7 @@ class Simulator:
         inner = {name: parts.pop(name) for name, part in list(parts.items()) if isinstance(part, tuple)}
         return parts | {f"{name}.{k}": each for name, part in inner.items() for k, each in enumerate(part)}
 
-    def _recover(self, request: Request) -> int:
+    def recover(self, request: Request) -> int:
         """Deal with the `status` that has interrupted the request's first path, and return how to start it again."""
         raise NotImplementedError
 

@@ -15,7 +15,7 @@ from pdmp_fem.flows.handle import Handle, handle_of
 from pdmp_fem.flows.recorder import SERIES, add_event
 from pdmp_fem.jumps.birth_death import BirthDeath, pick, steady_rates
 from pdmp_fem.jumps.outcomes import FINISHED, PAUSED, RESTART_POINT, RUNNING, UNTRUSTED
-from pdmp_fem.jumps.sampler import Limits, Sampler, advance, initialise, observe, pauses, wait_for
+from pdmp_fem.jumps.sampler import Limits, Sampler, advance, detach, initialise, observe, pauses, wait_for
 from pdmp_fem.jumps.streams import Stream, exponential, new_stream, uniform
 
 # After this many rejections the flow is advanced and bounded afresh.
@@ -134,6 +134,11 @@ def _advance(sampler: Sampler) -> int:
     status = _run(sampler)
     interface.tally(sampler.work.flow, sampler.state.tallies)
     return status
+
+
+@implements(detach, Thinning)
+def _detach(sampler: Sampler) -> None:
+    interface.detach(sampler.work.flow)
 
 
 @implements(observe, Thinning)

@@ -1,10 +1,13 @@
 """What a model gives the batch to do."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from pdmp_fem.arrays import Floats, Integers
-from pdmp_fem.results.piece import Piece
+from pdmp_fem.results.piece import Piece, Variable
+
+if TYPE_CHECKING:
+    from pdmp_fem.jumps.splitting.systems import Host
 
 # A worker's flag, which compiled loops watch. They pause once its one entry is not 0.
 Halt = Integers
@@ -31,6 +34,24 @@ class Events(NamedTuple):
     numbers: Integers
     columns: dict[str, tuple[Any, str]]
     ended: Integers
+
+
+class Lender(NamedTuple):
+    """One thread's process, for splitting. `about` describes its series.
+
+    `densities` gives its functions on a mesh, from rows (…, time, entry) as its simulator saves them, which the first
+    `kept` paths keep. `warnings` gives texts by topic, from the number of paths in which each tally was amiss.
+    """
+
+    host: "Host"
+    about: Mapping[str, str]
+    kept: int
+    densities: Callable[[Floats], dict[str, Variable]]
+    warnings: Callable[[Floats], dict[str, str]]
+
+
+# Runs a small system of particles, and gives the least and the greatest of each tally.
+Pilot = Callable[[Lender], Floats]
 
 
 class Job(Protocol):
@@ -73,8 +94,21 @@ class Job(Protocol):
     def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
         """Run the first paths, and give their events in parts of bounded size: at least one, which may be empty."""
 
+    def lend(self, setup: Piece, pilot: Pilot | None) -> Lender:
+        """The point's process, for splitting. Given a `pilot`, it may first add to the set-up what particles need."""
+
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         """The settings that make the paths slow, if any do; or, if not `sampling`, those that make solving slow."""
 
     def conclude(self, setup: Piece, sums: dict[str, Floats]) -> Piece:
         """What follows from the sums over all of a point's paths."""
+
+
+class Wrapper:
+    """A job that is another, but for the stages that it redefines."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.job, name)

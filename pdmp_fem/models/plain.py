@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.outcomes import NEW, TOO_MANY_JUMPS, Request
 from pdmp_fem.jumps.sampler import Sampler
 from pdmp_fem.jumps.simulator import Simulator
+from pdmp_fem.jumps.splitting.systems import Host
 from pdmp_fem.models.endings import cut_short, ending_variables, state_piece
 from pdmp_fem.models.events import record_events
-from pdmp_fem.models.job import Events, Extent, Halt
+from pdmp_fem.models.job import Events, Extent, Halt, Lender, Pilot
 from pdmp_fem.results.piece import POINT, Note, Piece, Variable
 from pdmp_fem.results.sums import PairwiseSum, Sums
 
@@ -22,6 +24,7 @@ class PlainEnsemble(Simulator):
     """One point's paths, on one thread. `about` describes each series, and `JUMPS` says what the jumps are."""
 
     JUMPS = ""
+    point: Any
     kinds: Sequence[str] = ()  # The name of each kind of event, by its code in the log.
     rounding = ""  # The warning of `whole_counts`, in a model that starts from densities.
 
@@ -41,8 +44,33 @@ class PlainEnsemble(Simulator):
         return dict(zip(self.about, rows.T, strict=False))
 
     def conclude(self, sums: Sums) -> Piece:
-        """One point's last variables and warnings, from the totals of `take_sums`, "cut", "duration" and "tallies"."""
-        raise NotImplementedError
+        """One point's last variables, from the totals of `take_sums`."""
+        return Piece("concluded", [self.number])
+
+    def warnings(self, tallies: Floats, duration: float) -> dict[str, str]:
+        """By topic, from the paths' tallies and durations, each added up."""
+        return {}
+
+    def score(self) -> Expression:
+        """`run.score`, in the names of the series."""
+        return self.point.settings.score
+
+    def densities(self, rows: Floats) -> dict[str, Variable]:
+        """Any functions on a mesh, from what is saved at each time."""
+        return {}
+
+    def lend(self, kept: int) -> Lender:
+        """Itself, for splitting."""
+        self.shrink()
+        about = {name: text for name, text in self.about.items() if name != self.score() or " " not in name}
+        bounds, settings = np.zeros((2, len(self.sampler.state.tallies))), self.point.settings
+        host = Host(
+            self, self.score(), list(self.about), lambda rows, _: {n: self.named(rows)[n] for n in about}, bounds
+        )
+        rounding = {"rounding": self.rounding} if self.rounding else {}
+        return Lender(
+            host, about, kept, self.densities, lambda flagged: self.warnings(flagged, settings.paths) | rounding
+        )
 
     def piece(self, request: Request, count: int, state: Piece | None) -> Piece:
         """These paths' piece, or the first one's state if it pauses: see `Job.sample`."""
@@ -67,6 +95,7 @@ class PlainJob:
     """
 
     spreads = False
+    kept = 0  # How many paths keep their fields.
 
     def __init__(
         self,
@@ -122,6 +151,10 @@ class PlainJob:
     def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
         yield from self._ensemble_for(setup).event_parts(seed, paths)
 
+    def lend(self, setup: Piece, pilot: Pilot | None) -> Lender:
+        lender, self._own.number = self._ensemble_for(setup).lend(self.kept), None
+        return lender
+
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         point = self.points[setup.points[0] if setup else 0]
         if isinstance(epsilon := getattr(point, "epsilon", 1), float) and epsilon < 0.1:
@@ -133,6 +166,9 @@ class PlainJob:
         number = setup.points[0]
         ensemble = self._ensemble_for(setup)
         piece = ensemble.conclude(sums)
+        piece.notes += [
+            Note(number, *pair) for pair in ensemble.warnings(sums["tallies"], float(sums["duration"])).items()
+        ]
         if ensemble.rounding:
             piece.notes.append(Note(number, "rounding", ensemble.rounding))
         if cut := float(sums["cut"]):

@@ -1,12 +1,13 @@
 """The `[run]` table."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models import Method
 from pdmp_fem.models.table import Table
@@ -15,6 +16,7 @@ Number = float | str
 ENDINGS = ("jumps", "stop_time", "status")  # In the result of every method with a time, but `law`.
 MAX_PATHS = 10**9
 MAX_TIMES = 10**6
+_FEWEST_PARTICLES = 2
 _ROUNDING = 2e-7  # Of a sum of many steps, or of single precision.
 
 
@@ -43,6 +45,11 @@ class Run:
         threshold: In "switching", the count under which a jump is exact. Default: None, for 1000.
         ages: In foraging, the ages at which the density of ages is given. Default: None, to choose them.
         events: How many paths keep every jump. Default: 0.
+        burn_in: The time from which each series is averaged, over the saved times. Default: None, for no averages.
+        particles: Makes each path a system of about this many weighted particles, which find the chance of `stop`,
+            however small. Default: None.
+        score: For particles, a formula of `t` and the series that rises as `stop` nears. Default: None, for the
+            difference of the sides of `stop`.
 
     Example:
         >>> births = Hybrid(counts={"n": 1}, jumps=[Jump(rate="n", change={"n": 1})])
@@ -67,6 +74,9 @@ class Run:
     threshold: Number | None = None
     ages: Sequence[Number] | None = None
     events: int | str = 0
+    burn_in: Number | None = None
+    particles: int | str | None = None
+    score: Number | None = None
 
 
 def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:
@@ -87,8 +97,61 @@ def read_settings(run: Table, methods: Mapping[str, Method]) -> Settings:
             seed=run.whole("seed", most=2**63 - 1) if "seed" in run.values else None,
             max_jumps=2**62 if unlimited else run.whole("max_jumps", least=1, most=2**62),
             events=run.whole("events"),
+            burn_in=run.number("burn_in") if "burn_in" in run.values else None,
+            particles=run.whole("particles") if "particles" in run.values else 0,
         )
+        _check_long_run(run, settings)
     return settings
+
+
+def _check_long_run(run: Table, settings: Settings) -> None:
+    if settings.burn_in is not None and settings.times and not run.mistakes:
+        last = "run.until" if settings.burn_in >= settings.until else "the last saved time"
+        if settings.burn_in > settings.times[-1] or settings.burn_in >= settings.until:
+            end = min(settings.until, settings.times[-1]) if last != "run.until" else settings.until
+            run.refuse(
+                "burn_in", f"is {settings.burn_in:g}, and must be before {last}, {end:g}. Lower it, or run for longer."
+            )
+    if not settings.particles:
+        return
+    if "stop" not in run.values:
+        run.refuse("particles", 'they find the chance of run.stop, which is missing. Give it, as in stop = "N == 0".')
+    elif settings.particles < _FEWEST_PARTICLES:
+        run.refuse(
+            "particles", f"is {settings.particles}. Give {_FEWEST_PARTICLES} or more, such as 1000; or 0 for none."
+        )
+    elif settings.until == math.inf:
+        run.refuse("until", "must be finite with run.particles. The mean time to stop is 1 / decay_rate.")
+    elif settings.events:
+        run.refuse(
+            "events", "particles split and merge, so no path has events of its own. Drop this, or run.particles."
+        )
+
+
+def read_score(run: Table, stop: Expression | None, read: Callable[[], Expression | None]) -> Expression:
+    """`run.score`, from the model's way to `read` it; or by default, from the sides of the stopping condition."""
+    if "score" in run.values:
+        score = read()
+        if isinstance(score, float) and not math.isfinite(score):
+            run.refuse("score", f"is {score}, and must be finite.")
+        return score or 0.0
+    if isinstance(stop, tuple) and stop[0] in ("<", "<=", "=="):
+        difference = ("-", stop[2], stop[1])
+        return ("negative", ("abs", difference)) if stop[0] == "==" else difference
+    if stop is not None and not run.mistakes:
+        run.refuse(
+            "score",
+            'is needed, as run.stop is not one comparison. Give a formula that rises as it nears, such as "-N".',
+        )
+    return 0.0
+
+
+def with_score(study: Table, settings: Settings, stop: Expression | None, series: Iterable[str]) -> Settings:
+    """The settings, with the score of any particles as a formula of the time and these series."""
+    run = study.inner("run")
+    if not settings.particles:
+        return settings
+    return settings._replace(score=read_score(run, stop, lambda: run.formula("score", variables=["t", *series])))
 
 
 def _read_times(run: Table) -> tuple[float, tuple[float, ...]]:

@@ -239,6 +239,19 @@ class Table:
         if self.values["run"].get("events") not in (None, 0, "0"):
             series = ["path", "time", "jump", *results, *(name for _, name, _ in introduced)]
             taken |= dict.fromkeys(["event", "jump", *(f"event_{name}" for name in series)], "needed by run.events")
+        series = [*results, *(name for _, name, _ in introduced)]
+        if "burn_in" in self.values["run"]:
+            taken |= {f"average_{name}": "needed by run.burn_in" for name in series}
+        if self.values["run"].get("particles") not in (None, 0, "0"):
+            own = [
+                "stop_probability",
+                "survival",
+                "decay_rate",
+                "particle",
+                "weight",
+                *(f"particle_{n}" for n in ("weight", *series)),
+            ]
+            taken |= dict.fromkeys(own, "needed by run.particles")
         for name in self.parameters:
             if name in self.values["sweep"]:
                 self.name(f"sweep.{name}", name, taken)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdmp_fem.arrays import Floats
+from pdmp_fem.results.averages import batch_error
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,6 +39,10 @@ def has_events(result: "xr.Dataset") -> bool:
     return "event_time" in result.data_vars and "event" in result["event_time"].dims and "event" not in swept(result)
 
 
+def has_particles(result: "xr.Dataset") -> bool:
+    return "particles" in result.attrs
+
+
 def has_mesh(result: "xr.Dataset") -> bool:
     return "traits" in result.attrs and "node" in result.dims
 
@@ -64,11 +69,15 @@ def mean_with_error(values: Floats) -> str:
     missing = f" ({len(values) - len(known):,} paths have no value)" * (len(known) < len(values))
     if len(known) < 2:
         return (f"{known[0]:.6g}" if len(known) else "nan") + missing
-    mean, error = known.mean(), known.std(ddof=1) / math.sqrt(len(known))
+    unit = np.abs(known).max() or 1.0  # The square of a tiny chance would underflow.
+    return with_error(known.mean(), unit * (known / unit).std(ddof=1) / math.sqrt(len(known))) + missing
+
+
+def with_error(mean: float, error: float) -> str:
     if error <= 1e-12 * abs(mean):
-        return f"{mean:.6g} ± 0{missing}"
+        return f"{mean:.6g} ± 0"
     digits = max(2, math.floor(math.log10(max(abs(mean), error))) - math.floor(math.log10(error)) + 2)
-    return f"{mean:#.{digits}g}".rstrip(".") + f" ± {error:.2g}{missing}"
+    return f"{mean:#.{digits}g}".rstrip(".") + f" ± {error:.2g}"
 
 
 def _values(point: "xr.Dataset") -> dict[str, str]:
@@ -89,7 +98,40 @@ def _values(point: "xr.Dataset") -> dict[str, str]:
         for name in ("prey_density", "predator_density"):
             if name in point and 1 < len(point[name]) <= _TYPES_SHOWN:
                 shown[name] = ", ".join(f"{value:.7g}" for value in point[name].values)
-    return shown | (_stops(point) if has_stop_time(point) else {})
+    if has_particles(point):
+        shown = _rare(last) | shown
+    return shown | (_stops(point) if has_stop_time(point) else {}) | _averages(point)
+
+
+def _rare(last: "xr.Dataset") -> dict[str, str]:
+    names = [name for name in ("stop_probability", "survival", "decay_rate") if name in last]
+    shown = {name: mean_with_error(np.atleast_1d(last[name].values)) for name in names}
+    if "decay_rate" in last and (rate := float(last["decay_rate"].mean())) > 0:
+        error = (
+            float(last["decay_rate"].std(ddof=1) / np.sqrt(last["decay_rate"].count()))
+            if last["decay_rate"].size > 1
+            else 0
+        )
+        shown["1 / decay_rate"] = f"{1 / rate:.4g}" + f" ± {error / rate / rate:.2g}" * bool(error)
+    return shown
+
+
+def _averages(point: "xr.Dataset") -> dict[str, str]:
+    """The time averages. Their errors are from the spread over the paths; or with one path, by batch means."""
+    shown = {}
+    for name in (
+        name
+        for name in series_names(point)
+        if f"average_{name}" in point and f"average_{name}" not in series_names(point)
+    ):
+        averages = np.atleast_1d(point[f"average_{name}"].values)
+        shown[f"average_{name}"] = mean_with_error(averages)
+        if len(averages) == 1 and "burn_in" in point.attrs and np.isfinite(averages[0]):
+            error = batch_error(point[name].sel(time=slice(point.attrs["burn_in"] * (1 - 1e-12), None)).values.ravel())[
+                0
+            ]
+            shown[f"average_{name}"] = with_error(averages[0], error) if error >= 0 else shown[f"average_{name}"]
+    return shown
 
 
 def _equilibria(point: "xr.Dataset") -> dict[str, str]:
@@ -127,6 +169,8 @@ def summary(result: "xr.Dataset") -> str:
     title = [f"{facts['model']}, {facts['method']}"]
     if "path" in result.dims:
         title.append(f"{result.sizes['path']:,} path{'s' * (result.sizes['path'] > 1)}, seed {facts['seed']}")
+    if has_particles(result):
+        title.append(f"{facts['particles']:,} particles in each")
     if has_mesh(result):
         title.append(f"{result.sizes['node']:,} nodes on {facts['engine']}")
     lines = ["; ".join(title), *([facts["approximation"]] if "approximation" in facts else [])]

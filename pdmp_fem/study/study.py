@@ -199,6 +199,8 @@ class Study:
                 if getattr(settings, field) != getattr(first, field) and not table.mistakes:
                     fix = "Give run.save as a list." if key == "save" else "Give it a number."
                     table.refuse("sweep", f"would change run.{key}, but all points share the result's {field}. {fix}")
+            if bool(settings.particles) != bool(first.particles) and not table.mistakes:
+                table.refuse("sweep", "would give some points particles, and some none. Run those apart.")
             if number and table.mistakes:
                 table.mistakes[-1] += f" This is at {label(self._sweep, number)}."
             table.finish()
@@ -266,6 +268,19 @@ class Study:
     def _events(self) -> int:
         return min(self._settings.events, self._settings.paths)
 
+    def _job(self) -> Any:
+        job: Any = self._model.make_job(self._points)
+        settings = [point.settings for point in self._points]
+        if self._settings.particles:
+            from pdmp_fem.models.splitting import SplittingJob
+
+            job = SplittingJob(job, settings)
+        if self._settings.burn_in is not None:
+            from pdmp_fem.models.averages import Averaging
+
+            job = Averaging(job, settings)
+        return job
+
     def _order(self) -> "Order":
         from pdmp_fem.batch.resume import Identity
         from pdmp_fem.batch.run import Order
@@ -277,7 +292,7 @@ class Study:
         idle = [f"sweep.{name}" for name in unused(self._table, self._sweep, self._called_with)]
         notes = [Note(-1, key, f"{key}: nothing in the study uses it, so it changes nothing.") for key in idle]
         stops = "stop" in self._table["run"]
-        return Order(self._model.make_job(self._points), self._sweep, identity, self._describe, notes, stops)
+        return Order(self._job(), self._sweep, identity, self._describe, notes, stops)
 
     def _describe(self, seed: int) -> dict[str, Any]:
         from importlib.metadata import version

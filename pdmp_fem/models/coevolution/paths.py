@@ -20,7 +20,7 @@ from pdmp_fem.machine import usable_memory
 from pdmp_fem.models.coevolution.reading import OTHER, Point
 from pdmp_fem.models.coevolution.records import record_variables
 from pdmp_fem.models.plain import PlainEnsemble, whole_counts
-from pdmp_fem.results.piece import Note, Piece
+from pdmp_fem.results.piece import Piece
 from pdmp_fem.results.sums import Sums
 
 # The initial capacity, in types and in recorded numbers. What is not used is never touched, and costs nothing.
@@ -37,7 +37,7 @@ def _covariance_factor(covariance: Floats) -> Floats:
 class CoevolutionEnsemble(PlainEnsemble):
     """The paths of one point of coevolution."""
 
-    kinds = EVENTS
+    RECORDS, kinds = ("records",), EVENTS
     _records: Sums
 
     def __init__(self, point: Point, number: int) -> None:
@@ -90,6 +90,11 @@ class CoevolutionEnsemble(PlainEnsemble):
         snapshot, self.sampler = super().snapshot(), whole
         return snapshot
 
+    def shrink(self) -> None:
+        self._capacity, self._rows = len(self.model.initial_sides) + 2, 1
+        state, work = allocate(self.model, self._capacity, self._rows, not self.exact)
+        self.sampler = self.sampler._replace(state=state, work=work)
+
     def load(self, snapshot: Snapshot) -> int:
         self._capacity = max(self._capacity, len(snapshot["sides"]))
         self._rows = max(self._rows, len(snapshot["records"]))
@@ -103,12 +108,12 @@ class CoevolutionEnsemble(PlainEnsemble):
             self._records = {"records": types.records[: types.now["rows"]].copy()}
         return paths
 
-    def _recover(self, request: Request) -> int:
+    def recover(self, request: Request) -> int:
         if self.status == FAILED:
             raise self._failure()
         now = self.sampler.state.now
         full = now["types"] == self._capacity
-        capacity, rows = (3 * self._capacity, self._rows) if full else (self._capacity, 2 * self._rows + 1)
+        capacity, rows = (2 * self._capacity, self._rows) if full else (self._capacity, 2 * self._rows + 1)
         if 8 * (capacity**2 * (1 if self.exact else 7) + rows * (3 + self.model.bounds.shape[2])) > usable_memory() / 4:
             raise RunError(
                 f"There is no memory for more than {now['types']:,} living types, at t = {now['time']:.6g}. Lower the "
@@ -141,11 +146,14 @@ class CoevolutionEnsemble(PlainEnsemble):
         piece, records = Piece("concluded", [self.number]), sums["records"]
         for k, side in enumerate(self.point.sides):
             piece.variables |= record_variables(side, np.delete(records[records[:, 1] == k], 1, axis=1))
-        if unsettled := sums["tallies"][0]:
-            text = (
+        return piece
+
+    def warnings(self, tallies: Floats, duration: float) -> dict[str, str]:
+        texts = {}
+        if unsettled := tallies[0]:
+            texts["settle"] = (
                 f"In {unsettled:.0f} of {self.point.settings.paths} paths, the Lotka–Volterra system did not settle "
                 "after an invasion. An equilibrium that no type can invade stood in for it, so these paths need not "
                 "be the limit of the individuals. Compare with method = 'exact'."
             )
-            piece.notes.append(Note(self.number, "settle", text))
-        return piece
+        return texts

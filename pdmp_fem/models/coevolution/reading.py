@@ -12,7 +12,7 @@ from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.algebra import derivative
 from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.jumps.settings import Settings
-from pdmp_fem.models.settings import ENDINGS
+from pdmp_fem.models.settings import ENDINGS, with_score
 from pdmp_fem.models.table import Table
 
 OTHER = "_other"
@@ -94,7 +94,8 @@ def read(study: Table, settings: Settings) -> Point:
     scale = study.scale() if scaled else 1.0
     sides = _read_side(prey, "prey", x, scaled), _read_side(predators, "predator", y, scaled)
     rates = {t.prefix + k: t.formula(k, variables=known) or 0.0 for t in formulas for k, known in formulas[t].items()}
-    point = Point(settings, scale, sides, rates, study.stop(series, bool(settings.times)))
+    stop = study.stop(series, bool(settings.times))
+    point = Point(with_score(study, settings, stop, series), scale, sides, rates, stop)
     if not study.mistakes:
         _check_start(study, point)
     return point

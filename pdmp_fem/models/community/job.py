@@ -16,7 +16,7 @@ from pdmp_fem.elements.mesh import Mesh
 from pdmp_fem.elements.space import Space
 from pdmp_fem.jumps.outcomes import Request
 from pdmp_fem.models.community import slowness, stationary
-from pdmp_fem.models.job import Events, Extent, Halt
+from pdmp_fem.models.job import Events, Extent, Halt, Lender, Pilot
 from pdmp_fem.models.stored import stored_inputs
 from pdmp_fem.results.piece import Piece, Variable
 from pdmp_fem.results.sums import Sums
@@ -178,6 +178,11 @@ class CommunityJob:
 
     def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
         return self._ensemble(setup).events(seed, paths)
+
+    def lend(self, setup: Piece, pilot: Pilot | None) -> Lender:
+        from pdmp_fem.models.community.particles import lend
+
+        return lend(self._ensemble(setup).hierarchy, setup, pilot)
 
     def slowness(self, setup: Piece | None, sampling: bool) -> str:
         point = self.points[setup.points[0] if setup else 0]

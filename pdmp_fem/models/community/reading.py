@@ -5,6 +5,7 @@ from pdmp_fem.elements.operator import ISOTROPIC
 from pdmp_fem.formulas.field import Field
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.domain import read_domain, read_engine
+from pdmp_fem.models.settings import with_score
 from pdmp_fem.models.table import Table
 
 MAX_TYPES = 200
@@ -25,7 +26,7 @@ def read(study: Table, settings: Settings) -> Point:
     stop = study.stop(series, bool(settings.times))
     prey = [study.inner(f"prey.{entry['name']}", entry) for entry in study.values["prey"]]
     return Point(
-        settings,
+        with_score(study, settings, stop, series),
         domain,
         engine,
         _read_mutation(predators, traits),

@@ -38,7 +38,7 @@ class ForagingEnsemble(PlainEnsemble):
     """The paths of one point of a foraging model."""
 
     JUMPS = "Births, deaths, captures and ends of handling"
-    kinds = EVENTS
+    RECORDS, kinds = ("ages",), EVENTS
 
     def __init__(self, point: Point, number: int, ages: Floats) -> None:
         self.point, phases = point, point.phases
@@ -74,12 +74,16 @@ class ForagingEnsemble(PlainEnsemble):
         self.sampler.work.ages.fill(0)
         return {"ages": ages}
 
+    def shrink(self) -> None:
+        self._capacity = self.model.predators + 8
+        self.sampler = self.sampler._replace(state=new_population(self.sampler.work.ages, self._capacity))
+
     def load(self, snapshot: Snapshot) -> int:
         self._capacity = max(self._capacity, len(snapshot["listed"]))
         self.sampler = self.sampler._replace(state=new_population(self.sampler.work.ages, self._capacity))
         return super().load(snapshot)
 
-    def _recover(self, request: Request) -> int:
+    def recover(self, request: Request) -> int:
         if self.status == FAILED:
             raise self._failure()
         if 5 * self._capacity * codes.PREDATOR_BYTES > usable_memory() / 4:
@@ -87,7 +91,7 @@ class ForagingEnsemble(PlainEnsemble):
                 f"There are {self._capacity:,} predators at t = {self.sampler.state.now['time']:.6g}, and no memory "
                 "for more. Lower predators.scale, or give a run.stop such as 'predators > 100'."
             )
-        self._capacity *= 3
+        self._capacity *= 2
         return self.load(self.snapshot())
 
     def _failure(self) -> RunError:

@@ -10,7 +10,7 @@ import numpy as np
 from pdmp_fem.formulas.algebra import replace, without_cancellation
 from pdmp_fem.formulas.expression import Expression, evaluate, names
 from pdmp_fem.jumps.settings import Settings
-from pdmp_fem.models.settings import ENDINGS
+from pdmp_fem.models.settings import ENDINGS, with_score
 from pdmp_fem.models.table import Table
 
 LAWS = ("exponential", "gamma", "weibull", "lognormal", "pareto", "uniform", "fixed")
@@ -67,7 +67,7 @@ def read(study: Table, settings: Settings) -> Point:
         if settings.paths and scale * table.number("initial") > most:
             fix = "Lower it, or use run.method = 'mean-field'."
             table.refuse("scale", f"gives more than {most:.0e} individuals. {fix}")
-    return Point(settings, *densities, scales, birth, death, phases, stop, ages)
+    return Point(with_score(study, settings, stop, SERIES), *densities, scales, birth, death, phases, stop, ages)
 
 
 def _read_ages(run: Table) -> tuple[float, ...]:

@@ -11,11 +11,10 @@ from pdmp_fem.jumps.outcomes import TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.channels import Channel
 from pdmp_fem.models.hybrid.failures import failure
-from pdmp_fem.models.hybrid.point import Point
+from pdmp_fem.models.hybrid.point import SCORE, Point
 from pdmp_fem.models.hybrid.process import Process
 from pdmp_fem.models.plain import PlainEnsemble, solution_piece
-from pdmp_fem.results.piece import Note, Piece
-from pdmp_fem.results.sums import Sums
+from pdmp_fem.results.piece import Piece
 
 VARIABLE = "a continuous variable is"
 
@@ -35,21 +34,21 @@ class HybridEnsemble(PlainEnsemble):
         super()._use_log(log)
         self.sampler = self.sampler._replace(work=self.sampler.work._replace(events=log))
 
-    def _recover(self, request: Request) -> int:
+    def recover(self, request: Request) -> int:
         raise failure(self.process)
 
     def only_path(self) -> tuple[Floats, int, float, int]:
         """The path of a process with no random jumps: its series, its status, its end time and its forced jumps."""
         return whole_path(next(self.batches(Request(), 1)))
 
-    def conclude(self, sums: Sums) -> Piece:
-        counted, settings, texts = dict(zip(TALLIES, sums["tallies"], strict=True)), self.point.settings, {}
+    def warnings(self, tallies: Floats, duration: float) -> dict[str, str]:
+        counted, settings, texts = dict(zip(TALLIES, tallies, strict=True)), self.point.settings, {}
 
         def paths(name: str) -> str:
             return f"In {counted[name]:.0f} of {settings.paths} paths"
 
         if counted["extinct"]:
-            texts["viable"] = not_viable(counted["extinct"] / sums["duration"], VARIABLE)
+            texts["viable"] = not_viable(counted["extinct"] / duration, VARIABLE)
         if counted["coarse"]:
             texts["step"] = (
                 f"{paths('coarse')}, run.step was over a tenth of the fastest time scale, so the error may be several "
@@ -68,7 +67,10 @@ class HybridEnsemble(PlainEnsemble):
                 f"{paths('out of steps')}, run.stop was not met within {self.process.system.max_steps:,} steps. They "
                 "count as having passed run.max_jumps, which sets that limit."
             )
-        return Piece("concluded", [self.number], notes=[Note(self.number, *pair) for pair in texts.items()])
+        return texts
+
+    def score(self) -> Expression:
+        return SCORE
 
 
 def whole_path(path: Paths) -> tuple[Floats, int, float, int]:

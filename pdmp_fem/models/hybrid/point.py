@@ -8,6 +8,7 @@ from pdmp_fem.formulas.integrals import largest_parts
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.channels import Channel
 
+SCORE = "the score"  # With particles, one more series, which the result does not show.
 NO_JUMP = Channel("", True, 0.0, ())
 
 

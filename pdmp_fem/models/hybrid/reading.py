@@ -9,9 +9,9 @@ from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.hybrid.channels import Channel, Effect
 from pdmp_fem.models.hybrid.formulas import Formulas
 from pdmp_fem.models.hybrid.jumps import REAL_COUNTS, for_method, read_jump, require_whole
-from pdmp_fem.models.hybrid.point import Point
+from pdmp_fem.models.hybrid.point import SCORE, Point
 from pdmp_fem.models.hybrid.spatial import Spatial
-from pdmp_fem.models.settings import ENDINGS
+from pdmp_fem.models.settings import ENDINGS, read_score
 from pdmp_fem.models.table import Table, entry_labels
 
 MAX_VARIABLES, MAX_JUMPS = 1000, 10_000
@@ -67,6 +67,9 @@ def read(study: Table, settings: Settings) -> Point:
         run.whole("threshold", least=1) if method == "switching" and "threshold" in run.values else _THRESHOLD,
         start,
     )
+    if settings.particles:
+        score = read_score(run, point.stop, lambda: formulas.placeless(run, "score", formulas.read(run, "score")))
+        point.defined[SCORE] = score
     point = spatial.complete(point, given, formulas) if spatial else point
     for key, formula in point.watched.items() if study.tables and point.stop is None else ():
         study.foresee(key.strip(), formula, settings.until)

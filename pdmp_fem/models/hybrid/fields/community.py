@@ -16,8 +16,8 @@ from pdmp_fem.formulas.expression import Expression, evaluate, linear_terms, nam
 from pdmp_fem.formulas.field import Field
 from pdmp_fem.formulas.integrals import is_affine, without
 from pdmp_fem.models.community.job import CommunityJob
-from pdmp_fem.models.hybrid.point import Point
-from pdmp_fem.models.job import Events, Extent, Halt
+from pdmp_fem.models.hybrid.point import SCORE, Point
+from pdmp_fem.models.job import Events, Extent, Halt, Lender, Pilot
 from pdmp_fem.results.piece import POINT, Piece, Variable
 from pdmp_fem.results.sums import Sums
 
@@ -111,7 +111,7 @@ def _translated(point: Point) -> tuple[community.Point, dict[str, Expression]]:
     series |= {n: times(w, "mass") if isinstance(w, float) else known.get(w, n) for n, w in weights.items()}
     assert isinstance(equation.initial, Field)
     translated = community.Point(
-        point.settings,
+        point.settings._replace(score=replace(point.defined.get(SCORE, 0.0), series)),
         system.domain,
         system.engine,
         {
@@ -202,6 +202,19 @@ class FieldsAsCommunity(CommunityJob):
             for name, values in self._evaluated(setup.points[0], given, given["time"]).items():
                 columns[f"event_{name}"] = values, f"{name}, just after the event"
             yield part._replace(columns=columns)
+
+    def lend(self, setup: Piece, pilot: Pilot | None) -> Lender:
+        theirs, number = super().lend(setup, pilot), setup.points[0]
+        about = {name: text for name, text in self._own[number].series.items() if name != SCORE}
+
+        def series(rows: Any, time: float) -> dict[str, Any]:
+            found = self._evaluated(number, theirs.host.series(rows, time), time)
+            return {name: found[name] for name in about}
+
+        def densities(rows: Any) -> dict[str, Variable]:
+            return {self._field: theirs.densities(rows)["density"]._replace(about="A field")}
+
+        return theirs._replace(host=theirs.host._replace(series=series), about=about, densities=densities)
 
     def conclude(self, setup: Piece, sums: Sums) -> Piece:
         piece = super().conclude(setup, sums)

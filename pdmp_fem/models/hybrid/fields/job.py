@@ -68,6 +68,7 @@ class FieldsJob(PlainJob):
     def __init__(self, points: Sequence[Point]) -> None:
         self.system, method = _system(points[0]), points[0].settings.method
         super().__init__(points, f"hybrid, {method}", 0, self._solve_point, self._paths_of)
+        self.kept = self.system.densities
         by_domain: dict[object, list[int]] = {}
         for number, point in enumerate(points):
             by_domain.setdefault(_system(point).domain, []).append(number)

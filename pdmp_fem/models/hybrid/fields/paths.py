@@ -66,7 +66,7 @@ class FieldPaths(HybridEnsemble):
         """The series of some paths, without the work of finding their fields at rest."""
         paths = super()._run(request, count, NEW)
         if not len(paths.status):
-            self._recover(request)
+            self.recover(request)
         return paths.series
 
     def parts(self, coordinates: Floats) -> dict[str, Floats]:
@@ -122,6 +122,12 @@ class FieldEnsemble(FieldPaths):
             return ({"site": rows[:, -1].astype(np.int64)} if self.system.sites else {}) | self.named(rows)
 
         return record_events(self, seed, paths, self.kinds, self.series + 1, named)
+
+    def densities(self, rows: Floats) -> dict[str, Variable]:
+        own = {} if self.process.averaged else self.variables(rows[..., self.series + 1 :], ("time",))
+        return {
+            name: variable._replace(dims=variable.dims[1:], values=variable.values[0]) for name, variable in own.items()
+        }
 
     def conclude(self, sums: Sums) -> Piece:
         piece, means = (

@@ -19,7 +19,7 @@ from pdmp_fem.formulas.integrals import Integral, with_parts
 from pdmp_fem.jumps.outcomes import STOPPED, TOO_MANY_JUMPS, Paths, Request
 from pdmp_fem.models.hybrid.channels import Channel, Effect
 from pdmp_fem.models.hybrid.fields.paths import FieldPaths
-from pdmp_fem.models.hybrid.point import Point
+from pdmp_fem.models.hybrid.point import SCORE, Point
 from pdmp_fem.models.hybrid.rest import rest_point, series_at
 
 # Pilots have their own seed, so that the mesh depends on neither `seed` nor `paths`.
@@ -186,7 +186,7 @@ def _compare(point: Point, rough: Trace, close: Trace) -> tuple[float, str, floa
     rates = np.nanmax(np.abs(close.series[rows][:, [k for n, k in columns.items() if n.startswith(_RATE)]]), initial=0)
     for name, k in columns.items():
         steady = name in point.counts or (name in point.spatial.site_of and name not in point.spatial.drifts)
-        if name.startswith(_TERMS) or name == _FIRED or (steady and point.settings.method != "mean-field"):
+        if name.startswith(_TERMS) or name in (_FIRED, SCORE) or (steady and point.settings.method != "mean-field"):
             continue
         ours, theirs = rough.series[rows, k], close.series[rows, k]
         size = rates if name.startswith(_RATE) else np.nanmax(np.abs(theirs[np.isfinite(theirs)]), initial=0)
