@@ -34,7 +34,7 @@ def test_the_estimate_of_a_fixed_mesh_is_of_the_run_itself():
     error, estimate = lower_peak(line(400), method="flow")
     assert error > 1e-4 and 0.7 < estimate / error < 3
     with pytest.warns(StudyWarning, match="too coarse.*the mass and the pressures"):
-        lower_peak(line(64), method="flow", flow="reduced")
+        lower_peak(line(64), method="flow")
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,19 @@
 """Fields, against closed forms, manufactured solutions and solvers of their own."""
 
+from itertools import product
+
 import meshio
 import numpy as np
 import pytest
 from scipy import integrate, optimize, sparse, special
-from support import assert_mean, assert_same_data, cli, disc, fields, line, settings, solve, two_prey
+from support import assert_mean, assert_same_data, cli, disc, fields, hybrid, line, settings, solve, two_prey
 
 import pdmp_fem
 from pdmp_fem import Boundary, Domain, RunError, StudyError, StudyWarning
+from pdmp_fem.flows.fields import tableau
+from pdmp_fem.flows.fields.operations import attach
+from pdmp_fem.jumps.outcomes import Request
+from pdmp_fem.models.hybrid.fields.paths import FieldPaths
 
 LINE = Domain(traits=["x"], box=[[0, 1]])
 SQUARE = Domain(traits=["x", "y"], box=[[0, 1], [0, 1]])
@@ -47,37 +53,30 @@ def test_the_order_on_an_unstructured_mesh(engine):
     assert np.log2(coarse / fine) == pytest.approx(3, abs=0.3)
 
 
-@pytest.mark.parametrize("stiff", [False, True])
-def test_the_order_in_time(stiff):
-    """With steps of a fixed length, by each of the two schemes."""
-    from pdmp_fem.jumps.outcomes import Request
+def test_the_tableau_meets_the_conditions_of_order_four():
+    """For each half alone, and for their coupling; and those of order 3 for the dense output."""
+    nodes, weights = tableau.NODES, tableau.WEIGHTS
+    np.testing.assert_allclose([weights @ nodes**k for k in range(4)], [1, 1 / 2, 1 / 3, 1 / 4])
+    for first, second in product([tableau.EXPLICIT, tableau.IMPLICIT], repeat=2):
+        trees = [first @ nodes, nodes * (first @ nodes), first @ nodes**2, first @ second @ nodes]
+        np.testing.assert_allclose(np.array(trees) @ weights, [1 / 6, 1 / 8, 1 / 12, 1 / 24])
+        np.testing.assert_allclose(tableau.DENSE @ first @ nodes, [0, 0, 1 / 6], atol=1e-13)
 
-    study = fields(
-        line(8),
-        {"u": {"initial": "1 + cos(pi*x)/2", "diffusion": 0.02, "reaction": "u*(1 - u)*cos(t)"}},
-        method="flow",
-        until=2,
-        save=[2],
-        tolerance=0.1,
-    )
-    job, ends = study._order().job, []
+
+def test_the_order_in_time(engine):
+    """With steps of a fixed length, on a manufactured solution that the mesh holds exactly."""
+    u = {"initial": "1 + x*(1 - x)", "diffusion": 0.01, "boundary": [Boundary(flux="-0.01*cos(t)")]}
+    u["reaction"] = "-sin(t)*x*(1 - x) + 0.02*cos(t) + (1 + cos(t)*x*(1 - x))^2 - u^2"
+    study = fields(line(2), {"u": u}, method="flow", until=2, save=[2], tolerance=0.1, engine=engine)
+    job, errors = study._order().job, []
     job.adopt(job.share(None))
-    for steps in (8, 16, 256):
-        from pdmp_fem.flows.fields.operations import attach
-
-        paths = job._paths_of(study._points[0], 0)
+    for steps in (16, 32):
+        paths = FieldPaths(study._points[0], 0, job._geometry(0))
         own = paths.builder.fields
-        attach(
-            own := own._replace(
-                control=own.control._replace(
-                    longest=2 / steps, shortest=1, always_stiff=stiff, tolerance=1e-3 if stiff else 0.1
-                )
-            )
-        )
-        paths.builder.fields.y[:] = 0
-        ends.append(next(super(type(paths), paths).batches(Request(), 1)).coordinates[0, 0])
-    coarse, fine = (np.abs(end - ends[-1]).max() for end in ends[:2])
-    assert 3.5 < np.log2(coarse / fine) < 5
+        attach(own := own._replace(control=own.control._replace(longest=2 / steps, shortest=1.0)))
+        x = paths.geometry.discrete.nodes[0]
+        errors.append(np.abs(paths.sample(Request(), 1).coordinates[0, 0] - 1 - np.cos(2) * x * (1 - x)).max())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-9])
@@ -280,7 +279,8 @@ def test_patches_of_random_size_at_random_places():
     assert_mean((last(result, "mass") - mean) ** 2, 2 * size**2 * (1 - np.exp(-4)))
     assert result.u.dims == ("kept_path", "time", "node") and result.sizes["kept_path"] == 2
     assert np.trapezoid(last(result, "u_mean"), result.x) == pytest.approx(last(result, "mass").mean(), rel=1e-3)
-    assert last(patches("mean-field").run(), "mass") == pytest.approx(mean, rel=1e-3)
+    central = pdmp_fem.load(result, {"run.method": "mean-field", "jumps.1.draw.place": 0.5}).run()
+    assert last(central, "mass") == pytest.approx(mean, rel=1e-3)
 
 
 def test_the_time_of_a_jump_that_a_field_drives():
@@ -328,8 +328,6 @@ def test_stationary_states_and_their_eigenvalues(domain, growth):
 
 
 def test_flow_and_stationary_with_no_fields():
-    from support import hybrid
-
     keys = {"counts": {"n": 2}, "flows": {"z": (0.1, "z*(n - z)")}, "jumps": [{"rate": 5, "change": {"n": 1}}]}
     assert last(hybrid(**keys, method="flow", until=1).run(), "z") == pytest.approx(2 / (1 + 19 * np.exp(-2)))
     rest = hybrid(**keys, method="stationary", epsilon=0.5).run()
@@ -371,9 +369,9 @@ def test_physical_groups_and_a_stored_study():
         method="stationary",
     )
     result = study.run("ring.nc")
-    assert float(result.middle) == pytest.approx(np.log(2 / 1.5), rel=5e-3)
+    assert float(result.middle) == pytest.approx(np.log(2 / 1.5), rel=1e-2)  # The circles are polygons.
     root = optimize.brentq(lambda k: special.j1(k) * special.y0(2 * k) - special.y1(k) * special.j0(2 * k), 1, 2.5)
-    assert float(result.leading_eigenvalue) == pytest.approx(-(root**2), rel=5e-3)
+    assert float(result.leading_eigenvalue) == pytest.approx(-(root**2), rel=1e-2)
     assert_same_data(pdmp_fem.load("ring.nc").run(), result)
     with pytest.raises(StudyError, match="no group 'iner'.*Did you mean 'inner'"):
         pdmp_fem.load("ring.nc", {"fields.u.boundary.1.group": "iner"}).run()
@@ -500,8 +498,6 @@ def test_failures(u, message):
 
 
 def test_new_names_give_way_to_the_users():
-    from support import hybrid
-
     result = hybrid(
         {"at": "integral"}, define={"fields": "at + domain"}, parameters={"integral": 2, "domain": 3}, until=1
     ).run("a.nc")

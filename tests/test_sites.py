@@ -60,7 +60,7 @@ def test_the_distance_to_the_mean_field_falls_as_one_over_the_root_of_the_sites(
     u = {"initial": 0, "diffusion": 0.1, "reaction": "4/number * n*(1 - u) - u"}
     jumps = [{"rate": "(1 - n)*exp(2*u)", "change": {"n": 1}}, FLIPS[1]]
     keys = {"sites": {"s": Sites(at="number", counts={"n": 0})}, "jumps": jumps, "define": {"mass": "integral(u)"}}
-    keys |= {"sweep": {"number": [8, 32, 128]}, "until": 1, "save": [1], "tolerance": 1e-4}
+    keys |= {"sweep": {"number": [24, 96, 384]}, "until": 1, "save": [1], "tolerance": 1e-4}
     domain = Domain(traits=["x"], box=[[0, 1]], cells=[32])
     paths, mean = (
         fields(domain, {"u": u}, **keys, method=method, paths=200).run() for method in ("exact", "mean-field")

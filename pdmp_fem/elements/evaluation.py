@@ -27,8 +27,8 @@ class Points(NamedTuple):
     values: Any
 
 
-class Kinks(NamedTuple):
-    """Points on the inner facets, whose `values` are the jumps of the normal derivative; and the facets' shapes."""
+class Slopes(NamedTuple):
+    """Points whose `values` are derivatives along some facets' normals, or their jumps; and the cells' heights there."""
 
     points: Points
     values: Any  # The matrix to the values themselves.
@@ -159,14 +159,36 @@ class Discretisation:
         return np.unique(self.space.cell_nodes[cells][self.local_nodes.T[opposite] < 1e-12])
 
     @cached_property
-    def kinks(self) -> Kinks:
+    def kinks(self) -> Slopes:
+        """The jumps of the derivative across the inner facets."""
         mesh = self.space.mesh
         first, second = (facets.quadrature(mesh, side, self.space.degree) for side in self.facets[1].T)
         jumps = sum(self.slopes_in(side.cells, side.points, side.normals) for side in (first, second))
         at = mesh.locate(first.points, first.cells).reshape(mesh.dimension, -1)
         normals, heights = first.normals.reshape(-1, mesh.dimension).T, np.minimum(first.heights, second.heights)
         values = self.values_in(first.cells, first.points)
-        return Kinks(Points(at, first.weights.ravel(), jumps), values, normals, heights.ravel())
+        return Slopes(Points(at, first.weights.ravel(), jumps), values, normals, heights.ravel())
+
+    def layers(self, walls: Integers) -> Slopes:
+        """In each cell that touches one of these boundary facets, the derivative along the normal of one."""
+        mesh, rule, size = self.space.mesh, self.space.rule, self.space.dimension + 1
+        wall, touching = facets.quadrature(mesh, walls, 1), np.full(len(mesh.points), -1)
+        touching[mesh.cells[wall.cells][np.arange(size) != (walls % size)[:, None]]] = np.arange(len(walls)).repeat(
+            size - 1
+        )
+        nearest = touching[mesh.cells].max(axis=1)
+        # A cell in a corner counts for each of its own walls.
+        beside = np.setdiff1d(np.flatnonzero(nearest >= 0), wall.cells)
+        cells, own = np.append(wall.cells, beside), np.append(np.arange(len(walls)), nearest[beside])
+        weights = np.abs(cofactors(mesh.jacobians(rule.points, cells))[1]) * rule.weights
+        at, count = mesh.locate(rule.points, cells).reshape(size - 1, -1), len(rule.weights)
+        points = Points(at, weights.ravel(), self.slopes_in(cells, rule.points, wall.normals[own]))
+        return Slopes(
+            points,
+            self.values_in(cells, rule.points),
+            wall.normals[own, 0].repeat(count, 0).T,
+            wall.heights[own, 0].repeat(count),
+        )
 
     @cached_property
     def locate(self) -> Locator:

@@ -24,7 +24,9 @@ def factorised(matrix: Any) -> Solve:
 
 def pyamg_matrix(matrix: Any) -> Any:
     matrix = sparse.csr_array(matrix)
-    return sparse.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)))
+    return sparse.csr_array(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
 
 
 def _by_columns(solve: Solve) -> Solve:

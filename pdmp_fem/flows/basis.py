@@ -116,7 +116,8 @@ class BasisBuilder:
 
         If it is only to measure the error of some `rough` observables, a fifth of that error is accurate enough.
         """
-        route, errors = replay(history, self.pace), [np.inf] * 6
+        # Vectors that were lifted from another space say nothing of this one, so they do not count to the limit.
+        route, errors, given = replay(history, self.pace), [np.inf] * 6, self.space.size * (rough is not None)
         trajectories, rows, outputs = route.trajectories, None, Outputs.of(self.problem)
         elapsed = np.cumsum(trajectories.times[..., -1:], axis=1) - trajectories.times[..., -1:] + trajectories.times
         while True:
@@ -125,7 +126,7 @@ class BasisBuilder:
             before, rows = rows, route.observables(trial)
             errors += [] if before is None else [outputs.error(before, rows)]
             target = accuracy * max(1, FAR_TAIL / max(outputs.faintness(rows), FAINT_PRESSURE))
-            if self._done(errors, target if rough is None else max(target, outputs.error(rough, rows) / 5)):
+            if self._done(errors, target if rough is None else max(target, outputs.error(rough, rows) / 5), given):
                 break
             early = elapsed * self.pace < 1 / _EARLY
             if not self._enrich(trial, trajectories, np.ones(early.shape), early):
@@ -136,10 +137,14 @@ class BasisBuilder:
             self.space.vectors.copy(), *model[:4], box, float(trial.amplification.max()), errors[-1], self.pace
         )
 
-    def _done(self, errors: list[float], target: float) -> bool:
+    def _done(self, errors: list[float], target: float, given: int = 0) -> bool:
         """Whether the last round's error meets the target, or more rounds would not help."""
         stalled = max(errors[-3:]) < _STALL and min(errors[-3:]) > min(errors[:-3])
-        return errors[-1] <= target or stalled or self.space.size >= (_LARGEST if target < _ROUGH else _LARGE)
+        return (
+            errors[-1] <= target
+            or stalled
+            or self.space.size >= max(_LARGEST if target < _ROUGH else 0, given + _LARGE)
+        )
 
     def _model(self) -> ReducedModel:
         space = self.space

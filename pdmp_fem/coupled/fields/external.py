@@ -54,7 +54,7 @@ class ExternalSolver:
         self.discrete, self.matrix, self.couplings, self.rows, self.vectors = discrete, matrix, couplings, rows, vectors
         self.free = np.ones(mass.shape[0])
         self.free[fixed] = 0
-        self.mass = sparse.csr_array(sparse.diags_array(self.free) @ mass + sparse.diags_array(1 - self.free))
+        self.mass = sparse.csr_array(sparse.diags_array(self.free) @ mass)
         self.error: Exception | None = None
         self._kept: dict[tuple[int, float], _Factorised] = {}
         self._in_use: dict[int, _Factorised] = {}
@@ -76,7 +76,7 @@ class ExternalSolver:
                     self._use(SOLVE, self._factorised(request, multiple))
                     return
                 rows, found, _ = self._in_use[request]
-                update[rows] = found.solve((self.mass @ update + self.free * self.vectors.load)[rows])
+                update[rows] = found.solve((self.mass @ update + self.vectors.load)[rows])
         except Exception as error:  # No exception can cross the compiled frames.
             self.error, update[:] = self.error or error, np.nan
 
@@ -104,6 +104,7 @@ class ExternalSolver:
             each.test.T @ sparse.diags_array(each.slopes) @ each.trial for each in self.couplings if kind == JACOBIAN
         )
         system = sparse.csr_array(self.mass - multiple * (sparse.diags_array(self.free) @ sum(parts, self.matrix)))
+        system += sparse.diags_array(1 - self.free)
         space, rows = self.discrete.space, self.rows[kind]
         if not len(rows):
             return Inverse(np.array, 0)
@@ -120,7 +121,7 @@ class ExternalSolver:
         upper = sparse.csr_array(sparse.diags_array(1 / pivots) @ sparse.triu(lu.U, 1))[back][:, back]
         steps = [
             (self.mass[ordered], vectors.update, first),
-            (sparse.diags_array(self.free[ordered]) @ identity[ordered], vectors.load, first),
+            (identity[ordered], vectors.load, first),
             (-sparse.tril(lu.L, -1), first, first),
             (sparse.csr_array(sparse.diags_array(1 / pivots))[back], first, second),
             (-upper, second, second),

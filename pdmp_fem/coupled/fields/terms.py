@@ -2,11 +2,11 @@
 
 A smooth reaction is taken at the nodes, which is the group formulation of Fletcher (1983); one with steps is integrated.
 Transport is in conservative form. Where diffusion does not dominate in a cell, kinks between the cells are damped, by
-the continuous interior penalty of Burman and Ern (2007), which keeps the mass and the order.
+the continuous interior penalty of Burman and Ern (2007), which keeps the mass and the order. A boundary layer that is
+thinner than its cell, where the flow runs into a wall, is widened to it by upwind diffusion.
 """
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from pdmp_fem.arrays import Floats, Integers
 from pdmp_fem.coupled.fields.integrals import ONE_POINT, IntegralWriter
 from pdmp_fem.coupled.fields.system import Equation
 from pdmp_fem.coupled.fields.writer import Place, Source
-from pdmp_fem.elements.evaluation import Points
+from pdmp_fem.elements.evaluation import Points, Slopes
 from pdmp_fem.elements.operator import Operator, combination
 from pdmp_fem.formulas.algebra import STEPWISE, combine, derivative, times, total
 from pdmp_fem.formulas.expression import CHOOSE, Expression, evaluate, names, operations
@@ -132,18 +132,27 @@ class Terms:
             self.terms.append(Term(place, outputs))
         if any(part != 0 for part in equation.velocity) and len(self.discrete.facets[1]):
             self._stabilise(name, equation)
+            self._widen_layers(name, equation)
 
     def _stabilise(self, name: str, equation: Equation) -> None:
-        (points, values, normals, heights), degree = self.discrete.kinks, self.discrete.space.degree
-        place, axes = self.places.place(points._replace(values=values)), range(len(normals))
+        kinks, degree = self.discrete.kinks, self.discrete.space.degree
+        self._penalise(name, equation, kinks, ("abs",), times(_PENALTY / degree**3.5, "the height"))
+
+    def _widen_layers(self, name: str, equation: Equation) -> None:
+        leaky = [own for each, own in self.places.geometry.boundary(name) if name in names(each.formula)]
+        if len(walls := np.setdiff1d(self.discrete.facets[0], np.concatenate([np.zeros(0, int), *leaky]))):
+            self._penalise(name, equation, self.discrete.layers(walls), ("max", 0.0), 0.5 / self.discrete.space.degree)
+
+    def _penalise(self, name: str, equation: Equation, slopes: Slopes, speed_of: Any, factor: Expression) -> None:
+        """Damp these slopes, as far as transport along their normals outweighs diffusion."""
+        (points, values, normals, heights), axes = slopes, range(len(slopes.normals))
+        place = self.places.place(points._replace(values=values))
         place.sources[name] = Source(self.places.buffers[name], points.values)
         place.constant.update({f"normal {i}": normals[i] for i in axes} | {"the height": heights})
-        speed = combine("abs", total([times(part, f"normal {i}") for i, part in enumerate(equation.velocity)]))
-        across = [
-            times(equation.diffusion.get((i, j), 0.0), f"normal {i}", f"normal {j}") for i, j in product(axes, axes)
-        ]
-        excess = combine("max", combine("-", times(speed, "the height"), times(2.0 * degree, total(across))), 0.0)
-        self._affine(name, points, place, times(-_PENALTY / degree**3.5, "the height", excess, name))
+        speed = combine(*speed_of, total([times(part, f"normal {i}") for i, part in enumerate(equation.velocity)]))
+        across = total([times(part, f"normal {i}", f"normal {j}") for (i, j), part in equation.diffusion.items()])
+        excess = combine("-", times(speed, "the height"), times(2.0 * self.discrete.space.degree, across))
+        self._affine(name, points, place, times(-1.0, factor, combine("max", excess, 0.0), name))
 
     def _affine(self, name: str, points: Points, place: Place, formula: Expression) -> None:
         """Take in a formula that is integrated over some points. A constant multiple of its field joins the matrix."""

@@ -86,14 +86,14 @@ def additive_step(fields: Fields, length: float) -> float:
         time = flow.values[0] + NODES[stage] * length
         _known_part(fields, stage, length, EXPLICIT[stage])
         assign(vectors.known, vectors.update)
+        clear(vectors.load)
         if len(fixed):
             flow.trial[0] = time
             for i in range(fields.unknowns.variables):
                 flow.trial[fields.equations.moving[i]] = vectors.known[fields.unknowns.first_variable + i]
             run(fields.program, state.BOUNDARY, flow.trial, 0)
             for k in range(len(fixed)):
-                vectors.update[fixed[k]] = vectors.prescribed[k]
-        clear(vectors.load)
+                vectors.load[fixed[k]] = vectors.prescribed[k]
         solve(fields, False)
         assign(vectors.update, vectors.trial)
         add_multiple(ERROR[stage], vectors.update, bend)
@@ -196,7 +196,7 @@ def _solve_stage(fields: Fields, stage: int, length: float) -> bool:
             store(vectors.update, i, fma(splat(multiple), load(vectors.rate, i), behind))
             store(vectors.load, i, splat(multiple) * load(vectors.load, i))
         for k in range(len(fixed)):
-            vectors.update[fixed[k]] = vectors.prescribed[k] - vectors.trial[fixed[k]]
+            vectors.load[fixed[k]] = vectors.prescribed[k] - vectors.trial[fixed[k]]
         solve(fields, True)
         first = stage == 1 and iteration == 0
         if first:

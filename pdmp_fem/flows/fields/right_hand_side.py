@@ -81,6 +81,8 @@ def to_nodes(fields: Fields, out: Floats, loaded: bool) -> None:
         store(out, i, fma(load(vectors.load, i), load(solver.inverse_masses, i), free))
     if solver.rungs and loaded:
         clear(vectors.update)
+        for i in fields.unknowns.fixed:
+            vectors.load[i] = 0.0
         _solve_externally(fields, state.MASS_SOLVE)
         for i in range(0, len(out), WIDTH):
             store(out, i, load(out, i) + load(vectors.update, i))
@@ -97,7 +99,7 @@ def transport(fields: Fields, out: Floats) -> None:
 
 @kernel
 def solve(fields: Fields, stiff: bool) -> None:
-    """Replace `update` by x, where (M − c W) x = M update + load, but for the fixed unknowns, which stay.
+    """Replace `update` by x, where (M − c W) x = M update + load; but x = load at the fixed unknowns.
 
     W is A, or if `stiff` the Jacobian's local part. The system must have been factorised.
     """
@@ -107,7 +109,7 @@ def solve(fields: Fields, stiff: bool) -> None:
     else:
         matrix = solver.stiff if stiff else solver.plain
         for i in matrix.order:
-            update[i] = update[i] * solver.masses[i] + fields.vectors.load[i] * solver.free[i]
+            update[i] = update[i] * solver.masses[i] * solver.free[i] + fields.vectors.load[i]
         substitute(matrix, update)
     if stiff:
         dense.solve(solver.factors, solver.pivots, update[first:])

@@ -52,7 +52,7 @@ def new_particles(size: int, tallies: int) -> tuple[Particles, Scratch]:
 
 
 @inline
-def _sort(scores: Floats, order: Integers, count: int) -> Integers:
+def _sort(scores: Floats, order: Integers, count: int) -> int:
     """Merge sort of the particles in order[0], by falling score. Returns the row that holds them."""
     side, width = 0, 1
     while width < count:
@@ -64,7 +64,7 @@ def _sort(scores: Floats, order: Integers, count: int) -> Integers:
                 left = j == end or (i < middle and scores[source[i]] >= scores[source[j]])
                 target[k], i, j = source[i if left else j], i + left, j + (not left)
         side, width = 1 - side, 2 * width
-    return order[side]
+    return side
 
 
 @inline
@@ -97,7 +97,7 @@ def resample(particles: Particles, scratch: Scratch) -> None:
     size, count, depths, weights = len(particles.weights), 0, scratch.numbers[0], scratch.numbers[1]
     for i in range(particles.now.count):
         scratch.order[0, count], count = i, count + (particles.weights[i] > 0)
-    order = _sort(particles.scores, scratch.order, count)
+    order = scratch.order[_sort(particles.scores, scratch.order, count)]
     _depths(particles, order, count, depths)
     width, bins = max(_NARROWEST, depths[0] / max(size // _LEAST, 2)), 0
     _adapt_interval(particles, order, count, depths, width)
