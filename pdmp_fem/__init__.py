@@ -8,7 +8,7 @@ from pdmp_fem.errors import RunError, StudyError, StudyWarning
 
 if TYPE_CHECKING:
     from pdmp_fem.models.coevolution.description import Coevolution, EvolvingPredators, EvolvingPrey, Mutation
-    from pdmp_fem.models.community.description import Community, Predators, Prey
+    from pdmp_fem.models.community.description import Community, Evolution, Predators, Prey
     from pdmp_fem.models.community.functions import to_function
     from pdmp_fem.models.domain import Domain
     from pdmp_fem.models.foraging.description import Activity, ForagedPrey, Foragers, Foraging
@@ -26,6 +26,7 @@ __all__ = [
     "Community",
     "Continuous",
     "Domain",
+    "Evolution",
     "EvolvingPredators",
     "EvolvingPrey",
     "Field",
@@ -53,7 +54,7 @@ __all__ = [
 
 # Imported on first use, so that `pdmp-fem --help` does not wait for NumPy.
 _HOMES = {
-    **dict.fromkeys(("Community", "Predators", "Prey"), "models.community.description"),
+    **dict.fromkeys(("Community", "Evolution", "Predators", "Prey"), "models.community.description"),
     **dict.fromkeys(("Boundary", "Continuous", "Field", "Hybrid", "Jump", "Sites"), "models.hybrid.description"),
     **dict.fromkeys(("Activity", "ForagedPrey", "Foragers", "Foraging"), "models.foraging.description"),
     **dict.fromkeys(("Coevolution", "EvolvingPredators", "EvolvingPrey", "Mutation"), "models.coevolution.description"),

@@ -34,6 +34,7 @@ _SUBJECTS = {
     "elimination": "the solver for long-run laws",
     "generator": "the master equation",
     "resampling": "the resampling of particles",
+    "program": "the fields' moving points",
     "additive": "the fields' implicit steps",
 }
 

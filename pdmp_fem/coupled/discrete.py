@@ -118,6 +118,20 @@ class Series:
             series[f"sd_{y}"] = ("where", mass, ("sqrt", variance), np.nan), f"The standard deviation of their {y}"
         for name, average in zip(point.integrals, seconds[len(traits) :], strict=True):
             series[name] = ("*", mass, average), "An integral against the predators' density"
+        if point.evolution:  # The flow sees each lineage as one prey.
+            for name in prey:
+                series[name] = name, "Prey of this lineage"
+                series[f"pressure_{name}"] = (
+                    ("/", series[f"pressure_{name}"][0], name),
+                    f"The mean death rate by predation of {name}",
+                )
+            own = {"prey_types": "The number of living types"}
+            own |= {
+                f"{kind}_{x}": f"The {what} of the prey's {x}"
+                for x in point.evolution.traits
+                for kind, what in (("mean", "mean"), ("sd", "standard deviation"))
+            }
+            series, self.counts = series | {name: (name, about) for name, about in own.items()}, [*prey, *own]
         self._series = series
         self.stop = None if point.stop is None else self._expanded(point.stop)
         self.score = self._expanded(point.settings.score)

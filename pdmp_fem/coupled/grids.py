@@ -5,6 +5,7 @@ Where R is under its maximum by Δ, a tail that can still grow falls at the rate
 """
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,7 @@ from pdmp_fem.coupled.system import Point
 from pdmp_fem.elements.mesh import axis_lines
 from pdmp_fem.elements.tensor import TensorAssembly, TensorSpace
 from pdmp_fem.flows.problem import Problem
+from pdmp_fem.formulas.field import Field
 
 Box = tuple[tuple[float, float], ...]
 _SAMPLES = {1: 256, 2: 16, 3: 4}  # Elements a side, on whose quadrature points κ is found.
@@ -46,9 +48,12 @@ class Grids:
     type of prey alone.
     """
 
-    def __init__(self, study: Discrete, point: Point, box: Box, states: Floats) -> None:
+    def __init__(
+        self, study: Discrete, point: Point, box: Box, states: Floats, fields: Sequence[Field] | None = None
+    ) -> None:
+        """Edges lie on the steps and kinks of the `fields`: by default, all of the point's."""
         self.study, self.point = study, point
-        self.fields = list(dict.fromkeys(field for field in point.fields if field.constant is None))
+        self.fields = list(dict.fromkeys(field for field in fields or point.fields if field.constant is None))
         sides = list(zip(box, grid_lines(point.domain.traits, box, self.fields), strict=True))
         self._ends = [axis_lines(*side, 1, breaks, even=False) for side, breaks in sides]
         self._sample = sample = TensorSpace([axis_lines(*side, _SAMPLES[len(box)], lines) for side, lines in sides])
@@ -77,7 +82,7 @@ class Grids:
 
         Returns None if that would take more nodes than the cap, or if the grid misses a narrow feature.
         """
-        edges = [self._edges(k, steepness) for k in range(len(self._ends))]
+        edges = [self.edges(k, steepness) for k in range(len(self._ends))]
         for _ in range(_BISECTIONS):
             if (space := TensorSpace(edges)).size > cap:
                 break
@@ -98,7 +103,7 @@ class Grids:
             edges.append(np.interp(np.unique(np.concatenate(list(parts))), np.arange(len(axis.edges)), axis.edges))
         return TensorSpace(edges)
 
-    def _edges(self, k: int, steepness: float) -> Floats:
+    def edges(self, k: int, steepness: float) -> Floats:
         """A trait's edges: one on each step and kink, and between them equal parts of ∫ κ."""
         ends, depths, sample = self._ends[k], self._depths[k], self._sample.axes[k].edges
         marks, parts = np.interp(ends, sample, depths), [ends[:1]]

@@ -30,7 +30,7 @@ _FINER, _ROUNDS, _STATES = 1.3, 8, 5
 _PATHS, _PATIENCE = 3, 100  # For `amplification`: the paths, and the longest step in the flow's own time scale.
 
 
-def _elements(problem: Problem) -> Elements:
+def grid_elements(problem: Problem) -> Elements:
     """A problem on a grid, as the flow's kernels want it."""
     assembly, steady = problem.assembly, problem.parts[0]
     space, stiffness, last = assembly.space, assembly.stiffness(steady), assembly.space.axes[-1]
@@ -75,7 +75,7 @@ def spectral_problem(
     def discretised(space: TensorSpace) -> Spectral:
         edges, counts = np.concatenate([axis.edges for axis in space.axes]), np.array(space.shape) // DEGREE + 1
         limits = 0.0, _MARGIN[len(box)] * (grids.spread + pace / 10), point.settings.tolerance
-        elements = _elements(tensor_problem(study, point, space))
+        elements = grid_elements(tensor_problem(study, point, space))
         return Spectral(elements, envelope, pace, edges, counts, study.space.nodes, *limits)
 
     if history is None:

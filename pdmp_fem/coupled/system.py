@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.operator import Operator, combination
 from pdmp_fem.formulas.expression import Expression
 from pdmp_fem.formulas.field import Field
@@ -34,6 +35,20 @@ class PreyType:
     competition: tuple[float, ...]
 
 
+class Evolution(NamedTuple):
+    """Prey that evolve: their traits, and for each lineage its rates, in formulas of those."""
+
+    traits: tuple[str, ...]
+    bounds: Floats  # (low and high, trait)
+    founders: Floats  # (lineage, trait)
+    probability: Expression
+    covariance: Floats
+    birth: tuple[Expression, ...]
+    death: tuple[Expression, ...]
+    competition: tuple[tuple[Expression, ...], ...]  # Then by the competitor's lineage.
+    predation: tuple[Expression, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     settings: Settings
@@ -51,6 +66,7 @@ class Point:
     stop: Expression | None
     flow: str
     densities: int
+    evolution: Evolution | None = None  # With it, the `prey` are the lineages' founders.
 
     @property
     def averaged(self) -> bool:

@@ -45,7 +45,7 @@ def tail_error(space: Space, point: Point, counts: Floats) -> Estimate:
     return Estimate(float(errors.max()), errors)
 
 
-class _LumpedProblem:
+class LumpedProblem:
     def __init__(self, study: Discrete, point: Point, mesh: Mesh) -> None:
         self.mutation = Operator(tuple(pair for pair in point.parts[0].terms if pair[0].entry is not None))
         self.space = space = Space(delaunay(mesh, self.mutation), 1)
@@ -124,7 +124,7 @@ def positive_problem(
             keys.refine or 0
         )
         mesh = _box(point, cells)
-    attempt = _LumpedProblem(study, point, mesh)
+    attempt = LumpedProblem(study, point, mesh)
     assert point.initial is not None
     initial, tolerance = point.initial, point.settings.tolerance
     weights: list[Weight] = [initial, *(partial(_product, initial, prey.predation) for prey in point.prey)]
@@ -143,7 +143,7 @@ def positive_problem(
             if attempt.space.size * 2**mesh.dimension > cap or (errors.max() <= AIM and mesh.dimension == 3):
                 break
             mesh, predicted = refine_all(mesh).mesh, tails / 4
-        added, attempt = attempt.links.added, _LumpedProblem(study, point, mesh)
+        added, attempt = attempt.links.added, LumpedProblem(study, point, mesh)
         tails = attempt.errors(states, envelope) if measure else predicted
         errors = np.maximum(tails, attempt.start_error(exact))
         if errors.max() <= AIM and attempt.links.added > 0.7 * added:
@@ -175,11 +175,11 @@ def _checked(
     study: Discrete,
     point: Point,
     envelope: Envelope,
-    attempt: _LumpedProblem,
+    attempt: LumpedProblem,
     cells: Any,
     history: History,
     budget: float,
-) -> tuple[_LumpedProblem, float]:
+) -> tuple[LumpedProblem, float]:
     """A mesh fine enough for the outputs, and their error by Richardson's rule, from a coarser or a finer one."""
     problem, dimension = study.problem(point), study.space.dimension
     route, outputs = replay(history, problem.pace(history.counts[0, 0])), Outputs.of(problem)._replace(floor=0.0)
@@ -187,7 +187,7 @@ def _checked(
     error = math.inf
     if cells is not None:
         error = (
-            outputs.error(_LumpedProblem(study, point, _box(point, -(-cells // 2))).observed(route, envelope)[0], rows)
+            outputs.error(LumpedProblem(study, point, _box(point, -(-cells // 2))).observed(route, envelope)[0], rows)
             / 3
         )
     while error > AIM:
@@ -199,7 +199,7 @@ def _checked(
         if not 2 <= factor <= room:
             break
         cells = None if cells is None else cells * factor
-        attempt = _LumpedProblem(
+        attempt = LumpedProblem(
             study, point, refine_all(attempt.space.mesh).mesh if cells is None else _box(point, cells)
         )
         before, (rows, work) = rows, attempt.observed(route, envelope)
@@ -211,7 +211,7 @@ def _product(first: Weight, second: Weight, points: Floats) -> Floats:
     return first(points) * second(points)
 
 
-def _finer(cells: Any, wanted: Floats, attempt: _LumpedProblem, cap: int) -> Any:
+def _finer(cells: Any, wanted: Floats, attempt: LumpedProblem, cap: int) -> Any:
     """Whole factors for a box's cells, so that the study's vertices stay nodes."""
     if attempt.links.added > AIM:  # Correlated mutation needs cells that are square in its own metric.
         nodes = attempt.space.nodes

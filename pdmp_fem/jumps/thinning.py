@@ -2,6 +2,7 @@
 
 Candidates come at a rate that bounds the true one until the next jump. One that falls among the constant rates is a
 jump, and needs no evaluation of the flow. The others are deaths by predation, with the chance that the flow gives.
+The loop asks the prey for the operations below. Here they are of fixed types; in `lineages`, they evolve.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from pdmp_fem.jumps.streams import Stream, exponential, new_stream, uniform
 
 # After this many rejections the flow is advanced and bounded afresh.
 _REJECTIONS = 16
-_NO_JUMP = -1
+NO_JUMP = -1
 
 
 class Model(NamedTuple):
@@ -51,7 +52,7 @@ class Work(NamedTuple):
 
 
 class Thinning(Sampler):
-    """It saves the counts, the flow's observables, and then any coordinates of the density that there is room for."""
+    """It saves the prey's series, the flow's observables, and any coordinates of the density that there is room for."""
 
 
 def allocate(flow: Any, types: int) -> tuple[State, Work]:
@@ -61,33 +62,92 @@ def allocate(flow: Any, types: int) -> tuple[State, Work]:
     return State(new_record("time", "jumps"), new_stream(), tallies, counts), work
 
 
-@inline
-def _predation(work: Work, counts: Integers, wait: float, level: float) -> tuple[int, float]:
+def interrupted(prey: Any, sampler: Sampler) -> int:
+    """Why the path must return to Python before its next event; or `RUNNING`."""
+    raise NotImplementedError
+
+
+def bounds(prey: Any, sampler: Sampler) -> tuple[float, float]:
+    """The total of the constant rates, and a bound on that of predation."""
+    raise NotImplementedError
+
+
+def steady_channel(prey: Any, sampler: Sampler, level: float) -> int:
+    """The channel in whose part of the constant rates this level lies."""
+    raise NotImplementedError
+
+
+def predation(prey: Any, sampler: Sampler, wait: float, level: float) -> tuple[int, float]:
     """The death that a candidate at this level is, if any; and the whole rate of predation."""
+    raise NotImplementedError
+
+
+def jump(prey: Any, sampler: Sampler, channel: int) -> int:
+    """Make the jump, tell the flow, and return the event's code."""
+    raise NotImplementedError
+
+
+def census(prey: Any, sampler: Sampler) -> None:
+    """Bring the prey's series, which are their `counts`, up to date for a stop or an event."""
+    raise NotImplementedError
+
+
+@implements(interrupted, State)
+def _interrupted(prey: State, sampler: Sampler) -> int:
+    return PAUSED if pauses(sampler, prey.now.time) else RUNNING
+
+
+@implements(bounds, State)
+def _bounds(prey: State, sampler: Sampler) -> tuple[float, float]:
+    work = sampler.work
+    mortal = steady_rates(sampler.model.chain, prey.counts, work.cumulative)
+    bound = interface.predation_bound(work.flow, prey.counts) if mortal else 0.0
+    return work.cumulative[len(work.cumulative) - 1], bound
+
+
+@implements(steady_channel, State)
+def _steady_channel(prey: State, sampler: Sampler, level: float) -> int:
+    return pick(sampler.work.cumulative, level)
+
+
+@implements(predation, State)
+def _predation(prey: State, sampler: Sampler, wait: float, level: float) -> tuple[int, float]:
+    work, channel, rate, types = sampler.work, NO_JUMP, 0.0, len(prey.counts)
     interface.pressures(work.flow, wait, work.pressures)
-    channel, rate, types = _NO_JUMP, 0.0, len(counts)
     for i in range(types):
-        rate += counts[i] * max(work.pressures[i], 0.0)
-        channel = types + i if channel == _NO_JUMP and level < rate else channel
+        rate += prey.counts[i] * max(work.pressures[i], 0.0)
+        channel = types + i if channel == NO_JUMP and level < rate else channel
     return channel, rate
 
 
+@implements(jump, State)
+def _jump(prey: State, sampler: Sampler, channel: int) -> int:
+    dies = channel >= len(prey.counts)
+    prey.counts[channel - len(prey.counts) * dies] += 1 - 2 * dies
+    interface.enter(sampler.work.flow, prey.counts)
+    return channel
+
+
+@implements(census, State)
+def _census(prey: State, sampler: Sampler) -> None:
+    pass
+
+
 @inline
-def _next_jump(model: Model, state: State, work: Work) -> tuple[float, int]:
+def _next_jump(sampler: Sampler) -> tuple[float, int]:
     """The wait for the next jump, and its channel; or how far there is no jump."""
-    mortal, horizon = steady_rates(model.chain, state.counts, work.cumulative), model.limits.horizon
-    bound = interface.predation_bound(work.flow, state.counts) if mortal else 0.0
-    steady, wait, channel = work.cumulative[len(work.cumulative) - 1], 0.0, _NO_JUMP
+    state, horizon, wait, channel = sampler.state, sampler.model.limits.horizon, 0.0, NO_JUMP
+    steady, bound = bounds(state, sampler)
     for _ in range(_REJECTIONS):
         wait += exponential(state.stream) / (steady + bound)
         level = uniform(state.stream) * (steady + bound)
         if not state.now.time + wait <= horizon:
             break
         if level < steady:
-            return wait, pick(work.cumulative, level)
-        channel, rate = _predation(work, state.counts, wait, level - steady)
+            return wait, steady_channel(state, sampler, level)
+        channel, rate = predation(state, sampler, wait, level - steady)
         state.tallies[interface.BOUND_PASSED] += rate > bound
-        if channel != _NO_JUMP:
+        if channel != NO_JUMP:
             break
     return wait, channel
 
@@ -98,27 +158,37 @@ def _run(sampler: Sampler) -> int:
     state = sampler.state
     flow = sampler.work.flow
     now = sampler.state.now
-    counts = sampler.state.counts
-    types, status = len(counts), RUNNING
+    status = RUNNING
     while not model.strict or interface.trusted(flow):
-        if status != RUNNING or pauses(sampler, now.time):
-            return PAUSED if status == RUNNING else status
-        (wait, channel), before = _next_jump(model, state, sampler.work), now.time
-        status, waited = wait_for(sampler, flow, counts, before + wait, now.jumps if channel != _NO_JUMP else -1)
+        status = interrupted(state, sampler) if status == RUNNING else status
+        if status != RUNNING:
+            return status
+        (wait, channel), before = _next_jump(sampler), now.time
+        jumps = now.jumps if channel != NO_JUMP else -1
+        census(state, sampler)
+        status, waited = wait_for(sampler, flow, state.counts, before + wait, jumps)
         if status == FINISHED:  # With no end time, the density is followed to the last saved one.
             last = sampler.recorder.times[len(sampler.recorder.times) - 1]
             now.time = max(before, last) if model.limits.until == np.inf else model.limits.until
             waited = max(now.time - before, 0.0)
         interface.advance(flow, wait if status == RUNNING else waited)
-        if status == RUNNING and channel != _NO_JUMP:
-            counts[channel - types * (channel >= types)] += 1 - 2 * (channel >= types)
+        if status == RUNNING and channel != NO_JUMP:
+            kind = jump(state, sampler, channel)
             now.jumps += 1
-            interface.enter(flow, counts)
             if sampler.recorder.events.limit:
-                row = add_event(sampler.recorder.events, now.jumps, now.time, channel)
-                observe(sampler, now.time, sampler.recorder.events.rows[row, SERIES:])
+                row = add_event(sampler.recorder.events, now.jumps, now.time, kind)
+                fill_row(sampler, now.time, sampler.recorder.events.rows[row, SERIES:])
             status = RESTART_POINT if model.strict and now.jumps & (model.spacing - 1) == 0 else status
     return UNTRUSTED
+
+
+@inline
+def fill_row(sampler: Sampler, time: float, out: Floats) -> None:
+    census(sampler.state, sampler)
+    own, series = sampler.state.counts, len(sampler.stop.low) - 1  # The stop reads the time and the series.
+    for i in range(len(own)):
+        out[i] = own[i]
+    interface.observe(sampler.work.flow, time - sampler.state.now.time, out[len(own) : series], out[series:])
 
 
 @implements(initialise, Thinning)
@@ -143,7 +213,4 @@ def _detach(sampler: Sampler) -> None:
 
 @implements(observe, Thinning)
 def _observe(sampler: Sampler, time: float, out: Floats) -> None:
-    counts, series = sampler.state.counts, len(sampler.stop.low) - 1  # The stop reads the time and the series.
-    for i in range(len(counts)):
-        out[i] = counts[i]
-    interface.observe(sampler.work.flow, time - sampler.state.now.time, out[len(counts) : series], out[series:])
+    fill_row(sampler, time, out)

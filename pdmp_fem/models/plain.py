@@ -25,6 +25,7 @@ class PlainEnsemble(Simulator):
 
     JUMPS = ""
     point: Any
+    raw: Sequence[str] = ()  # The names of what is saved, if that is not the series themselves.
     kinds: Sequence[str] = ()  # The name of each kind of event, by its code in the log.
     rounding = ""  # The warning of `whole_counts`, in a model that starts from densities.
 
@@ -38,10 +39,22 @@ class PlainEnsemble(Simulator):
 
     def event_parts(self, seed: int, paths: int) -> Iterator[Events]:
         """The first paths' events: see `Job.events`."""
-        return record_events(self, seed, paths, self.kinds, self.width, self.named)
+        return record_events(self, seed, paths, self.kinds, self.event_width, self.event_columns)
+
+    @property
+    def event_width(self) -> int:
+        return self.width
+
+    def event_columns(self, rows: Floats) -> dict[str, Any]:
+        return self.named(rows)
 
     def named(self, rows: Floats) -> dict[str, Floats]:
-        return dict(zip(self.about, rows.T, strict=False))
+        """The series, from what is saved along the last axis."""
+        return dict(zip(self.about, np.moveaxis(rows, -1, 0), strict=False))
+
+    def tally_bounds(self) -> Floats:
+        """(low and high, tally), within which nothing is amiss."""
+        return np.zeros((2, len(self.sampler.state.tallies)))
 
     def conclude(self, sums: Sums) -> Piece:
         """One point's last variables, from the totals of `take_sums`."""
@@ -63,9 +76,13 @@ class PlainEnsemble(Simulator):
         """Itself, for splitting."""
         self.shrink()
         about = {name: text for name, text in self.about.items() if name != self.score() or " " not in name}
-        bounds, settings = np.zeros((2, len(self.sampler.state.tallies))), self.point.settings
+        bounds, settings = self.tally_bounds(), self.point.settings
         host = Host(
-            self, self.score(), list(self.about), lambda rows, _: {n: self.named(rows)[n] for n in about}, bounds
+            self,
+            self.score(),
+            self.raw or list(self.about),
+            lambda rows, _: {n: self.named(rows)[n] for n in about},
+            bounds,
         )
         rounding = {"rounding": self.rounding} if self.rounding else {}
         return Lender(
@@ -79,7 +96,10 @@ class PlainEnsemble(Simulator):
         if paths is None:
             return state_piece(self.number, request.first, self)
         numbers, sums = range(request.first, request.first + len(paths.status)), PairwiseSum()
-        variables = series_variables(self.about, paths.series, ("path", "time"))
+        variables = {
+            name: Variable((POINT, "path", "time"), np.ascontiguousarray(values[None]), self.about[name], "series")
+            for name, values in self.named(paths.series).items()
+        }
         endings = paths.jumps[None], paths.status[None], paths.end_time[None]
         variables |= ending_variables(("path",), *endings, self.JUMPS)
         cut = 1.0 * (paths.status == TOO_MANY_JUMPS)
@@ -102,7 +122,7 @@ class PlainJob:
         points: Sequence[Any],
         description: str,
         numbers: float,
-        solve: Callable[[Any, int], Piece],
+        solve: Callable[[Any, int], Piece] | None,
         ensemble: Callable[[Any, int], PlainEnsemble],
         shared: Piece | None = None,
     ) -> None:
@@ -131,7 +151,7 @@ class PlainJob:
 
     def solve(self, points: Sequence[int], comm: Any) -> Piece:
         (number,) = points
-        if not self.paths:
+        if self._solve and not self.paths:
             return self._solve(self.points[number], number)
         # It pauses at once: this is so that the time to compile is not taken for a path's.
         self._ensemble_of(number).sample(Request(until=0), 1)

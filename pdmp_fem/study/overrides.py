@@ -17,7 +17,7 @@ from pdmp_fem.study.text import read_toml
 _ALTERNATIVES = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
 
 # A parameter may have one of these names, in a study that has no such table.
-_NEWER_TABLES = ("tables", "domain", "fields", "sites")
+_NEWER_TABLES = ("tables", "domain", "fields", "sites", "evolution")
 
 
 def split_setting(setting: str) -> tuple[str, Any]:

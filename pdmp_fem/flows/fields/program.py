@@ -40,6 +40,9 @@ class Cells(NamedTuple):
     slack: float  # How far outside a cell a point may be, in its own coordinates.
 
 
+NO_CELLS = Cells(np.zeros((0, 1)), np.zeros((0, 1, 1)), np.zeros((0, 1), np.int64), *np.zeros((2, 0, 1)), 0.0)  # type: ignore[call-arg]
+
+
 class Program(NamedTuple):
     code: Integers
     routines: Integers  # Each one's first instruction, and then the end.

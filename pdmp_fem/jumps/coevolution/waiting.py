@@ -50,13 +50,18 @@ def log_event(sampler: Sampler, jumps: int, side: int, kind: int) -> None:
 
 @implements(observe, Coevolving)
 def _observe(sampler: Sampler, time: float, out: Floats) -> None:
-    """Fill in the series. The ensemble's first path also records each living type."""
+    summarise(sampler.model, sampler.state, out)
+    record_types(sampler, sampler.model.unit)
+
+
+@inline
+def record_types(sampler: Sampler, unit: float) -> None:
+    """In the ensemble's first path, record each living type, with its amount in this unit."""
     types, recorder = sampler.state, sampler.recorder
-    summarise(sampler.model, types, out)
     for who in range(types.now.types if _keeps_types(sampler) else 0):
         row = types.records[types.now.rows]
         row[0], row[1] = recorder.times[recorder.cursor[SAVED]], types.sides[who]
-        row[2] = types.amounts[who] * sampler.model.unit
+        row[2] = types.amounts[who] * unit
         for k in range(types.traits.shape[1]):
             row[3 + k] = types.traits[who, k]
         types.now.rows += 1

@@ -27,7 +27,7 @@ from pdmp_fem.results.sums import Sums
 _TYPES, _RECORDED = 509, 2**24
 
 
-def _covariance_factor(covariance: Floats) -> Floats:
+def covariance_factor(covariance: Floats) -> Floats:
     """A matrix F with F Fᵀ = covariance. A trait with no variance has a row of exact zeros."""
     scales = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(scales + (scales == 0), scales + (scales == 0)))
@@ -56,7 +56,7 @@ class CoevolutionEnsemble(PlainEnsemble):
         bounds, factors = np.zeros((2, 2, width)), np.zeros((2, width, width))
         for k, side in enumerate(point.sides):
             size = len(side.traits)
-            bounds[k, :, :size], factors[k, :size, :size] = side.bounds, _covariance_factor(side.covariance)
+            bounds[k, :, :size], factors[k, :size, :size] = side.bounds, covariance_factor(side.covariance)
         amounts, self.rounding = whole_counts(point.densities, point.scale) if self.exact else (point.densities, "")
         traits = [np.pad(side.types, [(0, 0), (0, width - len(side.traits))]) for side in point.sides]
         self.model = Model(

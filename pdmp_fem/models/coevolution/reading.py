@@ -11,11 +11,11 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import suggest
 from pdmp_fem.formulas.algebra import derivative
 from pdmp_fem.formulas.expression import Expression, evaluate, names
+from pdmp_fem.formulas.integrals import OTHER
 from pdmp_fem.jumps.settings import Settings
 from pdmp_fem.models.settings import ENDINGS, with_score
 from pdmp_fem.models.table import Table
 
-OTHER = "_other"
 MAX_TRAITS, MAX_TYPES, MAX_EQUATIONS = 100, 5000, 500
 _MAX_CORNER = 5
 _KINDS = ("prey", "predator")
@@ -81,7 +81,7 @@ def read(study: Table, settings: Settings) -> Point:
     method = settings.method
     nobody = {"traits": [], "bounds": {}, "initial": [], "death": 0, "predation": 0, "conversion": 0}
     prey, predators = study.inner("prey"), study.inner("predators", study.values.get("predators", nobody))
-    x, y = _read_traits(prey), _read_traits(predators)
+    x, y = read_traits(prey), read_traits(predators)
     others, series = [trait + OTHER for trait in x], _series([*x, *y])
     study.reserve([*series, *others])
     traits = [(f"{t.prefix}traits", trait, "a trait's") for t, own in ((prey, x), (predators, y)) for trait in own]
@@ -101,7 +101,7 @@ def read(study: Table, settings: Settings) -> Point:
     return point
 
 
-def _read_traits(table: Table) -> list[str]:
+def read_traits(table: Table) -> list[str]:
     traits = table.values["traits"]
     traits = [traits] if isinstance(traits, str) else traits
     if not isinstance(traits, list) or len(traits) > MAX_TRAITS or not all(isinstance(name, str) for name in traits):
@@ -110,7 +110,7 @@ def _read_traits(table: Table) -> list[str]:
     return list(traits)
 
 
-def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Side:
+def read_bounds(table: Table, traits: list[str]) -> Floats:
     bounds = np.array([[-math.inf], [math.inf]]).repeat(len(traits), axis=1)
     given = table.section("bounds", "x = [0, 1]")
     for name in given.values:
@@ -120,7 +120,11 @@ def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Sid
             bounds[:, traits.index(name)] = low, high = [given.number(name, end, "any", infinite=True) for end in ends]
             if not low < high:
                 given.refuse(name, f"is [{low:g}, {high:g}]. Put the lower bound first, and under the upper.")
-    entries = table.values["initial"]
+    return bounds
+
+
+def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Side:
+    bounds, entries = read_bounds(table, traits), table.values["initial"]
     entries = [entries] if isinstance(entries, Mapping) else entries
     if not isinstance(entries, list) or not all(isinstance(entry, Mapping) for entry in entries):
         table.refuse("initial", "must be a list of types, such as [{ size = 0.5, density = 1 }].")
@@ -134,7 +138,7 @@ def _read_side(table: Table, kind: str, traits: list[str], mutates: bool) -> Sid
     if mutates and "mutation" in table.values:
         mutation = table.inner("mutation")
         probability = mutation.formula("probability", variables=traits)
-        covariance = _read_variance(mutation, len(traits))
+        covariance = read_variance(mutation, len(traits))
     return Side(kind, tuple(traits), bounds, types[:, :-1], types[:, -1], probability or 0.0, covariance)
 
 
@@ -155,7 +159,7 @@ def _read_type(entry: Table, traits: list[str], bounds: Floats) -> list[float]:
     return values
 
 
-def _read_variance(mutation: Table, size: int) -> Floats:
+def read_variance(mutation: Table, size: int) -> Floats:
     given: Any = mutation.values["variance"]
     rows = mutation.listed("variance", size, "one for each trait") if isinstance(given, list) else [given] * size
     if not rows or not any(isinstance(row, list) for row in rows):

@@ -23,6 +23,10 @@ METHODS = {
 
 
 def make_job(points: Sequence[Point]) -> Job:
+    if points[0].evolution:
+        from pdmp_fem.models.community.lineages import LineageJob
+
+        return LineageJob(points)
     from pdmp_fem.models.community.job import CommunityJob
 
     return CommunityJob(points)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from pdmp_fem.models.coevolution.description import Mutation
 from pdmp_fem.models.domain import Domain, OfTraits
 from pdmp_fem.models.settings import Number
 
@@ -55,6 +56,7 @@ class Prey:
         death: The death rate of one individual, apart from competition and predation. Default: 0.
         immigration: The rate at which individuals arrive. Default: 0.
         competition: The harm done by each type, in the community's order; or one number for all. Default: 0.
+        traits: Where the prey evolve, those of its first individuals and of its immigrants. Default: none.
 
     Example:
         Without the other terms, the mean count is count + immigration × t.
@@ -73,6 +75,34 @@ class Prey:
     death: Number = 0
     immigration: Number = 0
     competition: Number | Sequence[Number] = 0
+    traits: Mapping[str, Number] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evolution:
+    """Traits of the prey, which mutate at birth. Each `Prey` is then a lineage of individuals.
+
+    Its `birth`, `death` and `predation` may depend on these traits, and its `competition` on the competitor's too, as
+    `x_other`. The predators grow at the rate r Σ B − D, where the sum is over all the individuals.
+
+    Args:
+        traits: One or two names.
+        bounds: [low, high] for each trait, by name.
+        mutation: The chance and the size of a mutation.
+
+    Example:
+        >>> evolution = Evolution(traits=["x"], bounds={"x": [0, 1]}, mutation=Mutation(probability=1, variance=0.01))
+        >>> trees = Prey(name="trees", count=1, traits={"x": 0.5}, birth=1, predation="0*x*y")
+        >>> predators, line = Predators(mutation=1, competition=1), Domain(traits=["y"], box=[[0, 1]])
+        >>> model = Community(domain=line, predators=predators, prey=[trees], evolution=evolution)
+        >>> result = Study(model, Run(until=2, seed=1, engine="scipy")).run()
+        >>> bool((result.prey_types == result.trees).all())
+        True
+    """
+
+    traits: Sequence[str]
+    bounds: Mapping[str, Sequence[Number]]
+    mutation: Mutation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +118,7 @@ class Community:
         predators: The coefficients of the predators' equation.
         prey: Each type of prey, up to 200.
         integrals: Each name and function f of the traits adds the series ∫ f H to the result. Default: none.
+        evolution: The prey's own traits, if they evolve. Default: None.
 
     Example:
         >>> model = Community(
@@ -105,3 +136,4 @@ class Community:
     predators: Predators
     prey: Sequence[Prey]
     integrals: Mapping[str, OfTraits] = field(default_factory=dict)
+    evolution: Evolution | None = None

@@ -1,8 +1,8 @@
 """A community's sweep as a job: which points share a mesh, and which method solves them."""
 
 import threading
-from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pdmp_fem.jumps.outcomes import Request
 from pdmp_fem.models.community import slowness, stationary
 from pdmp_fem.models.job import Events, Extent, Halt, Lender, Pilot
 from pdmp_fem.models.stored import stored_inputs
-from pdmp_fem.results.piece import Piece, Variable
+from pdmp_fem.results.piece import Note, Piece, Variable
 from pdmp_fem.results.sums import Sums
 
 if TYPE_CHECKING:
@@ -109,7 +109,21 @@ class CommunityJob:
         fields = [field for point in (self.first, self.points[-1]) for field in point.fields]
         return stored_inputs(self.first.domain, self._given(0)[0], fields)
 
+    @property
+    def meshes_differ(self) -> bool:
+        return len(self._sharing) > 1
+
+    def first_space(self, number: int) -> Space:
+        return self._given(self._mesh_of[number])[1]
+
+    def discrete_of(self, number: int) -> Discrete:
+        with self._lock:
+            return self._discrete(self._mesh_of[number])
+
     def share(self, comm: Any) -> Piece:
+        return self.share_meshes(partial(adapted_mesh, comm=comm))
+
+    def share_meshes(self, adapt: Callable[[Sequence[Point], Space], tuple[Mesh, list[Note]]]) -> Piece:
         piece = Piece(
             "shared",
             facts={
@@ -122,7 +136,7 @@ class CommunityJob:
             start, points = self._given(k)[1], [self.points[number] for number in numbers]
             mesh, self._starts = start.mesh, {k: start}
             if points[0].domain.refine is None:
-                mesh, notes = adapted_mesh(points, start, comm)
+                mesh, notes = adapt(points, start)
                 piece.notes += [note._replace(point=numbers[0] if len(self._sharing) > 1 else -1) for note in notes]
             self._meshes[k:] = [(mesh, start.degree)]
             piece.arrays |= {f"{k}/{name}": array for name, array in mesh.arrays().items()}

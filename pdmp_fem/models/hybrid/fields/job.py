@@ -26,7 +26,7 @@ from pdmp_fem.formulas.field import Field
 from pdmp_fem.formulas.moments import NoMoment, expectation
 from pdmp_fem.models.hybrid.fields.community import as_community
 from pdmp_fem.models.hybrid.fields.coupling import Coupling
-from pdmp_fem.models.hybrid.fields.paths import FieldEnsemble, FieldPaths
+from pdmp_fem.models.hybrid.fields.paths import FieldPaths
 from pdmp_fem.models.hybrid.fields.pilots import Pilots
 from pdmp_fem.models.hybrid.paths import whole_path
 from pdmp_fem.models.hybrid.point import Point
@@ -187,9 +187,9 @@ class FieldsJob(PlainJob):
             self._spaces.append(Space(Mesh.from_arrays(shared.arrays, f"{k}/"), int(shared.arrays[f"{k}/degree"])))
         return False
 
-    def _paths_of(self, point: Point, number: int) -> FieldEnsemble:
+    def _paths_of(self, point: Point, number: int) -> FieldPaths:
         with self._lock:
-            return FieldEnsemble(point, number, self._geometry(number).reduced(self._bases.get(number)))
+            return FieldPaths(point, number, self._geometry(number).reduced(self._bases.get(number)))
 
     def _ensemble_for(self, setup: Piece) -> PlainEnsemble:
         self._bases[setup.points[0]] = setup.arrays.get("basis")

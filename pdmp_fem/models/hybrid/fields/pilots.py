@@ -59,7 +59,10 @@ class Pilots:
         error, culprit, between = _compare(self.point, rough, close)
         if marks or not culprit:
             fields = [
-                [paths.parts(trace.coordinates[:: 1 + len(trace.saved) // 64])[n] for n in first.system.fields]
+                [
+                    paths.functions(trace.coordinates[:: 1 + len(trace.saved) // 64])[n].values
+                    for n in first.system.fields
+                ]
                 for paths, trace in ((first, rough), (second, close))
             ]
             spaces = coarse.discrete.space, fine.discrete.space
@@ -77,7 +80,11 @@ class Pilots:
         span = min(settings.until, 1e100) if settings.until < math.inf else settings.times[-1]
         changes = {"method": "averaged", "times": tuple(np.linspace(0, span, 257)), "max_jumps": 100, "paths": 1}
         pilot = FieldPaths(replace(self.study, settings=settings._replace(**changes)), 0, geometry)
-        counts = pilot.unsaved(Request(_SEED), 2)[..., : len(self.point.counts)].reshape(-1, len(self.point.counts))
+        counts = (
+            next(pilot.batches(Request(_SEED), 2))
+            .series[..., : len(self.point.counts)]
+            .reshape(-1, len(self.point.counts))
+        )
         states = np.unique(counts[np.isfinite(counts[:, 0])], axis=0)
         return [None, *states[np.unique(np.linspace(0, len(states) - 1, min(_STATES, len(states))).astype(int))]]
 
