@@ -1,5 +1,6 @@
 """Fields, against closed forms, manufactured solutions and solvers of their own."""
 
+from functools import partial
 from itertools import product
 
 import meshio
@@ -304,9 +305,7 @@ def test_at_rest_for_each_count():
     """The field rests at n cosh(x)/cosh(1), so n is an immigration–death chain."""
     u = {"initial": 0, "diffusion": 1, "reaction": "-u", "boundary": [Boundary(where="x == 1", value="n")]}
     jumps = [{"rate": 3, "change": {"n": 1}}, {"rate": "integral(u)", "change": {"n": -1}}]
-    study = lambda **run: fields(
-        LINE, {"u": u}, {"n": 0}, jumps=jumps, define={"left": "at(u, 0)"}, until=2, save=[2], **run
-    )  # noqa: E731
+    study = partial(fields, LINE, {"u": u}, {"n": 0}, jumps=jumps, define={"left": "at(u, 0)"}, until=2, save=[2])
     mean, law = 3 / np.tanh(1) * (1 - np.exp(-2 * np.tanh(1))), study(method="law").run()
     assert float((law.probability * law.n).sum()) == pytest.approx(mean, rel=1e-5)
     paths = study(method="averaged", paths=2000).run()
@@ -373,7 +372,7 @@ def test_physical_groups_and_a_stored_study():
     root = optimize.brentq(lambda k: special.j1(k) * special.y0(2 * k) - special.y1(k) * special.j0(2 * k), 1, 2.5)
     assert float(result.leading_eigenvalue) == pytest.approx(-(root**2), rel=1e-2)
     assert_same_data(pdmp_fem.load("ring.nc").run(), result)
-    with pytest.raises(StudyError, match="no group 'iner'.*Did you mean 'inner'"):
+    with pytest.raises(StudyError, match=r"no group 'iner'.*Did you mean 'inner'"):
         pdmp_fem.load("ring.nc", {"fields.u.boundary.1.group": "iner"}).run()
 
 
@@ -480,7 +479,7 @@ def test_refusals(u, more, message):
 
 def test_a_kernel_too_large_for_memory():
     u = {"initial": 1, "reaction": "-integral(exp(-abs(x - x_other))*u_other)"}
-    with pytest.raises(StudyError, match="fields.u.reaction: the kernel of its integral needs .* of memory"):
+    with pytest.raises(StudyError, match=r"fields.u.reaction: the kernel of its integral needs .* of memory"):
         fields(line(400_000, 1), {"u": u}, method="flow", until=1, save=[1]).run()
 
 

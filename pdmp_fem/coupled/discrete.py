@@ -83,7 +83,8 @@ class Discrete:
 
 
 def mesh_variables(space: Space, traits: Sequence[str], points: int = 0) -> dict[str, Variable]:
-    """The nodes' traits, and the cells, in the degree that the study asked for: of the whole sweep, or of some points."""
+    """The nodes' traits, and the cells, in the degree that the study asked for: of the whole sweep, or of some
+    points."""
     cells = space.quadratic_cells
     corners = lattice_points(space.dimension, 2 if space.degree == 4 else space.degree).argmax(axis=0)
     variables = {

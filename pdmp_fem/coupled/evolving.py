@@ -58,17 +58,17 @@ class Grid(NamedTuple):
         problem = self.discretised.problem
         competition, masses = in_lanes(problem.loads[:2])
         death = -in_lanes(problem.rates[0]) * masses / np.where(masses > 0, competition, 1)
-        return self.discretised._replace(
-            envelope=Envelope(*np.zeros((2, len(problem.rates) - 1, len(masses))), death)
-        ).flow(epsilon)
+        predation, growth = np.zeros((2, len(problem.rates) - 1, len(masses)))
+        return self.discretised._replace(envelope=Envelope(predation, growth, death)).flow(epsilon)
 
 
 def trait_grid(evolution: Evolution, count: int) -> Floats:
-    """(sample, trait): about this many, evenly spread within the bounds of the traits that mutate; and the founders'."""
+    """(sample, trait): about this many, evenly spread within the bounds of the traits that mutate; and the
+    founders'."""
     moves = np.diag(evolution.covariance) > 0
-    each = max(round(count ** (1 / max(moves.sum(), 1))), 2)
+    each = max(round(count ** (1 / max(int(moves.sum()), 1))), 2)
     axes = [
-        np.linspace(*ends, each) if flag else np.unique(own)
+        np.linspace(ends[0], ends[1], each) if flag else np.unique(own)
         for ends, flag, own in zip(evolution.bounds.T, moves, evolution.founders.T, strict=True)
     ]
     return np.vstack([evolution.founders, list(product(*axes))])
@@ -193,7 +193,8 @@ def _observed(grid: Grid, point: Point, censuses: Sequence[Census]) -> Floats:
 
 
 def judged_grid(study: Discrete, point: Point, pilots: Callable[[Grid], Sequence[Census]]) -> tuple[Grid, float]:
-    """The coarsest grid on which the pilots' predators are those of a finer one, within the tolerance; and its error."""
+    """The coarsest grid on which the pilots' predators are those of a finer one, within the tolerance; and its
+    error."""
     most = 2 * sum(point.counts) + 10
     for _ in range(4):
         censuses = pilots(grid := build_grid(study, point, first_recipe(study, point, most)))

@@ -28,7 +28,8 @@ class Points(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Points whose `values` are derivatives along some facets' normals, or their jumps; and the cells' heights there."""
+    """Points whose `values` are derivatives along some facets' normals, or their jumps; and the cells' heights
+    there."""
 
     points: Points
     values: Any  # The matrix to the values themselves.

@@ -151,7 +151,8 @@ class Integrals:
             )
         if self.others(formula) or any(self.placed(y) or self.others(y) for y in place):
             raise FormulaError(
-                "at(f, …) is f at one place, so its coordinates cannot use a trait or a field, nor f an _other name. To "
+                "at(f, …) is f at one place, so its coordinates cannot use a trait or a field, nor f an _other "
+                "name. To "
                 "couple two places, write an integral with _other names."
             )
         return self.name(Integral("at", formula, tuple(place)))

@@ -5,6 +5,7 @@ the sum over its individuals, so nothing is interpolated in the prey's traits.
 Channel 2i is a birth in type i, and 2i + 1 a death. After those of the living types come the lineages' immigrants.
 """
 
+from collections import namedtuple
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,11 +39,10 @@ class Model(NamedTuple):
     spacing: int = 1
 
 
-# The living types; each one's load; and each lineage's sum of those, which is its row of the flow's loads.
-# The counts are the lineages', and then the other series of the prey.
-Population = NamedTuple(  # type: ignore[misc]
-    "Population", [*Types.__annotations__.items(), ("loads", Floats), ("totals", Floats), ("counts", Floats)]
-)
+# Coevolution's living types; each one's load; each lineage's sum of those, which is its row of the flow's loads; and
+# the
+# prey's series, of which the lineages' counts come first.
+Population = namedtuple("Population", [*Types._fields, "loads", "totals", "counts"])  # type: ignore[misc]
 
 
 class Work(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pdmp_fem.arrays import Floats
 from pdmp_fem.errors import RunError, StudyError
 from pdmp_fem.jumps.outcomes import Request
 from pdmp_fem.jumps.settings import Settings
@@ -51,7 +52,7 @@ class SplittingJob(Wrapper):
         try:
             finite = np.isfinite(pilot(self.job.lend(setup, None), 0.0).scores).all()
         except RunError as error:
-            finite = "run.score" not in str(error)
+            finite = np.bool_("run.score" not in str(error))
         if not finite:
             raise StudyError("run.score: is not finite at the start. Make it finite wherever run.stop is not met.")
         Splitting(
@@ -101,7 +102,8 @@ class SplittingJob(Wrapper):
         fix = "Give a run.score that rises as run.stop nears, or more particles."
         if self.paths < _FEWEST_PATHS:
             texts["paths"] = (
-                f"With under {_FEWEST_PATHS} paths, nothing shows how far these estimates, or run.score, can be trusted. Raise run.paths."
+                f"With under {_FEWEST_PATHS} paths, nothing shows how far these estimates, or run.score, can be "
+                "trusted. Raise run.paths."
             )
         for name in _CHANCES:
             total, squares = sums[name]
@@ -147,8 +149,12 @@ def _piece(number: int, paths: range, found: Estimates, lender: Lender) -> Piece
         about = f"{variable.about}, averaged over the particles of each of the first paths"
         variables[name] = Variable((POINT, "kept_path", *variable.dims), variable.values[None], about)
     sums, alive = PairwiseSum(), np.isfinite(found.rows[..., 0]) | np.isfinite(found.rows[..., -1])
-    totals = {name: np.stack([values * _UNIT, (values * _UNIT) ** 2], axis=1) for name, values in chances.items()}
-    sums.add_paths(paths, totals | {"rows": np.nan_to_num(found.rows), "alive": 1.0 * alive, "flagged": found.flagged})
+    totals: dict[str, Floats] = {
+        name: np.stack([values * _UNIT, (values * _UNIT) ** 2], axis=1) for name, values in chances.items()
+    }
+    sums.add_paths(
+        paths, totals | {"rows": np.nan_to_num(found.rows), "alive": alive.astype(float), "flagged": found.flagged}
+    )
     origin = dict.fromkeys(
         ("path", "kept_path")[: 1 + any("kept_path" in v.dims for v in variables.values())], paths.start
     )

@@ -49,6 +49,7 @@ def restore(study: dict[str, Any], arrays: Mapping[str, Any], result: "xr.Datase
     }
     for folder, table in starts.items():
         if own := {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(f"{folder}/")}:
+            assert table is not None
             table["initial"] = Interpolant.from_arrays(own)
     domain = study.get("domain", {})
     if "points" in arrays:

@@ -19,7 +19,7 @@ def batch_error(values: Floats) -> tuple[float, int]:
     while True:
         means = values[len(values) % count :].reshape(count, -1).mean(axis=1)
         settled, deviations = correlation < 0.1 and count < min(len(values), 256), means - means.mean()
-        correlation = deviations[1:] @ deviations[:-1] / (deviations @ deviations or 1.0)
+        correlation = float(deviations[1:] @ deviations[:-1] / (deviations @ deviations or 1.0))
         if settled or count < 2 * _FEWEST:
             return float(means.std(ddof=1) * math.sqrt((1 + 2 * max(correlation, 0.0)) / count)), count
         count //= 2

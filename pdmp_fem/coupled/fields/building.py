@@ -64,6 +64,10 @@ class Coupled(NamedTuple):
 class Builder:
     """Builds the `fields`, and keeps alive all that they point to."""
 
+    size: int
+    vectors: Vectors
+    external: Any
+
     def __init__(self, geometry: Geometry, coupled: Coupled) -> None:
         self.system, self.discrete, self.geometry, self.coupled = geometry.system, geometry.discrete, geometry, coupled
         self._lay_out()
@@ -160,7 +164,7 @@ class Builder:
                 if 0 <= (start := (source.buffer.ctypes.data - base) // 8) < self.size and slope != 0:
                     matrices = (test, self.spans[target].start), (source.matrix, start)
                     finite = (CHOOSE, ("abs", slope), 1e300, slope, 0.0)
-                    found.append((finite, *(self._widened(*pair, term.place.size) for pair in matrices)))
+                    found.append((finite, *(self._widened(own, start, term.place.size) for own, start in matrices)))
         slopes = self.writer.evaluate(gathered, [each[0] for each in found]) if found else []
         return [Coupling(test, own, trial) for own, (_, test, trial) in zip(slopes, found, strict=True)]
 
@@ -196,7 +200,8 @@ class Builder:
             plain.entries[:] = _entries(plain, matrix)
             stiff = self._banded_jacobian(own, free) or stiff
         self.external = None if len(stiff.order) else self.external_solver()
-        for self.writer.routine in (state.MASS_SOLVE, state.SOLVE) if self.external else ():
+        for routine in (state.MASS_SOLVE, state.SOLVE) if self.external else ():
+            self.writer.routine = routine
             for _ in range(SOLVE_LINES):
                 self.writer.zero(self.vectors.rate[:0])
         masses, count = np.where(free, self.mass.diagonal(), 1.0), self.coupled.variables
@@ -262,7 +267,8 @@ class Builder:
         return Jumps(changes, sites, self.writer.slots[SITE], self.coupled.first_draw, rows, cursors, ends)
 
     def _write_sites(self, action: Action, first: int) -> int:
-        """The routines of a channel at sites, and its part in those of the conditions. Returns how many sites it has."""
+        """The routines of a channel at sites, and its part in those of the conditions.
+        Returns how many sites it has."""
         writer, place, weights = self.writer, self.places.at_sites(action.sites), self.vectors.weights
         writer.routine = first + state.WEIGH
         writer.add(writer.evaluate(place, [action.weight])[0], writer.zero(weights[: place.size]))

@@ -1,4 +1,5 @@
-"""The linear systems that are not banded. SciPy or PETSc factorises them when the kernels ask, and the factors are kept.
+"""The linear systems that are not banded.
+SciPy or PETSc factorises them when the kernels ask, and the factors are kept.
 
 SciPy's factors become instructions of the program, so that solving needs no Python. The others are called each time.
 """
@@ -50,7 +51,8 @@ class ExternalSolver:
         fixed: Integers,
         vectors: Vectors,
     ) -> None:
-        """`rows` are the unknowns of the systems with the mass alone, with the constant matrix, and with the Jacobian."""
+        """`rows` are the unknowns of the systems with the mass alone, with the constant matrix, and with the
+        Jacobian."""
         self.discrete, self.matrix, self.couplings, self.rows, self.vectors = discrete, matrix, couplings, rows, vectors
         self.free = np.ones(mass.shape[0])
         self.free[fixed] = 0

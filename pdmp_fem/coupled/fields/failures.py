@@ -65,7 +65,10 @@ def cause_of_stall(builder: Builder, system: FieldSystem, where: str) -> str:
     if name in system.fields and growth[name] * time > 1e7:
         node = np.abs(builder.discrete.at_nodes(start[builder.spans[name]])).argmax()
         place = shown(builder.geometry.traits, builder.discrete.space.nodes[:, node])
-        return f"The field {name} blows up {where}, near {place}. Check fields.{name}.reaction, or stop the path before there."
+        return (
+            f"The field {name} blows up {where}, near {place}. "
+            f"Check fields.{name}.reaction, or stop the path before there."
+        )
     integrals = {system.keys[own]: system.integrals[own].formula for own in builder.coupled.needed}
     for ahead in (0.0, 1e-10 * time, 1e-6 * time):
         flow.values[0] = time + ahead
@@ -73,10 +76,16 @@ def cause_of_stall(builder: Builder, system: FieldSystem, where: str) -> str:
         vectors.trial[: builder.size] = fields.y[: builder.size]
         for own in builder.coupled.needed:
             if system.integrals[own].place and np.isnan(flow.values[builder.writer.slots[own]]):
-                return f"{system.keys[own]}: the place of at(…) has left the domain {where}. Hold it inside, with min and max."
+                return (
+                    f"{system.keys[own]}: the place of at(…) has left the domain {where}. "
+                    "Hold it inside, with min and max."
+                )
         if cause := cause_of_failure(builder, integrals | system.formulas, where):
             return cause
     flow.values[:] = values
     if fields.unknowns.variables or flow.now["undefined"] or not system.fields:
         return ""
-    return f"The field {name} changes too fast for any step {where}. Check fields.{name}.reaction for a pole, or a step in {name}."
+    return (
+        f"The field {name} changes too fast for any step {where}. "
+        f"Check fields.{name}.reaction for a pole, or a step in {name}."
+    )

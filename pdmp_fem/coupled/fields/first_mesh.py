@@ -56,7 +56,7 @@ def first_space(samples: Sequence[Sample], settings: Settings) -> tuple[Mesh, Sp
         chosen = _near_sites(space, [sample[0] for sample in samples], given)
         for shape, anywhere in shapes.items():
             own = _unresolved(space, shape, steps=round_ < dimension)
-            chosen |= own.any() if anywhere else own
+            chosen = np.logical_or(chosen, own.any() if anywhere else own)
         refined = finer(space, 1.0 * chosen, False) if chosen.any() else space
         if refined is space or refined.size > MOST_NODES[dimension] / 2:
             break
@@ -78,7 +78,8 @@ def _shapes(
 
 
 def _first_box(samples: Sequence[Sample], shapes: Sequence[Field]) -> Mesh:
-    """Cells that are about square in the metric of the diffusion, with grid lines on steps, and on sites that are points."""
+    """Cells that are about square in the metric of the diffusion, with grid lines on steps, and on sites that
+    are points."""
     system = samples[0][0]
     traits, box = system.domain.traits, system.domain.box
     assert box
@@ -91,7 +92,10 @@ def _first_box(samples: Sequence[Sample], shapes: Sequence[Field]) -> Mesh:
         )
     diagonals = [[own.diffusion.get((k, k)) for k in range(len(box))] for own in system.fields.values()]
     spreads = next((row for row in diagonals if all(isinstance(x, float) and x > 0 for x in row)), None)
-    sides, counts = np.ptp(box, axis=1) / np.sqrt(spreads) if spreads else np.ones(len(box)), np.ones(len(box), int)
+    sides, counts = (
+        np.ptp(box, axis=1) / np.sqrt(np.array(spreads)) if spreads else np.ones(len(box)),
+        np.ones(len(box), int),
+    )
     while np.prod(2 * counts) < _FIRST_CELLS[len(box)]:
         counts[np.argmax(sides / counts)] += 1
     return box_mesh(box, (2 * counts).tolist(), lines)
@@ -120,7 +124,7 @@ def _near_sites(space: Space, systems: Sequence[FieldSystem], given: Mesh) -> Fl
 
     corners, found = space.mesh.points[space.mesh.cells], np.zeros(len(space.mesh.cells), bool)
     radii = np.linalg.norm(corners - corners.mean(axis=1, keepdims=True), axis=2).max(axis=1)
-    for system, name in ((system, name) for system in systems for name in system.sites):
+    for system, name in ((own, name) for own in systems for name in own.sites):
         if width := system.sites[name].width:
             distances = KDTree(site_positions(system, name, given).T).query(corners.mean(axis=1))[0]
             found |= (distances < radii + 2 * width) & (radii > 0.6 * space.degree * width)
@@ -148,7 +152,8 @@ def check_system(geometry: Geometry, initial: Mapping[str, float], whole: bool) 
             if whole and (broken := np.abs(values - np.rint(values)) > 1e-9).any():
                 place = shown(traits, sites.averages.at[:, broken.argmax()])
                 raise StudyError(
-                    f"sites.{name}.counts.{count}: is {values[broken.argmax()]:.6g} at {place}, and must be a whole number. Use floor(…)."
+                    f"sites.{name}.counts.{count}: is {values[broken.argmax()]:.6g} at {place}, and must be a "
+                    "whole number. Use floor(…)."
                 )
 
 

@@ -94,7 +94,8 @@ class Geometry:
         if not (fits := np.broadcast_to(np.abs(truths) > 0, numbers.shape)).any():
             raise StudyError(
                 f"{condition.key}.where: '{condition.text}' is true at the middle of no facet of the boundary, such as "
-                f"{shown(self.traits, at[:, 0])} or {shown(self.traits, at[:, -1])}. Write a condition that holds on the "
+                f"{shown(self.traits, at[:, 0])} or {shown(self.traits, at[:, -1])}. "
+                "Write a condition that holds on the "
                 "boundary; on a curved one, an inequality."
             )
         return fits
@@ -137,7 +138,8 @@ class Geometry:
         if size > room:
             raise StudyError(
                 f"{key}: the kernel of its integral needs {readable_size(size)} of memory on {nodes.shape[1]:,} nodes, "
-                f"and {readable_size(room)} can be spared. Use fewer cells, or write it as a few products f(x)*g(x_other)."
+                f"and {readable_size(room)} can be spared. "
+                "Use fewer cells, or write it as a few products f(x)*g(x_other)."
             )
         there = {trait + OTHER: y[:, None] for trait, y in zip(self.traits, other.at, strict=True)}
         matrix, step = np.empty((nodes.shape[1], weights.shape[1])), 1 + _ENTRIES_AT_ONCE // len(other.weights)
@@ -176,7 +178,8 @@ def _lenient(part: Expression, extents: dict[str, float]) -> Expression:
 
 
 def _compressed(matrix: Floats, accuracy: float) -> list[Floats]:
-    """The matrix; or Qᵀ and Qᵀ A, by the randomised range finder of Halko, Martinsson and Tropp, if they are smaller."""
+    """The matrix; or Qᵀ and Qᵀ A, by the randomised range finder of Halko, Martinsson and Tropp, if they are
+    smaller."""
     rng, rank, most = np.random.default_rng(0), 32, matrix.size / sum(matrix.shape)
     while rank < min(4 * most, 1100):
         rank = min(rank, *matrix.shape)

@@ -1,6 +1,7 @@
 """The terms of the fields' equations on a mesh: a constant matrix, and formulas at points.
 
-A smooth reaction is taken at the nodes, which is the group formulation of Fletcher (1983); one with steps is integrated.
+A smooth reaction is taken at the nodes, which is the group formulation of Fletcher (1983); one with steps is
+integrated.
 Transport is in conservative form. Where diffusion does not dominate in a cell, kinks between the cells are damped, by
 the continuous interior penalty of Burman and Ern (2007), which keeps the mass and the order. A boundary layer that is
 thinner than its cell, where the flow runs into a wall, is widened to it by upwind diffusion.
@@ -89,7 +90,8 @@ class Terms:
         return self.discrete.reduction is None and not any(steps) and all(np.isfinite(x).all() for x in values)
 
     def _linear(self, name: str, reaction: Expression) -> bool:
-        """Take in a reaction that is a constant multiple of its field, plus sources of constant shapes, if it is one."""
+        """Take in a reaction that is a constant multiple of its field, plus sources of constant shapes, if it
+        is one."""
         key, traits = f"fields.{name}.reaction", set(self.places.traits)
         if not is_affine(reaction, [name]) or (slope := self.places.static(derivative(reaction, name), key)) is None:
             return False

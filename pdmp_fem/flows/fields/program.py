@@ -130,8 +130,8 @@ def _sparse_product(instruction: Integers) -> None:
     else:
         for row in range(instruction[3]):
             factor = source[row]
-            for k in range(starts[row], starts[row + 1]):
-                target[columns[k]] += entries[k] * factor
+            for entry in range(starts[row], starts[row + 1]):
+                target[columns[entry]] += entries[entry] * factor
 
 
 @kernel

@@ -38,7 +38,8 @@ def skyline(pattern: Any, order: Integers) -> Skyline:
     entries, heights = sparse.coo_array(pattern[order][:, order]), np.zeros(len(order), np.int64)
     np.maximum.at(heights, np.maximum(entries.row, entries.col), np.abs(entries.row - entries.col))
     size = 2 * heights.sum() + len(order)
-    return Skyline(order.astype(np.int64), np.cumsum([0, *heights]), *np.zeros((2, size)), np.zeros(len(order)))
+    starts = np.cumsum([0, *heights])
+    return Skyline(order.astype(np.int64), starts, np.zeros(size), np.zeros(size), np.zeros(len(order)))
 
 
 @kernel

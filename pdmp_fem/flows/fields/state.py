@@ -2,7 +2,8 @@
 
 The unknowns y are the fields at the nodes; the continuous variables; the integral of the total rate; and the sites'
 counts, if they follow their mean. After those come the counts that only jump. A is constant, and holds the diffusion
-and the transport. r is the *rate*, which is taken at the nodes, and b the *load*, which is integrated against the basis.
+and the transport. r is the *rate*, which is taken at the nodes, and b the *load*, which is integrated against
+the basis.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +28,8 @@ CHANNELS = 10
 # Then each channel has these: its weight at each site; making every site due; copying one site's values to their
 # slots; its change to the fields; and copying them back. The last channel is the start.
 WEIGH, ARM, ENTER_SITE, CHANGE, LEAVE_SITE, PER_CHANNEL = range(6)
-# A block is held to the tolerance as a whole; or, for a population, at each node. Nothing can take a positive one under 0.
+# A block is held to the tolerance as a whole; or, for a population, at each node. Nothing can take a positive one under
+# 0.
 WHOLE, POPULATION, POSITIVE = range(3)
 
 
@@ -50,7 +52,8 @@ class Unknowns(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """Linear systems are banded, or else left to the function at the address `external`: see `coupled/fields/external`."""
+    """Linear systems are banded, or else left to the function at the address `external`: see
+    `coupled/fields/external`."""
 
     external: int
     masses: Floats  # The diagonal of M, where the systems are banded.

@@ -1,4 +1,5 @@
-"""The loop over intervals: each particle's state is copied into the sampler, run to the interval's end, and copied out."""
+"""The loop over intervals: each particle's state is copied into the sampler, run to the interval's end, and
+copied out."""
 
 from typing import NamedTuple
 

@@ -22,7 +22,8 @@ _FLAGGED = 0.01  # The share of the stops, or of the survivors, past which a tal
 
 
 class Host(NamedTuple):
-    """What a model lends to splitting. Its simulator saves rows, whose first entries the `score` reads by these names."""
+    """What a model lends to splitting. Its simulator saves rows, whose first entries the `score` reads by
+    these names."""
 
     simulator: Simulator
     score: Expression
@@ -69,8 +70,8 @@ class Splitting:
         self.particles, self._scratch = new_particles(size, len(self.simulator.sampler.state.tallies))
         self._rows, self._arguments = (
             np.zeros((size, self.simulator.width)),
-            np.zeros(1 + max([0, *map(slots.get, names(host.score))])),
-        )  # type: ignore[type-var, operator]
+            np.zeros(1 + max([0, *(slots[name] for name in names(host.score))])),
+        )
         self._found: dict[str, Floats] = {}
 
     def _lay_out(self) -> None:

@@ -73,10 +73,11 @@ def read_evolution(
         np.array([_founders(own, traits, bounds) for own in prey]),
         formula(mutation, "probability", traits),
         read_variance(mutation, len(traits)),
-        *(tuple(formula(own, key, traits) for own in prey) for key in ("birth", "death")),
+        tuple(formula(own, "birth", traits) for own in prey),
+        tuple(formula(own, "death", traits) for own in prey),
         tuple(map(competition, prey)),
         tuple(formula(own, "predation", [*traits, *predators]) for own in prey),
-    )  # type: ignore[call-arg]
+    )
     study.finish()
     _require_in_range(mutation, "probability", evolution.probability, evolution, 1.0)
     founders = []
@@ -113,12 +114,13 @@ def _require_in_range(table: Table, key: str, formula: Expression, evolution: Ev
         evolution.bounds[:, evolution.traits.index(name if name in evolution.traits else name.removesuffix(OTHER))]
         for name in used
     ]
-    axes = np.meshgrid(*(np.linspace(*side, _SAMPLES[len(used)]) for side in sides))
+    axes = np.meshgrid(*(np.linspace(low, high, _SAMPLES[len(used)]) for low, high in sides))
     values = np.atleast_1d(evaluate(formula, dict(zip(used, axes, strict=True))))
     if (bad := ~((values >= 0) & (values <= most))).any():
         place = ", ".join(f"{name} = {axis[bad][0]:.6g}" for name, axis in zip(used, axes, strict=True))
         needed = "from 0 to 1" if most == 1 else "finite, and not negative,"
         table.refuse(
             key,
-            f"is {values[bad][0]:.6g}{f' at {place}' * bool(used)}, and must be {needed} within evolution.bounds. Narrow them, or write max(…, 0).",
+            f"is {values[bad][0]:.6g}{f' at {place}' * bool(used)}, and must be {needed} within evolution.bounds. "
+            "Narrow them, or write max(…, 0).",
         )

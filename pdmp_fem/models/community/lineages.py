@@ -138,7 +138,7 @@ class LineageEnsemble(DensityEnsemble):
             flow.loads[2 : 2 + count],
             np.zeros(len(self._series.counts)),
         )
-        state = lineages.Population(*types._replace(tallies=np.zeros(TALLIES + 2 * count)), *own)  # type: ignore[call-arg]
+        state = lineages.Population._make((*types._replace(tallies=np.zeros(TALLIES + 2 * count)), *own))
         competition, masses = (np.where(flow.loads[1] > 0, row, np.inf) for row in flow.loads[:2])
         nodal = flow.rates[1:], 1 / masses, flow.envelope, flow.loads[1] / competition, flow.front.vector
         scratch = np.ones(count, np.int64), np.zeros(count)
@@ -149,7 +149,8 @@ class LineageEnsemble(DensityEnsemble):
         return super()._state() | {f"flow.{name}": part for name, part in own.items()}
 
     def _reallocate(self) -> None:
-        self.sampler = self.sampler._replace(**dict(zip(("state", "work"), self._allocate(), strict=True)))
+        state, work = self._allocate()
+        self.sampler = self.sampler._replace(state=state, work=work)
 
     def shrink(self) -> None:
         self._capacity, self._rows = len(self.point.prey) + 7, 1
@@ -172,7 +173,8 @@ class LineageEnsemble(DensityEnsemble):
         )
         if 8 * self._capacity * (self._capacity + self.grid.size) > usable_memory() / 4:
             raise RunError(
-                f"There is no memory for more than {now['types']:,} living types, at t = {now['time']:.6g}. Lower the chance of mutation, or give a run.stop."
+                f"There is no memory for more than {now['types']:,} living types, at t = {now['time']:.6g}. "
+                "Lower the chance of mutation, or give a run.stop."
             )
         return self.load(self.snapshot())
 
@@ -181,13 +183,15 @@ class LineageEnsemble(DensityEnsemble):
         when = f"at t = {state.now['time']:.6g}"
         if key == "bounds":
             return RunError(
-                f"evolution.bounds: a million mutants in a row fell outside them, {when}. Lower the mutation's variance."
+                f"evolution.bounds: a million mutants in a row fell outside them, {when}. "
+                "Lower the mutation's variance."
             )
         *traits, lineage = state.traits[state.now["types"] - 1]
         whose = "evolution" if key.startswith("mutation") else f"prey.{self.point.names[int(lineage)]}"
         place = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.evolution.traits, traits, strict=True))
         return RunError(
-            f"{whose}.{key} is negative or out of range for a mutant with {place}, {when}. Narrow evolution.bounds, or guard the formula."
+            f"{whose}.{key} is negative or out of range for a mutant with {place}, {when}. "
+            "Narrow evolution.bounds, or guard the formula."
         )
 
     def _run(self, request: Request, count: int, start: int) -> Paths:
@@ -226,11 +230,14 @@ class LineageEnsemble(DensityEnsemble):
         texts, of = {}, f"of {self.point.settings.paths} paths"
         if tallies[AMPLIFICATION]:
             texts["tails"] = (
-                f"In {tallies[AMPLIFICATION]:.0f} {of}, the predators' tails grew too steep or too faint for their mesh, so a takeover may come at the wrong time. Raise predators.mutation, or lower run.tolerance."
+                f"In {tallies[AMPLIFICATION]:.0f} {of}, the predators' tails grew too steep or too faint for "
+                "their mesh, so a takeover may come at the wrong time. "
+                "Raise predators.mutation, or lower run.tolerance."
             )
         if tallies[BOUND_PASSED]:
             texts["bound"] = (
-                f"In {tallies[BOUND_PASSED]:.0f} {of} predation passed its bound, so some deaths were missed: the density is negative in places. Lower run.tolerance."
+                f"In {tallies[BOUND_PASSED]:.0f} {of} predation passed its bound, so some deaths were missed: the "
+                "density is negative in places. Lower run.tolerance."
             )
         if tallies[TIME_NOT_VIABLE]:
             texts["viable"] = not_viable(tallies[TIME_NOT_VIABLE] / duration, "the predators are")
@@ -300,7 +307,8 @@ class LineageJob(PlainJob):
             max(100 * point.settings.tolerance, AIM if isinstance(grid.discretised, Spectral) else 3 * AIM), COARSE
         ):
             text = (
-                f"The predators' mesh did not meet run.tolerance: the mass and the pressures may be off by {error:.1g} of "
+                "The predators' mesh did not meet run.tolerance: the mass and the pressures may be off by "
+                f"{error:.1g} of "
                 "their size. A niche may be too narrow for it, or have a step: smooth it."
             )
             piece.notes.append(Note(number, "mesh", text))
@@ -345,5 +353,6 @@ def _require_predation(point: Point, space: Space) -> None:
         if (bad := ~((found >= 0) & np.isfinite(found))).any():
             place = ", ".join(f"{y} = {np.broadcast_to(own, bad.shape)[bad][0]:.6g}" for y, own in values.items())
             raise StudyError(
-                f"prey.{name}.predation: is {found[bad][0]:.6g} at {place}, and must be finite, and not negative, within evolution.bounds. Narrow them, or write max(…, 0)."
+                f"prey.{name}.predation: is {found[bad][0]:.6g} at {place}, and must be finite, and not negative, "
+                "within evolution.bounds. Narrow them, or write max(…, 0)."
             )

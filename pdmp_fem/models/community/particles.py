@@ -12,9 +12,16 @@ from pdmp_fem.results.piece import Piece, Variable
 
 _ATTEMPTS, _MARGIN = 6, 0.15
 _WARNINGS = {
-    "particles' flow": "their particles went beyond the counts, or the faint tails, that the flow was built for. Compare with run.flow = 'spectral'.",
-    "bound": "predation passed its bound, so some deaths were missed: the density is negative in places. Use more cells.",
-    "viable": "the predators were at times not viable, and the averaged process is then not the limit of the exact one.",
+    "particles' flow": (
+        "their particles went beyond the counts, or the faint tails, that the flow was built for. "
+        "Compare with run.flow = 'spectral'."
+    ),
+    "bound": (
+        "predation passed its bound, so some deaths were missed: the density is negative in places. Use more cells."
+    ),
+    "viable": (
+        "the predators were at times not viable, and the averaged process is then not the limit of the exact one."
+    ),
 }
 
 

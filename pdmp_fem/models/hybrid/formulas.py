@@ -77,6 +77,7 @@ class Formulas:
         what, name = (own[0], own[0]) if own else ("an integral with _other names", "…")
         table.refuse(
             key,
-            f"uses {what}, which differs from place to place, but must be one number. Write integral({name}), or at({name}, …).",
+            f"uses {what}, which differs from place to place, but must be one number. "
+            f"Write integral({name}), or at({name}, …).",
         )
         return 0.0

@@ -40,12 +40,12 @@ def read_jump(
         for name in table.values:
             amount = formulas.read(table, name, draws, named)
             if name not in variables:
-                kinds = (
+                wanted = (
                     "a count, a continuous variable or a field"
                     if formulas.integrals
                     else "a count or a continuous variable"
                 )
-                table.refuse(name, f"is not {kinds}. {suggest(name, variables)}")
+                table.refuse(name, f"is not {wanted}. {suggest(name, variables)}")
             elif name in effects:
                 table.refuse(name, "is also in `change`. Keep one of the two.")
             elif name in whole and isinstance(amount, float) and math.isfinite(amount):

@@ -161,7 +161,9 @@ class Process:
         simple &= not any(computed[k] or replaces[k].any() for k in plain)
         simple &= self.method == "exact" and _TREE_TOTAL not in main.slots
         real = self.method == "mean-field"
-        shown = [("max", name, 0.0) if real and name in point.counts else name for name in point.series]
+        shown: list[Expression] = [
+            ("max", name, 0.0) if real and name in point.counts else name for name in point.series
+        ]
         shown = [point.defined.get(name, part) for name, part in zip(point.series, shown, strict=True)]
         functions: list[Outputs] = [
             rates,

@@ -42,7 +42,7 @@ def read(study: Table, settings: Settings) -> Point:
     results = [*_RESULTS.get(method, ENDINGS), *(spatial.results if spatial else ())]
     study.claim_names(results, [*introduced, *(spatial.introduced if spatial else ())])
 
-    formulas, whole = Formulas(define, variables, spatial and spatial.integrals), method not in REAL_COUNTS
+    formulas, whole = Formulas(define, variables, spatial.integrals if spatial else None), method not in REAL_COUNTS
     initial, start = _read_start(counts, continuous, method)
     entries = zip(entry_labels(study.values["jumps"]), study.values["jumps"], strict=True)
     whole_names = [*counts.values, *(spatial.integrals.counts if spatial else ())] if whole else ()

@@ -106,11 +106,11 @@ class Spatial:
                     f"continuous.{name}.derivative", "with fields, 'averaged' needs it free of t. Use 'exact'."
                 )
         defined = {n: f for n, f in point.defined.items() if not (self.integrals.placed(f) or self.integrals.others(f))}
-        counts = (*point.counts, *acting.own_counts)
+        every = (*point.counts, *acting.own_counts)
         return replace(
             point,
-            counts=counts,
-            initial=dict.fromkeys(counts, 0.0) | point.initial,
+            counts=every,
+            initial=dict.fromkeys(every, 0.0) | point.initial,
             defined={count: count for count in self.integrals.counts} | defined,
             jumps=tuple(acting.jumps),
             start=start,

@@ -40,7 +40,8 @@ class SpatialJumps:
         self.own_counts: dict[str, None] = {}
 
     def read_counts(self, name: str, table: Table) -> None:
-        """A set's initial counts. Those that are drawn get a channel with no label, which the start fires at each site."""
+        """A set's initial counts. Those that are drawn get a channel with no label, which the start fires at
+        each site."""
         draws, effects, whole = list[Draw](), list[Effect](), self.method not in REAL_COUNTS
         if not table.values:
             table.refuse("", "the sites have no count. Give one, as in counts = { open = 0 }.")
@@ -130,9 +131,9 @@ class SpatialJumps:
         negative = total((CHOOSE, trigger, 0.0, trigger, 0.0), NEGATIVE + jump.label)
         self.jumps.append(Channel(jump.label, False, negative, (), name=jump.name))
         if self.method != "mean-field":
-            weight = (CHOOSE, trigger, 0.0, 0.0, trigger)
+            rate = (CHOOSE, trigger, 0.0, 0.0, trigger)
             self.jumps.append(
-                self._at_one_site(jump._replace(trigger=total(weight)), Action(sites=name, weight=weight))
+                self._at_one_site(jump._replace(trigger=total(rate)), Action(sites=name, weight=rate))
             )
             return
         for effect in jump.effects:

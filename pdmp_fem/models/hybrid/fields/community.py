@@ -76,7 +76,7 @@ def _translated(point: Point) -> tuple[community.Point, dict[str, Expression]]:
         _require(
             names(formula) <= set(traits)
             and (names(formula) or sign == "any" or formula >= (sign == "positive") * 1e-300)
-        )  # type: ignore[operator]
+        )
         return Field(formula, traits, f"fields.{name}.{key}", sign)
 
     def integrand(factors: Sequence[Expression]) -> Expression:
@@ -188,8 +188,9 @@ class FieldsAsCommunity(CommunityJob):
     def events(self, setup: Piece, seed: int, paths: int) -> Iterator[Events]:
         point = self._own[setup.points[0]]
         kinds = {
-            f"{'birth' if jump.effects[0].amount == 1 else 'death'} of prey {point.counts.index(jump.effects[0].variable)}": jump.name
+            f"{'birth' if effect.amount == 1 else 'death'} of prey {point.counts.index(effect.variable)}": jump.name
             for jump in point.jumps
+            for effect in jump.effects[:1]
         }
         ours, theirs = (
             np.array([kinds[kind].encode() for kind in sorted(kinds)] or [b" "]),

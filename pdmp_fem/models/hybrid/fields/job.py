@@ -117,9 +117,9 @@ class FieldsJob(PlainJob):
             check_system(self._on(spaces[self._mesh_of[number]], number), point.initial, whole)
         system, point, nodes = self.system, self.points[0], max(space.size for space in spaces)
         sites = sum(
-            len(own.counts) * np.size(own.positions if np.ndim(own.positions) else range(own.positions))
+            len(own.counts) * (own.positions if isinstance(own.positions, int) else own.positions.size)
             for own in system.sites.values()
-        )  # type: ignore[arg-type]
+        )
         kept = (system.densities + 2 * bool(self.paths)) * (nodes * len(system.fields) + sites)
         numbers = max(len(self.settings.times), 1) * (kept + max(self.paths, 1) * len(point.series)) + 4 * self.paths
         fixed = bool(self._spaces) or system.domain.refine is not None
@@ -137,7 +137,7 @@ class FieldsJob(PlainJob):
 
     def _judge(self, number: int, space: Space, marks: bool) -> tuple[Pilots, Judgement]:
         if (last := self._judged)[:2] == (number, space):
-            return last[2:]  # type: ignore[return-value]
+            return last[2:]
         finer, engine, factor = reference_for(space, self.system.domain, self.system.engine)
         pilots = Pilots(self.points[number])
         meshes = (self._on(space, number), _REDUCTION), (self._on(finer, number, engine), _REDUCTION / 10)
@@ -253,4 +253,7 @@ class FieldsJob(PlainJob):
             if self.system.domain.box
             else "domain.mesh"
         )
-        return f"{key}: the fields have {nodes:,} nodes, and each step is held to run.tolerance = {self.settings.tolerance:g}"
+        return (
+            f"{key}: the fields have {nodes:,} nodes, and each step is held to run.tolerance = "
+            f"{self.settings.tolerance:g}"
+        )

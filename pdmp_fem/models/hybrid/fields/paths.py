@@ -21,7 +21,8 @@ _REST_BYTES = 2**28
 
 
 class FieldPaths(DensityEnsemble, HybridEnsemble):
-    """Its coordinates are the unknowns of the fields, and then the counts of the sites. The series end with the site."""
+    """Its coordinates are the unknowns of the fields, and then the counts of the sites.
+    The series end with the site."""
 
     def __init__(self, point: Point, number: int, geometry: Geometry, tape: Tape | None = None) -> None:
         assert point.spatial
@@ -39,7 +40,7 @@ class FieldPaths(DensityEnsemble, HybridEnsemble):
     def at_rest(self, counts: tuple[float, ...]) -> Floats:
         """The coordinates of the fields at rest, or NaN for a path that was cut off."""
         if np.isnan(counts).any():
-            return self.saved * np.nan
+            return np.full_like(self.saved, np.nan)
         rest_point(self.process, counts)
         return self.builder.fields.y[self.saved]
 

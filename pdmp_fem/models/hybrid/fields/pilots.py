@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,8 +78,8 @@ class Pilots:
             return [None]
         settings = self.study.settings
         span = min(settings.until, 1e100) if settings.until < math.inf else settings.times[-1]
-        changes = {"method": "averaged", "times": tuple(np.linspace(0, span, 257)), "max_jumps": 100, "paths": 1}
-        pilot = FieldPaths(replace(self.study, settings=settings._replace(**changes)), 0, geometry)
+        settings = settings._replace(method="averaged", times=tuple(np.linspace(0, span, 257)), max_jumps=100, paths=1)
+        pilot = FieldPaths(replace(self.study, settings=settings), 0, geometry)
         counts = (
             next(pilot.batches(Request(_SEED), 2))
             .series[..., : len(self.point.counts)]
@@ -99,7 +99,7 @@ class Pilots:
     def _in_time(self, coarse: Geometry, fine: Geometry) -> tuple[FieldPaths, Trace, FieldPaths, Trace]:
         settings, point = self.study.settings, self.point
         span = settings.until if settings.until < math.inf else settings.times[-1]
-        extra = np.linspace(0, span, _SNAPSHOTS + 1)[1:] if _SNAPSHOTS * fine.discrete.size < _MOST_NUMBERS else []
+        extra: Any = np.linspace(0, span, _SNAPSHOTS + 1)[1:] if _SNAPSHOTS * fine.discrete.size < _MOST_NUMBERS else []
         if not self.random:
             point = replace(point, settings=settings._replace(times=tuple(np.union1d(settings.times, extra))))
             first, second = FieldPaths(point, 0, coarse), FieldPaths(point, 0, fine)
@@ -116,7 +116,7 @@ class Pilots:
             settings=settings._replace(times=tuple(np.union1d(chosen, extra)), max_jumps=_JUMPS, tolerance=tolerance),
         )
         tape = Tape(np.zeros((_JUMPS + 1, 3 + max(len(jump.draws) for jump in (*point.jumps, point.start)))), True)
-        first, pairs, failure = FieldPaths(point, 0, coarse, tape), [], None
+        first, pairs, failure = FieldPaths(point, 0, coarse, tape), list[Any](), None
         for number in range(_PILOTS):
             try:
                 path = first.sample(Request(_SEED, number), 1)
@@ -141,8 +141,10 @@ class Pilots:
         paths = Paths._make(map(np.concatenate, zip(*filter(None, pilots), strict=True))) if pilots[1:] else pilots[0]
         assert paths
         saved = np.isin(point.settings.times, self.study.settings.times) | self.random
-        rows = (part.reshape(-1, part.shape[-1]) for part in (paths.series, paths.coordinates))
-        return Trace(*rows, np.tile(saved, len(pilots)), np.where(paths.status == STOPPED, paths.end_time, np.nan))  # type: ignore[call-arg]
+        series, coordinates = (part.reshape(-1, part.shape[-1]) for part in (paths.series, paths.coordinates))
+        return Trace(
+            series, coordinates, np.tile(saved, len(pilots)), np.where(paths.status == STOPPED, paths.end_time, np.nan)
+        )
 
 
 def _with_more_series(point: Point) -> Point:
@@ -183,7 +185,8 @@ def _repeating(point: Point, jumps: Sequence[Channel], rows: Floats, path: Paths
 
 
 def _compare(point: Point, rough: Trace, close: Trace) -> tuple[float, str, float]:
-    """The worst relative difference at the saved times, and its series, if any moves; and the worst at all the times."""
+    """The worst relative difference at the saved times, and its series, if any moves; and the worst at all the
+    times."""
     assert point.spatial
     columns, errors = {name: k for k, name in enumerate(point.series)}, dict[str, tuple[float, float]]()
     known = np.isfinite(rough.coordinates[:, 0]) & np.isfinite(close.coordinates[:, 0])
@@ -212,15 +215,14 @@ def _compare(point: Point, rough: Trace, close: Trace) -> tuple[float, str, floa
             errors[name] = differences[rough.saved[rows] > 0].max(initial=0), differences.max(initial=0)
     for ours, theirs in zip(rough.stops, close.stops, strict=True):
         if ours > 0 or theirs > 0:
-            ours, theirs = (min(np.nan_to_num(time, nan=math.inf), point.settings.until) for time in (ours, theirs))
+            ours, theirs = np.minimum(np.nan_to_num([ours, theirs], nan=math.inf), point.settings.until)
             errors["stop_time"] = (
                 max(abs(1 - min(ours, theirs) / max(ours, theirs)), errors.get("stop_time", (0.0,))[0]),
             ) * 2
-    if close.eigenvalue or rough.eigenvalue:
-        if np.isfinite(close.eigenvalue):
-            errors["leading_eigenvalue"] = (
-                abs(rough.eigenvalue - close.eigenvalue) / max(abs(close.eigenvalue), abs(rough.eigenvalue)),
-            ) * 2
+    if (close.eigenvalue or rough.eigenvalue) and np.isfinite(close.eigenvalue):
+        errors["leading_eigenvalue"] = (
+            abs(rough.eigenvalue - close.eigenvalue) / max(abs(close.eigenvalue), abs(rough.eigenvalue)),
+        ) * 2
     culprit = max(errors, key=lambda name: errors[name][0], default="")
     return (
         float(errors[culprit][0]) if errors else 0.0,
