@@ -10,6 +10,7 @@ _OPTIONS = {
     "resume": ("resume=True", "--resume"),
     "overwrite": ("overwrite=True", "--overwrite"),
     "set": ("overrides", "--set"),
+    **{name: (name, f"--{name}") for name in ("series", "times", "select", "log")},
 }
 _on_command_line = False
 

@@ -111,7 +111,11 @@ def plot(options: Namespace) -> None:
 
     output = options.output or Path(options.result.stem + ".png")
     _require_other(output, options.result)
-    pictures.plot(options.result, output)
+    pairs = [part.partition("=") for part in options.select.split(",")] if options.select else []
+    if not all(sign for _, sign, _ in pairs):
+        raise StudyError(f"--select: '{options.select}' must give names their values, as in k=4,path=7.")
+    select = {name.strip(): value for name, _, value in pairs}
+    pictures.plot(options.result, output, series=options.series, times=options.times, select=select, log=options.log)
     print(f"The picture is in {output}")
 
 

@@ -54,6 +54,10 @@ def _parser() -> argparse.ArgumentParser:
     for each in (show, plot, export):
         each.add_argument("result", type=Path)
     plot.add_argument("-o", "--output", type=Path, metavar="PICTURE", help="default: the result's name, with .png")
+    plot.add_argument("--series", metavar="A,B", help="the variables to draw; default: an overview")
+    plot.add_argument("--times", metavar="1,5", help="the saved times of the snapshots")
+    plot.add_argument("--select", metavar="K=4,path=7", help="a point of the sweep, or a path")
+    plot.add_argument("--log", metavar="time,A", help="the logarithmic axes, or none; default: those that span decades")
     export.add_argument("-o", "--output", type=Path, metavar="FILE", required=True)
     export.add_argument("--variable", metavar="NAME", help="write this variable alone, such as density_mean; or events")
     return parser

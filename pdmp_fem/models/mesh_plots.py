@@ -1,14 +1,17 @@
 """Panels for functions on a mesh: over place and time, as profiles, or as maps."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.nodal import NodalMesh
 from pdmp_fem.results import panels
 
-FEW_TIMES = 8  # Under this many, each is drawn as a profile.
+_PROFILES = 8  # Under this many times, each is drawn as a profile.
+_SNAPSHOTS = 3
 
 
 def colours(values: Floats) -> dict[str, Any]:
@@ -35,15 +38,48 @@ def plane(axes: Any, mesh: NodalMesh, values: Floats, scale: dict[str, Any], tit
     return image
 
 
-def over_time(axes: Any, mesh: NodalMesh, axis: int, times: Floats, values: Floats, title: str, name: str) -> None:
-    """Draw values (time, node) along one trait, integrated over any others: as profiles, or as a map over time."""
-    positions, values = mesh.marginal(values, axis)
-    if len(times) < FEW_TIMES:
-        for time, profile in zip(times, values, strict=True):
-            axes.plot(positions, profile, label=f"t = {time:g}")
+def one_path(values: xr.DataArray) -> tuple[xr.DataArray, str]:
+    """The first path's values, and the words that say whose they are."""
+    if "kept_path" in values.dims:
+        return values.isel(kept_path=0), f", path {int(values['kept_path'][0])}"
+    return values, ", mean over the paths" * str(values.name).endswith("_mean")
+
+
+def over_time(mesh: NodalMesh, axis: int, field: xr.DataArray, title: str, name: str, axes: Any) -> None:
+    """Draw a function along one trait, integrated over any others: as profiles, or as a map over time."""
+    times = field["time"].values if "time" in field.dims else np.zeros(1)
+    chosen = panels.snapshots(field, range(len(times)) if len(times) < _PROFILES else [])
+    title += ", summed over the other traits" * (mesh.dimension > 1)
+    axes.set_gid("on a mesh")
+    if chosen:
+        positions, values = mesh.marginal(np.atleast_2d(field.values)[chosen], axis)
+        for time, profile in zip(times[chosen], values, strict=True):
+            axes.plot(positions, profile, label=f"t = {time:g}" if "time" in field.dims else None)
         panels.finish(axes, title, mesh.traits[axis], name)
         return
+    positions, values = mesh.marginal(field.values, axis)
     # A narrow start would leave all the rest pale.
     image = axes.pcolormesh(times, positions, values.T, shading="gouraud", rasterized=True, **colours(values[1:]))
     axes.figure.colorbar(image, ax=axes, label=name, pad=0.01)
     panels.finish(axes, title, "time", mesh.traits[axis])
+
+
+def function_panels(point: xr.Dataset, variable: str) -> list[panels.Panel]:
+    """The panels of one variable on the mesh. On two traits they are snapshots, which mark any few sites."""
+    mesh, (field, whose), name = NodalMesh.of(point), one_path(point[variable]), variable.removesuffix("_mean")
+    timed = "time" in field.dims
+    if mesh.dimension != 2:
+        title = name + " at rest" * (not timed) + whose
+        return [partial(over_time, mesh, axis, field, title, name) for axis in range(mesh.dimension)]
+    chosen = panels.snapshots(field, panels.evenly(field.sizes.get("time", 1), _SNAPSHOTS + 1)[-_SNAPSHOTS:])
+    values = np.atleast_2d((field.isel(time=chosen) if timed else field).values)
+    titles = [f"{name} at time {float(field['time'][k]):g}{whose}" if timed else f"{name} at rest" for k in chosen]
+    scale = colours(values)
+    return [partial(_snapshot, point, own, scale, title, name) for own, title in zip(values, titles, strict=True)]
+
+
+def _snapshot(point: xr.Dataset, values: Floats, scale: Any, title: str, name: str, axes: Any) -> None:
+    mesh = NodalMesh.of(point)
+    axes.figure.colorbar(plane(axes, mesh, values, scale, title), ax=axes, label=name, shrink=0.8)
+    for sites in (dim for dim in point.dims if f"{dim}_{mesh.traits[0]}" in point and point.sizes[dim] <= 100):
+        axes.plot(*(point[f"{sites}_{trait}"] for trait in mesh.traits), "+", color="C0", markersize=5)

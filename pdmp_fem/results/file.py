@@ -1,11 +1,13 @@
 """The NetCDF-4 file, and the same as a dataset in memory."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pdmp_fem.errors import suggest
 from pdmp_fem.hdf5 import h5py
 from pdmp_fem.results.layout import Layout, Slot, label
 from pdmp_fem.results.piece import FORMAT_VERSION, Note, Saved
@@ -35,12 +37,23 @@ def attributes(layout: Layout, pieces: Sequence[Saved]) -> dict[str, Any]:
         more = f" (and {others} more of the sweep's points)" if others else ""
         place = f"At {label(layout.sweep, first.point)}{more}: " if layout.sweep and first.point >= 0 else ""
         lines.append(place + first.text)
+    known = [*layout.slots, *layout.indexes()]
+    for name in (name for name in json.loads(facts.get("labels", "{}")) if name not in known):
+        lines.append(f"labels.{name}: the result has no such name, so the label is not used. {suggest(name, known)}")
     series = [name for name, slot in layout.slots.items() if slot.example.role == "series"]
     return facts | {"warnings": "\n".join(sorted(lines)), "series": " ".join(series), "sweep": " ".join(layout.sweep)}
 
 
 def _described(slot: Slot) -> dict[str, str]:
     return {"description": slot.example.about} if slot.example.about else {}
+
+
+def _label(variables: Any, facts: dict[str, Any]) -> dict[str, Any]:
+    """Give the variables their labels, and return the other facts."""
+    for name, text in json.loads(facts.pop("labels", "{}")).items():
+        if name in variables:
+            variables[name].attrs["long_name"] = text
+    return facts
 
 
 def _decoded(values: Any) -> Any:
@@ -72,7 +85,9 @@ def to_dataset(layout: Layout, pieces: Sequence[Saved]) -> "xr.Dataset":
         variables[name] = (slot.dims, values, _described(slot))
     names = [name for name, slot in layout.slots.items() if slot.example.role == "coordinate"]
     coordinates = {name: variables.pop(name) for name in names}
-    return xr.Dataset(variables, layout.indexes() | coordinates, attributes(layout, pieces))
+    result = xr.Dataset(variables, layout.indexes() | coordinates)
+    result.attrs = _label(result.variables, attributes(layout, pieces))
+    return result
 
 
 def write(file: Path, layout: Layout, pieces: Sequence[Saved], private: Sequence[Saved]) -> None:
@@ -82,7 +97,7 @@ def write(file: Path, layout: Layout, pieces: Sequence[Saved], private: Sequence
     name_of_group = PRIVATE[PRIVATE[0] in {*layout.sweep, *layout.slots, *layout.ranges}]
     with h5netcdf.File(file, "w", locking=False) as result:
         _define(result, layout)
-        result.attrs.update(attributes(layout, pieces))
+        result.attrs.update(_label(result.variables, attributes(layout, pieces)))
         group = result.create_group(name_of_group)
         group.dimensions["byte"] = sum(saved.outline.record_size() for saved in private)
         group.create_variable("records", ("byte",), np.uint8)

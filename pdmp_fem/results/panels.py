@@ -1,16 +1,19 @@
 """Panels that any model's picture may use."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.ticker import LogLocator
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
 
 from pdmp_fem.results.summary import expectation, has_events, is_law, swept
 
+Panel = Callable[[Any], None]  # It draws on the axes that it is given.
+FEW_TIMES = 15  # Under this many, each is marked, and no band is drawn between them.
 _BAND_PATHS = 20_000
-_LEGEND = 8
 _EVENTS = 200_000  # More cannot be told apart.
 
 
@@ -18,8 +21,15 @@ def finish(axes: Any, title: str, across: str, up: str) -> None:
     axes.set(xlabel=across, ylabel=up)
     axes.set_title(title, fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)
-    if 1 < (entries := len(axes.get_legend_handles_labels()[1])) <= _LEGEND:
-        axes.legend(frameon=False, fontsize="small", ncols=1 + entries // 4)
+
+
+def snapshots(point: xr.Dataset | xr.DataArray, otherwise: Sequence[int]) -> list[int]:
+    """Which of the saved times the user chose to see; or else these."""
+    return list(np.flatnonzero(point["is snapshot"]) if "is snapshot" in point.coords else otherwise)
+
+
+def is_whole(values: Any) -> bool:
+    return bool((values == np.round(values))[np.isfinite(values)].all())
 
 
 def point_label(point: xr.Dataset | xr.DataArray, names: Sequence[str]) -> str:
@@ -54,17 +64,22 @@ def true_steps(path: xr.Dataset, name: str) -> tuple[Any, Any] | None:
 
 
 def curves(axes: Any, point: xr.Dataset, names: Sequence[str], title: str, up: str, steps: bool = False) -> None:
-    marker = "o" if point.sizes["time"] < 15 else None
+    marker = "o" if point.sizes["time"] < FEW_TIMES else None
     for name in names:
         if (corners := true_steps(point, name)) is not None:
             axes.plot(*corners, label=name, linewidth=1.2 if len(corners[0]) < 2000 else 0.6)
             continue
         style = "steps-post" if steps and not marker else "default"
         axes.plot(point["time"], point[name], label=name, drawstyle=style, marker=marker, markersize=3, linewidth=1.2)
-    if len(names) > 1:  # Room for the legend.
-        low, high = axes.get_ylim()
-        axes.set_ylim(low, high + (high - low) / 6)
     finish(axes, title, "time", up)
+
+
+def band(axes: Any, times: Any, low: Any, high: Any, colour: Any, label: str | None) -> None:
+    """Shade a range over time. At few times it is bars, as nothing is known between them."""
+    if len(times) < FEW_TIMES:
+        axes.vlines(times, low, high, color=colour, alpha=0.35, linewidth=4, label=label)
+    else:
+        axes.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0, label=label)
 
 
 def bands(axes: Any, point: xr.Dataset, names: Sequence[str], up: str) -> None:
@@ -77,14 +92,33 @@ def bands(axes: Any, point: xr.Dataset, names: Sequence[str], up: str) -> None:
         known = np.isfinite(values)
         shown, partial = known.any(axis=0) if whole else known.all(axis=0), partial or not known.all()
         kept, at = np.where(known, values, np.nan)[:, shown], times[shown]
-        marker = "o" if len(times) < 15 else None
-        (line,) = axes.plot(at, np.nanmean(kept, axis=0), label=name, marker=marker, markersize=3)
+        marker, label = "o" if len(times) < FEW_TIMES else None, name if len(names) > 1 else "mean"
+        (line,) = axes.plot(at, np.nanmean(kept, axis=0), label=label, marker=marker, markersize=3)
         low, high = np.nanquantile(kept, [0.05, 0.95], axis=0).reshape(2, -1) if shown.any() else (at, at)
-        axes.fill_between(at, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
-        if len(times) == 1:
-            axes.vlines(at, low, high, color=line.get_color())
+        band(axes, at, low, high, line.get_color(), "5% to 95%" if name == names[-1] else None)
     whose = "the paths that have it" if whole and partial else f"{count:,} paths"
-    finish(axes, f"Mean and 90% band of {whose}", "time", up)
+    whose = "each system's particles that have not stopped" if "particles" in point.attrs else whose
+    finish(axes, f"Over {whose}" if len(names) == 1 else f"Means over {whose}", "time", up)
+
+
+def histogram(axes: Any, values: Any, weights: Any, label: str | None = None) -> None:
+    """Draw the weight in each bin: as bars; or with a label, as an outline that others may cross."""
+    size, style = np.abs(values).max(), {"histtype": "step", "label": label} if label else {"rwidth": 0.85}
+    if is_whole(values):
+        width = math.ceil((np.ptp(values) + 1) / 60)
+        axes.hist(values, np.arange(values.min() - 0.5, values.max() + width, width), weights=weights, **style)
+        axes.locator_params("x", integer=True, min_n_ticks=1)
+        axes.margins(x=2.0 if np.ptp(values) == 0 else 0.05)
+    else:
+        span = None if np.ptp(values) > 1e-9 * size else (values[0] - size, values[0] + size)
+        axes.hist(values, int(np.clip(np.sqrt(len(values)), 5, 40)), span, weights=weights, **style)
+
+
+def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Over the paths. The error is the standard one, as in the summary."""
+    unit = abs(values).max("path").where(lambda size: size > 0, 1)  # The square of a tiny chance would underflow.
+    spread = unit * (values / unit).std("path", skipna=False)
+    return values.mean("path", skipna=False), spread / np.sqrt(max(1, values.sizes["path"] - 1))
 
 
 def main_parameter(result: xr.Dataset) -> str:
@@ -106,29 +140,48 @@ def evenly(count: int, most: int) -> list[int]:
     return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
 
 
-def sweep_axis(axes: Any, result: xr.Dataset, title: str, up: str) -> None:
-    along = main_parameter(result)
-    values = np.sort(result[along].values)
-    if len(values) > 2 and values[0] > 0 and np.median(values) < (values[0] + values[-1]) / 4:
-        axes.set_xscale("log")
-        if values[-1] < 1000 * values[0]:
-            axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
-    finish(axes, title, along, up)
-
-
 def against_sweep(axes: Any, result: xr.Dataset, name: str, title: str) -> None:
-    """Draw a variable against the sweep, at the last time. Means over paths have bars of two standard errors."""
-    along = main_parameter(result)
-    for label, line in sweep_lines(result.isel(time=-1, missing_dims="ignore")):
-        values, bars, order = line[name], None, np.argsort(line[along].values)
-        if is_law(line):
+    """Draw a variable against the sweep, at the last time."""
+    along, bars = main_parameter(result), None
+    last = result.isel(time=snapshots(result, [-1])[-1]) if "time" in result.dims else result
+    for (label, line), marker in zip(sweep_lines(last), "os^Dv<", strict=False):
+        values, order = line[name], np.argsort(line[along].values)
+        if is_law(line) and set(values.dims) - {along}:
             values = expectation(line, name)
         elif "path" in values.dims:
-            bars = 2 * values.std("path", skipna=False).values[order] / np.sqrt(max(1, values.sizes["path"] - 1))
-            values = values.mean("path", skipna=False)
+            values, error = mean_and_error(values)
+            bars = error.values[order] if line.sizes["path"] > 1 else None
         across, up = line[along].values[order], values.values[order]
-        axes.errorbar(across, up, bars, marker="o", markersize=3, label=label or None)
-    sweep_axis(axes, result, title, name)
+        (curve,) = axes.plot(across, up, marker=marker, markersize=3, label=label or None)
+        if bars is not None:
+            axes.vlines(across, up - bars, up + bars, color=curve.get_color())
+    when = f"At time {float(last['time']):g}" if "time" in result[name].dims else ""
+    title = ", ".join(filter(None, [title, when, "mean ± 1 standard error" * (bars is not None)]))
+    finish(axes, title[:1].upper() + title[1:], along, name)
+
+
+def courses_over_sweep(axes: Any, result: xr.Dataset, name: str) -> None:
+    """Draw a series over time, or its mean, at a few of the sweep's points."""
+    sweep = swept(result)
+    points = list(np.ndindex(*(result.sizes[own] for own in sweep)))
+    for k, marker in zip(evenly(len(points), 6), "os^Dv<", strict=False):
+        point = result.isel(dict(zip(sweep, points[k], strict=True)))
+        values = expectation(point, name) if is_law(point) else point[name]
+        values = values.isel(path=slice(_BAND_PATHS)).mean("path") if "path" in values.dims else values
+        style = {"marker": marker if point.sizes["time"] < FEW_TIMES else None, "markersize": 3}
+        axes.plot(point["time"], values, label=point_label(point, sweep), **style)
+    title = "Mean" if result.sizes.get("path", 1) > 1 or is_law(result) else "Path"
+    finish(axes, f"{title} at {'each' if len(points) <= 6 else 6} of the {len(points)} points", "time", name)
+
+
+def living_types(point: xr.Dataset, kind: str, trait: str, unit: str, axes: Any) -> None:
+    """Draw a dot for each living type at each saved time. The palest shade still shows on white."""
+    amounts, shades = point[f"{kind}_density"].values, ListedColormap(colormaps["viridis"](np.linspace(0.75, 0, 256)))
+    order = np.argsort(amounts)
+    times, values = point[f"{kind}_time"].values[order], point[trait].values[order]
+    dots = axes.scatter(times, values, 6, amounts[order], cmap=shades, vmin=0, linewidths=0, rasterized=True)
+    axes.figure.colorbar(dots, ax=axes, label=unit, pad=0.01)
+    finish(axes, f"Living {kind} types" + ", path 0" * ("path" in point.dims), "time", trait)
 
 
 def law_of_counts(axes: Any, law: xr.DataArray, title: str) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from pdmp_fem.errors import StudyError
 from pdmp_fem.results import panels
-from pdmp_fem.results.overview import arrange, overview_panels
+from pdmp_fem.results.overview import arrange, overview_panels, within_limit
 from pdmp_fem.results.summary import is_law, series_names, swept
 
 # Beside the series, the variables that have each dimension.
@@ -66,10 +66,13 @@ def draw_selection(result: xr.Dataset, figure: Figure) -> None:
     counted = [name for name in _ON["path"] if name in result and not set(result[name].dims) <= own - {"time"}]
     shown = overview_panels(result.drop_vars(counted), figure, series) if series or is_law(result) else []
     others = [name for name in result.data_vars if name not in ("cells", "cell_nodes")] or list(result.data_vars)
-    arrange(figure, shown or [partial(_variable, result[name]) for name in others[:_MOST]])
+    arrange(
+        figure,
+        shown or [partial(plain_panel, result[name]) for name in within_limit(figure, list(map(str, others)), _MOST)],
+    )
 
 
-def _variable(array: xr.DataArray, axes: Any) -> None:
+def plain_panel(array: xr.DataArray, axes: Any) -> None:
     """Draw a variable along its last dimensions: at the last time, and at the first of whatever else there is."""
     nodal = [name for name, values in array.coords.items() if "node" in values.dims and name != "node"]
     varying: list[Hashable] = [dim for dim in array.dims if array.sizes[dim] > 1]

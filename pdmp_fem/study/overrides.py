@@ -17,7 +17,7 @@ from pdmp_fem.study.text import read_toml
 _ALTERNATIVES = {"domain.mesh": ("box", "cells"), "domain.box": ("mesh",)}
 
 # A parameter may have one of these names, in a study that has no such table.
-_NEWER_TABLES = ("tables", "domain", "fields", "sites", "evolution")
+_NEWER_TABLES = ("tables", "domain", "fields", "sites", "evolution", "labels")
 
 
 def split_setting(setting: str) -> tuple[str, Any]:
@@ -85,7 +85,9 @@ def unused(study: dict[str, Any], names: Collection[str], used: Collection[str] 
         return {word for value in values for word in re.findall(r"\w+", as_typed(str(value)))}
 
     formulas, sweep = section(study, "parameters"), section(study, "sweep")
-    keys = flattened({key: value for key, value in study.items() if key not in ("parameters", "sweep", "tables")})
+    keys = flattened(
+        {key: value for key, value in study.items() if key not in ("parameters", "sweep", "tables", "labels")}
+    )
     found = new = words(*keys.values(), *used)
     while new := words(*(formulas[name] for name in new if name in formulas and name not in sweep)) - found:
         found = found | new

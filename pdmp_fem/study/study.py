@@ -1,5 +1,6 @@
 """A model, its parameters and its run, checked and ready."""
 
+import json
 import math
 import os
 import platform
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from pdmp_fem.batch.run import Order
 
 
-COMMON_KEYS = ("model", "format", "parameters", "sweep", "tables", "run")
+COMMON_KEYS = ("model", "format", "parameters", "sweep", "tables", "labels", "run")
 _MOST_BYTES = 1e13
 _AVERAGED = "The limit as ε → 0 (the averaged process), whatever run.epsilon is. For a given ε, use the method 'exact'."
 
@@ -56,6 +57,8 @@ class Study:
             runs, and each name is a dimension of the result. Default: None.
         tables: Functions that every formula may call, each interpolated linearly: the name of a CSV file; rows, whose
             last number is the value; a tuple of columns, or of axes and values; or a `DataArray`. Default: None.
+        labels: For a series, a trait or a swept parameter, its text in pictures, which the result keeps as `long_name`.
+            Default: None.
 
     Example:
         >>> growth = Hybrid(continuous={"z": Continuous(initial="z0", derivative="a")})
@@ -72,12 +75,13 @@ class Study:
         parameters: Mapping[str, Any] | None = None,
         sweep: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         name = next((name for name in MODELS if isinstance(model, model_named(name).DESCRIPTION)), None)
         if name is None:
             raise StudyError(f"model: must be a model, such as a Community, not {type(model).__name__}.")
         given = {"model": name, "parameters": parameters, "sweep": sweep, "tables": tables, "run": run or {}}
-        self._read(given | to_table(model), [])
+        self._read(given | {"labels": labels} | to_table(model), [])
 
     def _read(self, given: Mapping[str, Any], mistakes: list[str]) -> None:
         """From a study's plain tables, whether a file or the classes gave them, to the model's points."""
@@ -86,11 +90,15 @@ class Study:
         own = with_defaults(self._model.DESCRIPTION, own, "", mistakes, COMMON_KEYS)
         settings = with_defaults(Run, to_table(given.get("run", {})), "run.", mistakes)
         tables: dict[str, Any] = {
-            key: {} if given.get(key) is None else as_mapping(given[key]) for key in ("parameters", "sweep", "tables")
+            key: {} if given.get(key) is None else as_mapping(given[key])
+            for key in ("parameters", "sweep", "tables", "labels")
         }
         for key in [key for key, table in tables.items() if not isinstance(table, Mapping)]:
             mistakes.append(f"{key}: must be a table of names, as in [{key}].")
             tables[key] = {}
+        self._labels = dict(tables.pop("labels"))
+        for key in (key for key, text in self._labels.items() if not isinstance(text, str)):
+            mistakes.append(f'labels.{key}: must be text, as in {key} = "Trees per hectare".')
         noted, (rows, self._tables) = len(mistakes), read_tables(tables.pop("tables"), mistakes)
         read_sites(own or {}, mistakes)
         if own is None or settings is None or len(mistakes) > noted:
@@ -128,6 +136,11 @@ class Study:
         """Each table's rows, in order."""
         return cast(Mapping[str, Any], frozen(self._table.get("tables", {})))
 
+    @property
+    def labels(self) -> Mapping[str, str]:
+        """Each name's text in pictures."""
+        return cast(Mapping[str, str], frozen(self._labels))
+
     def replace(
         self,
         *,
@@ -160,7 +173,9 @@ class Study:
             sweep = {name: values for name, values in self.sweep.items() if name not in given}
         model, run = self.model if model is None else model, self.settings if run is None else run
         tables = {**self.tables, **(tables or {})} if isinstance(tables, Mapping | None) else tables
-        copy = Study(model, run, parameters={**self.parameters, **given}, sweep=sweep, tables=tables)
+        copy = Study(
+            model, run, parameters={**self.parameters, **given}, sweep=sweep, tables=tables, labels=self.labels
+        )
         known = [*self.parameters, *self.sweep]
         for name in unused(copy._table, [name for name in given if name not in known], copy._called_with):
             raise StudyError(f"parameters.{name}: is new, and no formula uses it. {suggest(name, known)}")
@@ -172,7 +187,7 @@ class Study:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        build = partial(Study, parameters=self.parameters, sweep=self.sweep, tables=self.tables)
+        build = partial(Study, parameters=self.parameters, sweep=self.sweep, tables=self.tables, labels=self.labels)
         return build, (self.model, self.settings)
 
     def __deepcopy__(self, _: Any) -> "Study":
@@ -304,8 +319,9 @@ class Study:
         facts: dict[str, Any] = {"until": self._settings.until} if len(self._ends) == 1 and self._settings.times else {}
         if getattr(self._points[0], "averaged", False):
             facts["approximation"] = _AVERAGED
+        facts |= {"labels": json.dumps(self._labels)} if self._labels else {}
         return facts | {
-            "study": to_toml(self._table | {"run": run}),
+            "study": to_toml(self._table | {"run": run} | ({"labels": self._labels} if self._labels else {})),
             "model": self._table["model"],
             "method": self._settings.method,
             "version": __version__,

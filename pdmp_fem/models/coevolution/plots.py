@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pdmp_fem.results import panels
-from pdmp_fem.results.overview import Panel, draw_overview
+from pdmp_fem.results.overview import draw_overview
+from pdmp_fem.results.panels import Panel
 
 _KINDS = ("prey", "predator")
 
@@ -27,7 +28,7 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
             return [partial(_by_type, point, kind) for kind in _KINDS if point[f"{kind}_density"].notnull().any()]
         # The types are recorded for path 0 alone.
         recorded = "path" not in point.dims or 0 in point["path"]
-        return [partial(_living_types, point, *pair) for pair in varied[:4] if recorded]
+        return [partial(panels.living_types, point, *pair, "density") for pair in varied[:4] if recorded]
 
     draw_overview(result, figure, names, own_panels)
 
@@ -54,12 +55,3 @@ def _by_type(point: xr.Dataset, kind: str, axes: Any) -> None:
     for k, values in enumerate(kinds):
         axes.plot(times[which == k], density[which == k], label=_label(traits, values[1:]), linewidth=1.2)
     panels.finish(axes, f"Each {kind} type", "time", "density")
-
-
-def _living_types(point: xr.Dataset, kind: str, trait: str, axes: Any) -> None:
-    density = point[f"{kind}_density"].values
-    order = np.argsort(density)
-    times, values = point[f"{kind}_time"].values[order], point[trait].values[order]
-    dots = axes.scatter(times, values, 6, density[order], cmap="viridis_r", vmin=0, linewidths=0, rasterized=True)
-    axes.figure.colorbar(dots, ax=axes, label="density")
-    panels.finish(axes, f"Living {kind} types" + ", path 0" * ("path" in point.dims), "time", trait)

@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from pdmp_fem.results import panels
-from pdmp_fem.results.overview import Panel, arrange, draw_overview
+from pdmp_fem.results.overview import arrange, draw_overview
+from pdmp_fem.results.panels import Panel
 from pdmp_fem.results.summary import swept
 
 
@@ -65,4 +66,4 @@ def _branches(result: xr.Dataset, name: str, axes: Any) -> None:
     for k, (_, line) in enumerate(panels.sweep_lines(result)):
         across, up, stable = (part.values for part in xr.broadcast(line[along], line[name], line["stable"]))
         _mark(axes, across, up, stable, k == 0)
-    panels.sweep_axis(axes, result, "Equilibria", name)
+    panels.finish(axes, "Equilibria", along, name)

@@ -132,9 +132,7 @@ class SpatialJumps:
         self.jumps.append(Channel(jump.label, False, negative, (), name=jump.name))
         if self.method != "mean-field":
             rate = (CHOOSE, trigger, 0.0, 0.0, trigger)
-            self.jumps.append(
-                self._at_one_site(jump._replace(trigger=total(rate)), Action(sites=name, weight=rate))
-            )
+            self.jumps.append(self._at_one_site(jump._replace(trigger=total(rate)), Action(sites=name, weight=rate)))
             return
         for effect in jump.effects:
             drift = times(trigger, self.integrals.as_densities(effect.change, own))
