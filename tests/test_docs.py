@@ -95,6 +95,7 @@ UNSUITED |= {
     "moving-optimum": f"{FIELDS} law",
     "resistance": f"{FIELDS} law",
     "defence": FIELDS,
+    "evolving": "law mean-field flow stationary",
 }
 
 

@@ -71,7 +71,7 @@ def test_the_order_in_time(engine):
     study = fields(line(2), {"u": u}, method="flow", until=2, save=[2], tolerance=0.1, engine=engine)
     job, errors = study._order().job, []
     job.adopt(job.share(None))
-    for steps in (16, 32):
+    for steps in (32, 64):
         paths = FieldPaths(study._points[0], 0, job._geometry(0))
         own = paths.builder.fields
         attach(own := own._replace(control=own.control._replace(longest=2 / steps, shortest=1.0)))

@@ -36,6 +36,16 @@ PRINTED = {
     "coevolution_coexistence": "ρ = 1.26: prey 0.2960 0.2020 predators 1.4924",
     "coevolution_traits": "the preference closes in. The predators live",
     "coevolution_canonical": "An arms race: qa − ρ goes from 0.400 to 0.400",
+    "prey_evolving": "A split: the defence ends with a spread of 0.0",
+    "fields_branching": "reach 0.5: the spread of the trait ends at 0.",
+    "fields_moving_optimum": "The mean mass is greatest at the mutation 0.0",
+    "fields_resistance": "The mean resistance at the end: [0.",
+    "fields_defence": "The host flips",
+    "sites_axon": "20 channels: ",
+    "sites_sparks": "The calcium peaks at time",
+    "rare_last_tree": "averaged: 2.39e+13",
+    "rare_exit": "The logarithm of the time has the slope 0.0",
+    "long_run_community": "averaged: mean 20.36",
 }
 
 
@@ -93,3 +103,6 @@ def test_installed_outside_the_checkout(source):
     for arguments in (["new", "extinction"], ["run", "extinction.toml", "--set", "run.method=stationary"]):
         subprocess.run(["site/bin/pdmp-fem", *arguments], check=True, env=environment)
     assert xr.load_dataset("extinction.nc").eigenvalue > 0
+    for arguments in (["new", "defence"], ["run", "defence.toml", "--set", "run.paths=1", "--set", "run.until=1"]):
+        subprocess.run(["site/bin/pdmp-fem", *arguments], check=True, env=environment)
+    assert xr.load_dataset("defence.nc").u.max() > 0

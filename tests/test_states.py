@@ -8,7 +8,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import assert_same_data, assert_same_mean, cli, command, hybrid, line, starter, step, study, two_prey
+from support import (
+    assert_same_data,
+    assert_same_mean,
+    cli,
+    command,
+    fields,
+    hybrid,
+    line,
+    starter,
+    step,
+    study,
+    two_prey,
+)
 
 from pdmp_fem import load
 from pdmp_fem.batch.journal import Journal
@@ -21,6 +33,7 @@ RUN = {"until": 2, "save": 0.25}
 QUEUE = [step(30, n=1), step("n", n=-1)]
 RING = {f"r{k}": 1 for k in range(24)}
 HOPS = [step(f"r{k}", **{f"r{k}": -1, f"r{(k + 1) % 24}": 1}) for k in range(24)] + [step("2*n", n=-1)]
+FIELD = {"initial": "x", "diffusion": 0.1, "reaction": "n*x - u^2"}
 ONCE = {"when": "t > 0.1", "change": {"fired": 1}}
 AGEING = {"handling__law": "gamma", "handling__shape": 3, "run__until": 2, "run__save": 0.25}
 MUTATING = {"scale": 100, "prey__mutation__probability": 0.2, "run__save": 0.25}
@@ -51,6 +64,8 @@ SAMPLERS = {
     "series": lambda: study(**RUN),
     "spectral": lambda: study(domain=line(20), flow="spectral", **RUN),
     "positive": lambda: study(domain=line(20, 1), flow="positive", **RUN),
+    "fields": lambda: fields(line(6), {"u": FIELD}, {"n": 5}, jumps=[step("20 + at(u, 1)", n=1), QUEUE[1]], **RUN),
+    "evolving prey": lambda: starter("evolving", prey__plants__count=20, run__epsilon=1, run__until=2, run__save=0.25),
     "averaged community": lambda: study(method="averaged", **RUN),
 }
 
