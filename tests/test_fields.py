@@ -49,7 +49,7 @@ def test_the_order_in_space(dimension, degree, engine):
 
 @pytest.mark.filterwarnings("ignore::pdmp_fem.StudyWarning")
 def test_the_order_on_an_unstructured_mesh(engine):
-    domains = (Domain(traits=["x", "y"], mesh=disc(), refine=refine) for refine in (0, 1))
+    domains = (Domain(traits=["x", "y"], mesh=disc(), refine=refine) for refine in (1, 2))
     coarse, fine = (manufactured(2, domain, engine=engine, tolerance=1e-8) for domain in domains)
     assert np.log2(coarse / fine) == pytest.approx(3, abs=0.3)
 

@@ -12,6 +12,7 @@ from pdmp_fem.elements.assembly import ENGINE_LOCK
 from pdmp_fem.elements.solvers import factorises, pyamg_matrix
 
 _DIRECT = {1: np.inf, 2: 1_000_000, 3: 4000}
+_MULTIFRONTAL = 100_000  # From here on, MUMPS's quicker factorisation repays its slower solves.
 _ACCURACY, _ITERATIONS = 1e-12, 3000
 
 
@@ -71,11 +72,14 @@ def _by_petsc(matrix: Any, direct: bool) -> Inverse:
         solver.setOperators(operator)
         solver.setType("preonly" if direct else "bcgs")
         solver.getPC().setType("lu" if direct else "ilu")
-        solver.getPC().setFactorOrdering("nd" if direct else "natural")
+        if multifrontal := direct and matrix.shape[0] > _MULTIFRONTAL and PETSc.Sys.hasExternalPackage("mumps"):
+            solver.getPC().setFactorSolverType("mumps")
+        else:
+            solver.getPC().setFactorOrdering("nd" if direct else "natural")
         solver.setTolerances(_ACCURACY, 1e-300, max_it=_ITERATIONS)
         solver.setUp()
         solution, given = operator.createVecs()
-        size = 12 * (solver.getPC().getFactorMatrix().getInfo()["nz_used"] + matrix.nnz)
+        size = (9 if multifrontal else 12) * (solver.getPC().getFactorMatrix().getInfo()["nz_used"] + matrix.nnz)
 
     def solve(load: Floats) -> Floats:
         with ENGINE_LOCK:

@@ -96,7 +96,7 @@ class Builder:
             writer.finish(state.CHANNELS + state.PER_CHANNEL * len(coupled.actions), self._cells()),
             self._unknowns(),
             solver,
-            coupled.control._replace(always_stiff=implicit),
+            coupled.control._replace(always_stiff=implicit, tolerance=self._tolerance()),
             self.vectors,
             jumps,
         )
@@ -147,6 +147,11 @@ class Builder:
             else:
                 self.writer.product(test, values, self.vectors.load[self.spans[target]], transposed=True)
         return place
+
+    def _tolerance(self) -> float:
+        """A loose one is tightened for a population: a step over which it grows tenfold is misjudged inside."""
+        tolerance, grows = self.coupled.control.tolerance, any(kind == state.POPULATION for *_, kind in self.blocks)
+        return min(tolerance, 1e-5 + tolerance / 10) if grows else tolerance
 
     def _widened(self, matrix: Any, start: int, count: int) -> Any:
         """A matrix, or the identity, whose columns are made those of the unknowns from `start` on."""
@@ -226,7 +231,8 @@ class Builder:
         """Its storage, which the routine `LINEARISE` fills; or None if its band is too wide."""
         pattern = sum((abs(each.test).T @ abs(each.trial) for each in self.couplings), abs(self.matrix))
         pattern = sparse.csr_array(pattern + pattern.T)
-        order = unknowns[reverse_cuthill_mckee(pattern[unknowns][:, unknowns], symmetric_mode=True)]
+        own = pattern[unknowns][:, unknowns]
+        order = unknowns[reverse_cuthill_mckee(own, symmetric_mode=True)] if len(unknowns) else unknowns
         entries = sparse.coo_array(pattern[order][:, order])
         if np.square(entries.row - entries.col, dtype=float).sum() > _WIDEST * max(entries.nnz, 1) / 3:
             return None

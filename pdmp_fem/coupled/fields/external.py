@@ -20,7 +20,7 @@ from pdmp_fem.flows.fields.right_hand_side import JACOBIAN
 from pdmp_fem.flows.fields.state import MASS_SOLVE, SOLVE, Vectors
 
 SOLVE_LINES = 10
-_BYTES = 1.2e9  # Of the factors that one thread keeps.
+_BYTES = 5e8  # Of the factors that one thread keeps.
 
 
 class Coupling(NamedTuple):

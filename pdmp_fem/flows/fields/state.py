@@ -28,8 +28,7 @@ CHANNELS = 10
 # Then each channel has these: its weight at each site; making every site due; copying one site's values to their
 # slots; its change to the fields; and copying them back. The last channel is the start.
 WEIGH, ARM, ENTER_SITE, CHANGE, LEAVE_SITE, PER_CHANNEL = range(6)
-# A block is held to the tolerance as a whole; or, for a population, at each node. Nothing can take a positive one under
-# 0.
+# A block is held to the tolerance as a whole; or a population's, at each node. A positive one cannot go under 0.
 WHOLE, POPULATION, POSITIVE = range(3)
 
 
