@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: demo test test-all check install
+.PHONY: demo test test-all check docs install
 
 demo: install
 	$(BIN)/pdmp-fem run pdmp_fem/study/starters/two-traits.toml -o demo.nc --overwrite
@@ -16,6 +16,9 @@ check: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 install: .venv/installed
 

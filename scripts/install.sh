@@ -35,10 +35,10 @@ install() {
 echo "Installing into .venv, with $(.venv/bin/python --version). This takes a minute or two."
 if [ "$(uname -sm)" != "Linux x86_64" ] || ! fits .venv/bin/python 12; then
     reason="its wheel needs Linux on x86-64 and Python 3.12 or later"
-elif install fenicsx,dev; then
+elif install fenicsx,dev,docs; then
     exit 0
 else
     reason="its wheel could not be installed"
 fi
-install dev
+install dev,docs
 echo "Installed without DOLFINx: $reason. Studies run on the SciPy engine. For DOLFINx, see environment.yml."

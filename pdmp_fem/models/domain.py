@@ -27,7 +27,7 @@ class Domain:
         refine: How many times to halve every edge, or "auto" to adapt the mesh. Default: 0.
         degree: The degree of the Lagrange elements: 1, 2 or 3. Default: 2.
 
-    Example:
+    Examples:
         >>> square = Domain(traits=["x", "y"], box=[[0, 1], [0, 1]], cells=[8, 8], degree=1)
         >>> prey = [Prey(name="N", count=1, predation="x*y")]
         >>> model = Community(domain=square, predators=Predators(mutation=1, competition=1), prey=prey)

@@ -51,7 +51,7 @@ class Run:
         score: For particles, a formula of `t` and the series that rises as `stop` nears. Default: None, for the
             difference of the sides of `stop`.
 
-    Example:
+    Examples:
         >>> births = Hybrid(counts={"n": 1}, jumps=[Jump(rate="n", change={"n": 1})])
         >>> result = Study(births, Run(until=100, paths=3, seed=1, stop="n >= 10")).run()
         >>> print(result.n.sel(time=100).values, result.status.values)

@@ -97,17 +97,19 @@ def bands(axes: Any, point: xr.Dataset, names: Sequence[str], up: str) -> None:
         low, high = np.nanquantile(kept, [0.05, 0.95], axis=0).reshape(2, -1) if shown.any() else (at, at)
         band(axes, at, low, high, line.get_color(), "5% to 95%" if name == names[-1] else None)
     whose = "the paths that have it" if whole and partial else f"{count:,} paths"
-    whose = "each system's particles that have not stopped" if "particles" in point.attrs else whose
+    whose = f"{count:,} systems, given no stop" if "particles" in point.attrs else whose
     finish(axes, f"Over {whose}" if len(names) == 1 else f"Means over {whose}", "time", up)
 
 
 def histogram(axes: Any, values: Any, weights: Any, label: str | None = None) -> None:
     """Draw the weight in each bin: as bars; or with a label, as an outline that others may cross."""
     size, style = np.abs(values).max(), {"histtype": "step", "label": label} if label else {"rwidth": 0.85}
-    if is_whole(values):
-        width = math.ceil((np.ptp(values) + 1) / 60)
-        axes.hist(values, np.arange(values.min() - 0.5, values.max() + width, width), weights=weights, **style)
-        axes.locator_params("x", integer=True, min_n_ticks=1)
+    gaps = np.diff(np.unique(values))
+    unit = 1 if is_whole(values) or not len(gaps) else gaps.min()  # Bins that ignore a lattice would be uneven.
+    if is_whole(values) or (len(gaps) and np.ptp(values) < 1e4 * unit and is_whole((gaps / unit).round(6))):
+        width = unit * math.ceil((np.ptp(values) / unit + 1) / 60)
+        axes.hist(values, np.arange(values.min() - unit / 2, values.max() + width, width), weights=weights, **style)
+        axes.locator_params("x", integer=unit == 1, min_n_ticks=1)
         axes.margins(x=2.0 if np.ptp(values) == 0 else 0.05)
     else:
         span = None if np.ptp(values) > 1e-9 * size else (values[0] - size, values[0] + size)

@@ -36,4 +36,4 @@ def _quasi_stationary(point: xr.Dataset, name: str, axes: Any) -> None:
     known = np.isfinite(values) & (weights > 0)
     if known.any():
         panels.histogram(axes, values[known], weights[known] / weights[known].sum())
-    panels.finish(axes, "Quasi-stationary law: at the end, given no stop", name, "probability")
+    panels.finish(axes, "Quasi-stationary law, at the end", name, "probability")

@@ -30,7 +30,7 @@ def load(path: "str | os.PathLike[str] | xr.Dataset", overrides: Mapping[str, An
         path: The name of a TOML file or of a result's file; or a result in memory.
         overrides: New values for parameters and keys, as with `--set`: {"m": 0.02, "run.paths": 100}. Default: None.
 
-    Example:
+    Examples:
         >>> result = Study(Hybrid(counts={"n": "n0"}), Run(until=1), parameters={"n0": 4}).run()
         >>> study = load(result, {"n0": 7, "run.until": 2})
         >>> study.parameters["n0"], study.settings.until

@@ -37,7 +37,7 @@ def invasion_fitness(study: Study, /, **traits: Any) -> Floats:
         traits: The mutant's traits, by name, as numbers or as arrays that broadcast together. They say whether it is a
             prey or a predator. Those left out are as in that side's first type.
 
-    Example:
+    Examples:
         >>> prey = EvolvingPrey(traits=["x"], initial=[{"x": 1, "density": 1}], birth="x", competition=1)
         >>> print(invasion_fitness(Study(Coevolution(prey=prey), Run(method="stationary")), x=[0.5, 2]).round(6))
         [-0.5  1. ]
@@ -61,7 +61,7 @@ def invasibility_plot(study: Study, trait: str, values: Any, output: str | os.Pa
         values: Three or more values of that trait.
         output: A picture file to save it to. Default: None.
 
-    Example:
+    Examples:
         >>> prey = EvolvingPrey(traits=["x"], initial=[{"x": 1, "density": 1}], birth="x", competition=1)
         >>> study = Study(Coevolution(prey=prey), Run(method="stationary"))
         >>> invasibility_plot(study, "x", [1, 2, 3], "invasibility.png").axes[0].get_ylabel()

@@ -37,7 +37,7 @@ def plot(
         select: One value of swept parameters, or one path, as in {"k": 4, "path": 7}. Default: None.
         log: The names whose axes are logarithmic, which may be none. Default: None, for those that span decades.
 
-    Example:
+    Examples:
         >>> clock = Hybrid(counts={"n": 0}, jumps=[Jump(rate=1, change={"n": 1})])
         >>> plot(Study(clock, Run(until=5, paths=10, seed=1)).run(), "clock.png", series="n").axes[0].get_xlabel()
         'time'

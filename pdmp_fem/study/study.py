@@ -60,7 +60,7 @@ class Study:
         labels: For a series, a trait or a swept parameter, its text in pictures, which the result keeps as `long_name`.
             Default: None.
 
-    Example:
+    Examples:
         >>> growth = Hybrid(continuous={"z": Continuous(initial="z0", derivative="a")})
         >>> study = Study(growth, Run(until=1), parameters={"z0": 10}, sweep={"a": [1, 2]})
         >>> print(study.run().z.sel(time=1, path=0).values.round(6))
@@ -160,7 +160,7 @@ class Study:
             sweep: Another sweep. Default: None, to keep it.
             tables: New tables, added to the study's. Default: None.
 
-        Example:
+        Examples:
             >>> study = Study(Hybrid(counts={"n": "a + b"}), Run(until=1), parameters={"a": 1}, sweep={"b": [1, 2]})
             >>> changed = study.replace(parameters={"b": 5})
             >>> dict(changed.parameters), dict(changed.sweep)
@@ -249,7 +249,7 @@ class Study:
             StudyError: The input is refused, for a cause that needs the mesh or the output file.
             RunError: The run started and could not finish.
 
-        Example:
+        Examples:
             >>> clock = Hybrid(counts={"n": 0}, jumps=[Jump(rate=1, change={"n": 1})])
             >>> first = Study(clock, Run(until=1, paths=2, seed=1)).run("clock.nc")
             >>> Study(clock, Run(until=1, paths=5, seed=1)).run("clock.nc", resume=True).sizes["path"]

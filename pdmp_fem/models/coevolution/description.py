@@ -14,7 +14,7 @@ class Mutation:
         probability: The chance that a birth is a mutant. It may depend on the parent's traits.
         variance: The step's covariance: one number, one for each trait, or a matrix.
 
-    Example:
+    Examples:
         The canonical equation is here x′ = ½ K p γ n ∇s = 1/2.
 
         >>> mutation = Mutation(probability=0.1, variance=0.01)
@@ -53,7 +53,7 @@ class EvolvingPrey(_Species):
         birth: b, a formula of the traits.
         competition: c, a formula in which the competitor's traits end in `_other`. Default: 0.
 
-    Example:
+    Examples:
         Alone, a type settles at (b − d) / c.
 
         >>> prey = EvolvingPrey(traits=["x"], initial=[{"x": 3, "density": 1}], birth="x", death=1, competition=4)
@@ -80,7 +80,7 @@ class EvolvingPredators(_Species):
         predation: B, a formula of their traits and the prey's.
         conversion: r, the predators born for each prey eaten. It may use both sides' traits. Default: 1.
 
-    Example:
+    Examples:
         They hold the prey at D / (r B).
 
         >>> predators = EvolvingPredators(initial=[{"density": 1}], predation=2, conversion=0.5, death=0.25)
@@ -106,7 +106,7 @@ class Coevolution:
         prey: The prey's traits, initial types and rates.
         predators: The predators' traits, initial types and rates. Default: None, for prey alone.
 
-    Example:
+    Examples:
         >>> model = Coevolution(scale=100, prey=EvolvingPrey(initial=[{"density": 1}], birth=2, competition=1))
         >>> Study(model, Run(until=5, save=1, paths=3, seed=1)).run().prey.shape
         (3, 6)

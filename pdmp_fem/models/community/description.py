@@ -24,7 +24,7 @@ class Predators:
         death: D, the predators' death rate. Default: 0.
         initial: H at time 0. It may be one density of a result. Default: 1.
 
-    Example:
+    Examples:
         With constant coefficients, the mass settles at (r N B − D) / C.
 
         >>> predators = Predators(mutation=0.1, competition=2, death=1)
@@ -58,7 +58,7 @@ class Prey:
         competition: The harm done by each type, in the community's order; or one number for all. Default: 0.
         traits: Where the prey evolve, those of its first individuals and of its immigrants. Default: none.
 
-    Example:
+    Examples:
         Without the other terms, the mean count is count + immigration × t.
 
         >>> hare = Prey(name="hare", count=2, predation=0, immigration=3)
@@ -90,7 +90,7 @@ class Evolution:
         bounds: [low, high] for each trait, by name.
         mutation: The chance and the size of a mutation.
 
-    Example:
+    Examples:
         >>> evolution = Evolution(traits=["x"], bounds={"x": [0, 1]}, mutation=Mutation(probability=1, variance=0.01))
         >>> trees = Prey(name="trees", count=1, traits={"x": 0.5}, birth=1, predation="0*x*y")
         >>> predators, line = Predators(mutation=1, competition=1), Domain(traits=["y"], box=[[0, 1]])
@@ -120,7 +120,7 @@ class Community:
         integrals: Each name and function f of the traits adds the series ∫ f H to the result. Default: none.
         evolution: The prey's own traits, if they evolve. Default: None.
 
-    Example:
+    Examples:
         >>> model = Community(
         ...     domain=Domain(traits=["x"], box=[[0, 1]]),
         ...     predators=Predators(mutation=0.01, competition=1),

@@ -20,7 +20,7 @@ def to_function(result: "xr.Dataset", variable: str = "density", comm: Any = Non
         comm: An mpi4py communicator to spread the mesh over. All its ranks must make this call. Default: None, for
             this process alone.
 
-    Example:
+    Examples:
         >>> line, prey = Domain(traits=["x"], box=[[0, 1]], cells=[10]), [Prey(name="N", count=3, predation=1)]
         >>> model = Community(domain=line, predators=Predators(mutation=1, competition=1), prey=prey)
         >>> density = to_function(Study(model, Run(method="stationary")).run())

@@ -15,7 +15,7 @@ class ForagedPrey:
         birth: The birth rate of one individual. Default: 0.
         death: The death rate of one individual, apart from predation. Default: 0.
 
-    Example:
+    Examples:
         >>> prey, searching = ForagedPrey(initial=1, birth=2, death=1), Activity(law="exponential", mean="1/prey")
         >>> alone = Foraging(prey=prey, predators=Foragers(initial=0), searching=searching)
         >>> print(f"{Study(alone, Run(method='mean-field', until=1)).run().prey.max():.4f}")
@@ -36,7 +36,7 @@ class Foragers:
         scale: K₂, the individuals in one unit of density. The method "exact" needs it. Default: None.
         initial: The density y at time 0.
 
-    Example:
+    Examples:
         >>> predators, searching = Foragers(scale=10, initial=2), Activity(law="exponential", mean="1/prey")
         >>> model = Foraging(prey=ForagedPrey(scale=100, initial=1), predators=predators, searching=searching)
         >>> print(Study(model, Run(until=1, seed=1)).run().predators.sel(time=1).item())
@@ -63,7 +63,7 @@ class Activity:
         birth: A predator's birth rate meanwhile, in units of time: a formula of `age`. Default: 0.
         death: A predator's death rate meanwhile, in units of time: a formula of `age`. Default: 0.
 
-    Example:
+    Examples:
         These give Holling's response of type II, φ = x / (1 + x/2).
 
         >>> searching, handling = Activity(hazard="prey"), Activity(law="fixed", mean=0.5)
@@ -100,7 +100,7 @@ class Foraging:
         searching: How long a search lasts, and the rates meanwhile. It ends with a capture.
         handling: How long a capture is handled, and the rates meanwhile. Default: None, to search again at once.
 
-    Example:
+    Examples:
         >>> model = Foraging(
         ...     prey=ForagedPrey(initial=1, birth=1),
         ...     predators=Foragers(initial=1),

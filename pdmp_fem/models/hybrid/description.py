@@ -15,7 +15,7 @@ class Continuous:
         initial: z at time 0, which may be drawn.
         derivative: A formula of `t`, the variables, the defined names and the parameters. Default: 0.
 
-    Example:
+    Examples:
         >>> decay = Hybrid(continuous={"z": Continuous(initial=1, derivative="-z")})
         >>> print(f"{Study(decay, Run(until=1)).run().z.sel(time=1).item():.6f}")
         0.367879
@@ -35,7 +35,7 @@ class Boundary:
         value: The field's value: a formula of the traits, `t` and the variables. Default: None.
         flux: All that flows in, by diffusion and velocity together. It may use the fields too. Default: None.
 
-    Example:
+    Examples:
         >>> ends = [Boundary(value=0), Boundary(where="x == 0", flux=2)]
         >>> rod = Hybrid(domain=Domain(traits=["x"], box=[[0, 1]]), define={"left": "at(u, 0)"},
         ...              fields={"u": Field(initial=0, diffusion=1, boundary=ends)})
@@ -64,7 +64,7 @@ class Field:
         reaction: A formula that may also use every field's value at the place. Default: 0.
         boundary: Its values or fluxes on the boundary. Elsewhere nothing flows in or out. Default: ().
 
-    Example:
+    Examples:
         >>> heat = Hybrid(domain=Domain(traits=["x"], box=[[0, "pi"]]), define={"end": "at(u, 0)"},
         ...               fields={"u": Field(initial="cos(x)", diffusion=1)})
         >>> print(f"{Study(heat, Run(method='flow', until=1)).run().end.sel(time=1):.4f}")
@@ -89,7 +89,7 @@ class Sites:
         counts: Each count's name, and its initial value, which may depend on the traits or be drawn.
         width: The standard deviation of the Gaussian δᵢ. Default: 0, for a point, which needs a domain of one trait.
 
-    Example:
+    Examples:
         >>> lamps = Hybrid(domain=Domain(traits=["x"], box=[[0, 1]]), sites={"lamps": Sites(at=4, counts={"on": 0})},
         ...                jumps=[Jump(rate="1000*(1 - on)*(x < 0.5)", change={"on": 1})])
         >>> Study(lamps, Run(until=1, seed=1)).run().on_sites.sel(time=1, kept_path=0).values
@@ -118,7 +118,7 @@ class Jump:
         change: What is added to each variable or field. Default: none.
         set: What is put in each variable's or field's place. Default: none.
 
-    Example:
+    Examples:
         >>> dose = Jump(name="dose", every=24, change={"doses": 1})
         >>> int(Study(Hybrid(counts={"doses": 0}, jumps=[dose]), Run(until=60)).run().doses.max())
         2
@@ -150,7 +150,7 @@ class Hybrid:
         fields: Each field's name and equation. Default: none.
         sites: Each set of sites, by name. Default: none.
 
-    Example:
+    Examples:
         Arrivals at rate 3, each of which stays for a mean time 1, have a Poisson count with mean 3 (1 − exp(−t)).
 
         >>> queue = Hybrid(counts={"n": 0}, jumps=[Jump(rate=3, change={"n": 1}), Jump(rate="n", change={"n": -1})])
