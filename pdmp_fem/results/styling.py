@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import cycler
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator
 
 # Okabe and Ito's colours, each with a dash of its own, so that the curves differ in grey too.
@@ -58,7 +58,8 @@ def choose_scales(figure: Figure, log: Collection[str] | None) -> set[str]:
     """Make logarithmic the axes with these names; or, with None, those that span decades. Returns all the names."""
     names: set[str] = set()
     for axes in figure.axes:
-        for image in (own for own in axes.collections if own.colorbar):
+        images: list[Any] = [own for own in axes.collections if own.colorbar]
+        for image in images:
             names.add(name := image.colorbar.ax.get_ylabel().partition(",")[0])
             if log and name in log and (top := image.norm.vmax or 0) > 0:
                 image.set_norm(LogNorm(max(image.norm.vmin or 0, 1e-6 * top), top, clip=True))
@@ -67,7 +68,7 @@ def choose_scales(figure: Figure, log: Collection[str] | None) -> set[str]:
         curves = {str(line.get_label()) for line in axes.lines} if axes.get_ylabel() == "count" else set()
         for which, own in enumerate([{axes.get_xlabel()}, {axes.get_ylabel(), *curves}]):
             names |= own
-            plain = not axes.patches and not any(image.colorbar for image in axes.collections)
+            plain = not axes.patches and not images
             spread = plain and (which or axes.get_gid() != "along a path") and axes.get_gid() != "on a mesh"
             if own & set(log) if log is not None else spread and _spans_decades(_lines(axes, which), not which):
                 _set_log(axes, which)
