@@ -95,6 +95,9 @@ UNSUITED |= {
     "moving-optimum": f"{FIELDS} law",
     "resistance": f"{FIELDS} law",
     "defence": FIELDS,
+    "neuron": "stationary",
+    "canard": "stationary",
+    "exit": "mean-field stationary canonical",
     "evolving": "law mean-field flow stationary",
 }
 
@@ -103,4 +106,4 @@ UNSUITED |= {
 def test_each_starter_is_valid_for_each_method(file):
     model = model_named(tomllib.loads(file.read_text())["model"])
     for method in set(model.METHODS) - set(UNSUITED.get(file.stem, "").split()):
-        assert pdmp_fem.load(file, {"run.method": method, "run.until": 1})._settings.method == method
+        assert pdmp_fem.load(file, {"run.method": method, "run.until": 1, "run.save": [1]})._settings.method == method

@@ -181,10 +181,10 @@ def test_the_summary_allows_for_paths_that_did_not_stop():
 @pytest.mark.parametrize(
     ("keys", "titles"),
     [
-        ({}, ["90% band", "Phase portrait", "Law at time 400", "Survival"]),
+        ({}, ["Over 50 paths", "Phase portrait", "Histogram of 50 paths at time 400", "Survival"]),
         ({"run__method": "law"}, ["Mean", "Law at time 400", "Quasi-stationary"]),
         ({"run__method": "mean-field"}, ["Phase portrait"]),
-        ({"run__save": [0], "sweep__eps": [1, 0.1]}, ["Survival", "Over the sweep"]),
+        ({"run__save": [0], "sweep__eps": [1, 0.1]}, ["Survival", "Mean ± 1 standard error"]),
     ],
 )
 def test_pictures(keys, titles):

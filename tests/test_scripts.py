@@ -209,11 +209,11 @@ def test_any_selection_is_drawn(make):
 
 def test_a_selected_path_is_drawn_with_its_own_density():
     result = solve(until=1, paths=8, densities=3)
-    assert "density, mean over all the paths | Prey, path 7" in titles(plot(result.isel(path=7))).replace("|  |", "|")
+    assert "Predators, mean over all the paths | Prey, path 7" in titles(plot(result.isel(path=7))).replace("|  |", "|")
     assert "mean over all the paths" in titles(plot(result.isel(path=2, drop=True)))
     for part in (result.isel(path=2), result.isel(kept_path=2), result.isel(path=[7, 2])):
         figure = plot(part)
-        assert "density, path 2" in titles(figure) and "Prey, path 2" in titles(figure)
+        assert "Predators, path 2" in titles(figure) and "Prey, path 2" in titles(figure)
         prey = next(axes for axes in figure.axes if "Prey" in axes.get_title())
         np.testing.assert_array_equal(prey.lines[0].get_ydata(), result.N1[2])
 

@@ -155,8 +155,8 @@ def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
     monkeypatch.setattr(process, "PILOT_JUMPS", 1)
     monkeypatch.setattr(process, "_LONG_PILOT_JUMPS", 1)
     monkeypatch.setattr(hierarchy, "SPACING", 16)
-    pair, starts, recover = simulators(study(**keys)), [], hierarchy.AdaptiveSimulator._recover
-    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", lambda *a: starts.append(recover(*a)) or starts[-1])
+    pair, starts, recover = simulators(study(**keys)), [], hierarchy.AdaptiveSimulator.recover
+    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "recover", lambda *a: starts.append(recover(*a)) or starts[-1])
     narrow = pair[0].sample(Request(1, 0), 1)
     assert pair[0].level[0] > 0 and REPLAY not in starts
     np.testing.assert_allclose(narrow.series[..., :5], wide.series[..., :5], rtol=1e-5, atol=1e-6)
@@ -166,7 +166,7 @@ def test_a_path_changes_its_basis_in_mid_course(kind, monkeypatch):
 def test_a_tail_that_grows_late_sends_a_path_back_only_to_a_restart_point(monkeypatch):
     plain, recover, starts = (
         simulators(study(until=40, save=1, epsilon=0.1))[0],
-        hierarchy.AdaptiveSimulator._recover,
+        hierarchy.AdaptiveSimulator.recover,
         [],
     )
     levels = plain.hierarchy
@@ -179,7 +179,7 @@ def test_a_tail_that_grows_late_sends_a_path_back_only_to_a_restart_point(monkey
     weaker = levels.first.basis._replace(amplification=1.1 * early)
     levels.entry, levels._built[hierarchy.TRUNCATED] = hierarchy.TRUNCATED, levels.first._replace(basis=weaker)
     monkeypatch.setattr(hierarchy, "SPACING", 64)
-    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", lambda *a: starts.append(recover(*a)) or starts[-1])
+    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "recover", lambda *a: starts.append(recover(*a)) or starts[-1])
     own = hierarchy.AdaptiveSimulator(levels)
     np.testing.assert_allclose(own.sample(Request(1, number), 1).series, whole.series, rtol=1e-8, atol=1e-12)
     assert own.level == hierarchy.FIRST and REPLAY not in starts
@@ -193,7 +193,7 @@ def test_a_path_moves_to_a_nodal_flow_in_mid_course(epsilon, forgets, spectral, 
     monkeypatch.setattr(hierarchy, "SPACING", 128)
     if not spectral:
         monkeypatch.setattr("pdmp_fem.coupled.process.spectral_problem", lambda *_: None)
-    own, starts, recover = simulators(study(**keys))[0], [], hierarchy.AdaptiveSimulator._recover
+    own, starts, recover = simulators(study(**keys))[0], [], hierarchy.AdaptiveSimulator.recover
 
     def giving_up(simulator, request):
         if simulator.sampler.state.now["jumps"] > 700:
@@ -204,7 +204,7 @@ def test_a_path_moves_to_a_nodal_flow_in_mid_course(epsilon, forgets, spectral, 
 
     plain = own.sample(Request(1, 0), 1)
     densities = own.hierarchy[own.level].densities(plain.coordinates)
-    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "_recover", giving_up)
+    monkeypatch.setattr(hierarchy.AdaptiveSimulator, "recover", giving_up)
     moved = own.sample(Request(1, 0), 1)
     assert own.level == hierarchy.LAST and (REPLAY not in starts) == forgets
     np.testing.assert_allclose(moved.series[..., :5], plain.series[..., :5], rtol=1e-3)

@@ -42,7 +42,7 @@ def one_path(values: xr.DataArray) -> tuple[xr.DataArray, str]:
     """The first path's values, and the words that say whose they are."""
     if "kept_path" in values.dims:
         return values.isel(kept_path=0), f", path {int(values['kept_path'][0])}"
-    return values, ", mean over the paths" * str(values.name).endswith("_mean")
+    return values, ", mean over all the paths" * str(values.name).endswith("_mean")
 
 
 def over_time(mesh: NodalMesh, axis: int, field: xr.DataArray, title: str, name: str, axes: Any) -> None:

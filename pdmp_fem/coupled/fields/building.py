@@ -150,7 +150,7 @@ class Builder:
 
     def _tolerance(self) -> float:
         """A loose one is tightened for a population: a step over which it grows tenfold is misjudged inside."""
-        tolerance, grows = self.coupled.control.tolerance, any(kind == state.POPULATION for *_, kind in self.blocks)
+        tolerance, grows = self.coupled.control.tolerance, any(kind != state.WHOLE for *_, kind in self.blocks)
         return min(tolerance, 1e-5 + tolerance / 10) if grows else tolerance
 
     def _widened(self, matrix: Any, start: int, count: int) -> Any:
