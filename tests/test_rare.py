@@ -1,11 +1,29 @@
 """Time averages and particles, against master equations and closed forms."""
 
+import subprocess
+import time
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
-from support import assert_mean, assert_same_data, assert_same_mean, cli, fields, hybrid, line, starter, step, study
+from support import (
+    assert_mean,
+    assert_same_data,
+    assert_same_mean,
+    cli,
+    command,
+    fields,
+    hybrid,
+    line,
+    settings,
+    starter,
+    step,
+    study,
+)
 
-from pdmp_fem import Prey, StudyError, StudyWarning, plot
+from pdmp_fem import Prey, StudyError, StudyWarning, load, plot
+from pdmp_fem.batch.journal import Journal
 
 LOGISTIC = [step("n", n=1), step("n*n/capacity", n=-1)]
 
@@ -114,6 +132,23 @@ def test_the_same_bits_on_ranks_and_after_more_paths(mpi):
     assert cli("run", "whole.nc", "-o", "ranks.nc", ranks=2).returncode == 0
     assert_same_data(whole, "ranks.nc")
     assert_same_data(whole, logistic(paths=20).run("part.nc", resume=True))
+
+
+def test_a_system_that_is_killed_goes_on_to_the_same_bits():
+    logistic(paths=4).run("short.nc")
+    changes = {"run.until": 1000, "run.save": [500, 1000], "run.particles": 3000, "run.paths": 1}
+    words = command("run", "short.nc", "-o", "long.nc", *settings(**changes))
+    code = (
+        "from pdmp_fem.batch import workers; workers._OVERRUN = 0.2; from pdmp_fem.cli.main import console; console()"
+    )
+    words[1:3], journal = ["-c", code], Journal(Path("long.nc.partial"))
+    with subprocess.Popen(words, stderr=subprocess.PIPE) as running:
+        while not any(journal.begun().values()):
+            assert running.poll() is None
+            time.sleep(0.01)
+        running.kill()
+    with pytest.warns(StudyWarning, match="Raise run.paths"):
+        assert_same_data(load("short.nc", changes).run("long.nc", resume=True), load("short.nc", changes).run())
 
 
 def queue(start, **run):

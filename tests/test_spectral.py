@@ -24,7 +24,7 @@ def on_grid(edges, **keys):
     job.check(), job.adopt(job.share(None))
     own = process.Process(job._discrete(0), job.first)
     problem = tensor_problem(own.discrete, own.point, TensorSpace(edges))
-    return problem, Driver(spectral_flow(spectral_mesh._elements(problem), own.envelope, 1.0, 1e-6, np.inf))
+    return problem, Driver(spectral_flow(spectral_mesh.grid_elements(problem), own.envelope, 1.0, 1e-6, np.inf))
 
 
 def test_the_rational_function_is_the_exponential():

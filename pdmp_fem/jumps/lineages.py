@@ -39,9 +39,8 @@ class Model(NamedTuple):
     spacing: int = 1
 
 
-# Coevolution's living types; each one's load; each lineage's sum of those, which is its row of the flow's loads; and
-# the
-# prey's series, of which the lineages' counts come first.
+# Coevolution's living types; each one's load; each lineage's sum of those, which is its row of the flow's loads;
+# and the prey's series, of which the lineages' counts come first.
 Population = namedtuple("Population", [*Types._fields, "loads", "totals", "counts"])  # type: ignore[misc]
 
 

@@ -24,7 +24,7 @@ METHODS = {
 
 def make_job(points: Sequence[Point]) -> Job:
     if points[0].evolution:
-        from pdmp_fem.models.community.lineages import LineageJob
+        from pdmp_fem.models.community.lineage_job import LineageJob
 
         return LineageJob(points)
     from pdmp_fem.models.community.job import CommunityJob
