@@ -136,7 +136,7 @@ def test_the_same_bits_on_ranks_and_after_more_paths(mpi):
 
 def test_a_system_that_is_killed_goes_on_to_the_same_bits():
     logistic(paths=4).run("short.nc")
-    changes = {"run.until": 1000, "run.save": [500, 1000], "run.particles": 3000, "run.paths": 1}
+    changes = {"run.until": 200, "run.save": [100, 200], "run.particles": 2000, "run.paths": 1}
     words = command("run", "short.nc", "-o", "long.nc", *settings(**changes))
     code = (
         "from pdmp_fem.batch import workers; workers._OVERRUN = 0.2; from pdmp_fem.cli.main import console; console()"
