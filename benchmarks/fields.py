@@ -78,7 +78,9 @@ def _lines(points, method, tolerance, generator, until=10.0, jumps=True):
 
 def kernel():
     """A path of the community with a kernel of competition, against solve_ivp.
-    Errors are of the mass, with no jumps."""
+
+    Errors are of the mass, with no jumps.
+    """
     define = {f"B{k}": f"exp(-(x - {at})^2 / 0.016) / sqrt(0.8)" for k, at in ((1, 0.3), (2, 0.7))}
     define |= {"food": "N1*B1 + N2*B2", "mass": "integral(H)"}
     reaction = "H*(food/(1 + 0.02*food) - integral(100*exp(-(x - x_other)^2 / 0.08) * H_other) - 2*H)"

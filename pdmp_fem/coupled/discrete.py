@@ -83,8 +83,10 @@ class Discrete:
 
 
 def mesh_variables(space: Space, traits: Sequence[str], points: int = 0) -> dict[str, Variable]:
-    """The nodes' traits, and the cells, in the degree that the study asked for: of the whole sweep, or of some
-    points."""
+    """The result's nodes and cells, in the degree that the study asked for.
+
+    They serve the whole sweep, or are repeated for this number of `points`.
+    """
     cells = space.quadratic_cells
     corners = lattice_points(space.dimension, 2 if space.degree == 4 else space.degree).argmax(axis=0)
     variables = {

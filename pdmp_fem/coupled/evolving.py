@@ -41,8 +41,11 @@ class Census(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """A nodal flow, with the points (trait, point) of its quadrature, and the matrices that in turn take a function's
-    values there to its loads. `recipe` is its edges, or how often its mesh was refined."""
+    """A nodal flow, with the points (trait, point) of its quadrature.
+
+    Its matrices, in turn, take a function's values there to its loads. `recipe` is its edges, or how often its mesh
+    was refined.
+    """
 
     discretised: Nodal
     points: Floats
@@ -63,8 +66,7 @@ class Grid(NamedTuple):
 
 
 def trait_grid(evolution: Evolution, count: int) -> Floats:
-    """(sample, trait): about this many, evenly spread within the bounds of the traits that mutate; and the
-    founders'."""
+    """Prey traits (sample, trait): the founders', and about this many spread within the bounds of those that mutate."""
     moves = np.diag(evolution.covariance) > 0
     each = max(round(count ** (1 / max(int(moves.sum()), 1))), 2)
     axes = [
@@ -193,8 +195,7 @@ def _observed(grid: Grid, point: Point, censuses: Sequence[Census]) -> Floats:
 
 
 def judged_grid(study: Discrete, point: Point, pilots: Callable[[Grid], Sequence[Census]]) -> tuple[Grid, float]:
-    """The coarsest grid on which the pilots' predators are those of a finer one, within the tolerance; and its
-    error."""
+    """The coarsest grid that meets the tolerance against a finer one, on the pilot paths; and its error."""
     most = 2 * sum(point.counts) + 10
     for _ in range(4):
         censuses = pilots(grid := build_grid(study, point, first_recipe(study, point, most)))

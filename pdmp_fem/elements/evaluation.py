@@ -28,8 +28,7 @@ class Points(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Points whose `values` are derivatives along some facets' normals, or their jumps; and the cells' heights
-    there."""
+    """Points on facets, whose `values` are normal derivatives or their jumps; and the cells' heights there."""
 
     points: Points
     values: Any  # The matrix to the values themselves.

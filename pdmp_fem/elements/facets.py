@@ -25,8 +25,10 @@ class Quadrature(NamedTuple):
 
 
 def facets(mesh: Mesh) -> tuple[Integers, Integers]:
-    """Those of the boundary, and the inner ones in pairs. Facet k of a cell, opposite its vertex k, has the number
-    cell × (dimension + 1) + k."""
+    """The boundary's facets, and the inner ones in pairs.
+
+    Facet k of a cell is opposite its vertex k, and has the number cell × (dimension + 1) + k.
+    """
     size = mesh.dimension + 1
     numbers = number_rows(np.stack([np.delete(mesh.cells, k, axis=1) for k in range(size)], axis=1))[0].ravel()
     order, alone = np.argsort(numbers, kind="stable"), np.bincount(numbers)[numbers] == 1

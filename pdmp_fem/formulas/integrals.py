@@ -13,8 +13,11 @@ _MOST_TERMS = 64
 
 
 class Integral(NamedTuple):
-    """A number: the `formula`'s integral, its value at a `place`, or its sum over some `sites`. Or a function of the
-    place: the integral of a constant `kernel` times the formula at the other point, or of a formula of both points."""
+    """A number or a function that is taken from a formula of the place.
+
+    A number is the `formula`'s integral, its value at a `place`, or its sum over some `sites`. A function is the
+    integral over the other point: of a constant `kernel` times the formula there, or of a formula of both points.
+    """
 
     kind: Literal["integral", "at", "sum", "kernel", "pairs"]
     formula: Expression

@@ -55,8 +55,10 @@ class Simulator:
         )
 
     def events(self, seed: int, count: int, width: int) -> Iterator[tuple[Floats, Integers]]:
-        """Run the first paths with a log of events, which have `width` series. Each time that it fills, and at the end,
-        give its rows, and the jumps of the paths that have ended meanwhile."""
+        """Run the first paths with a log of events, which have `width` series.
+
+        Each time that it fills, and at the end, give its rows, and the jumps of the paths that have ended meanwhile.
+        """
         log, done, start = new_event_log(_LOG_NUMBERS // (width + 4), self.INSTANT, width), 0, NEW
         self._use_log(log)
         try:

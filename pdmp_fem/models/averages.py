@@ -62,8 +62,11 @@ class Averaging(Wrapper):
 
 
 def _drift(values: Floats, paths: range) -> Floats:
-    """For each path that has them: 1; its late mean less its early one, and the square of that; and its size. For the
-    first paths, also the variance of that difference, by batch means, and its degrees of freedom."""
+    """The sums over paths from which a drift of the time averages is judged.
+
+    Each path gives 1, its late mean less its early one, the square of that, and its size. The first paths also give
+    the variance of that difference, by batch means, and its degrees of freedom.
+    """
     half, rows = values.shape[1] // 2, np.zeros((len(values), 6))
     known: Any = np.isfinite(values).all(axis=1) & (half > 0)
     if known.any():

@@ -27,8 +27,11 @@ class Extent(NamedTuple):
 
 
 class Events(NamedTuple):
-    """Some events: each one's path, and its number there; the result's variables, each with its description; and the
-    jumps of the paths that have `ended` since the last were given."""
+    """Some events: each one's path, and its number there.
+
+    With them come the result's variables, each with its description, and the jumps of the paths that have `ended`
+    since the last events were given.
+    """
 
     paths: Integers
     numbers: Integers

@@ -22,8 +22,9 @@ _ROUNDS = 24
 
 class Judgement(NamedTuple):
     """A mesh's `error` in the saved series, and the worst of them.
-    `wanted` also counts the other times, and the fields.
-    `shares` says where the fields are least resolved, by cell."""
+
+    `wanted` also counts the other times, and the fields. `shares` says where the fields are least resolved, by cell.
+    """
 
     error: float
     culprit: str
@@ -86,7 +87,9 @@ def shares_of_error(coarse: Space, fine: Space, rough: Sequence[Floats], close: 
 
 def finer(space: Space, chosen: Floats, every_edge: bool) -> Space:
     """The space with these cells cut: along their longest edge, or along every one.
-    Lengths are in the first cells' own."""
+
+    Lengths are measured against the first mesh's cells.
+    """
     corners = space.mesh.points[space.mesh.cells]
     metric = np.diag(1 / np.median(np.ptp(corners, axis=1), axis=0))
     return Space(refine(space.mesh, chosen > 0, (chosen > 0) & every_edge, metric).mesh, space.degree)

@@ -273,8 +273,7 @@ class Builder:
         return Jumps(changes, sites, self.writer.slots[SITE], self.coupled.first_draw, rows, cursors, ends)
 
     def _write_sites(self, action: Action, first: int) -> int:
-        """The routines of a channel at sites, and its part in those of the conditions.
-        Returns how many sites it has."""
+        """Write the routines of a jump at sites, and its part in the conditions. Returns its number of sites."""
         writer, place, weights = self.writer, self.places.at_sites(action.sites), self.vectors.weights
         writer.routine = first + state.WEIGH
         writer.add(writer.evaluate(place, [action.weight])[0], writer.zero(weights[: place.size]))

@@ -1,5 +1,4 @@
-"""The linear systems that are not banded.
-SciPy or PETSc factorises them when the kernels ask, and the factors are kept.
+"""Linear systems that are not banded. SciPy or PETSc factorises them when the kernels ask, and keeps the factors.
 
 SciPy's factors become instructions of the program, so that solving needs no Python. The others are called each time.
 """
@@ -24,8 +23,7 @@ _BYTES = 5e8  # Of the factors that one thread keeps.
 
 
 class Coupling(NamedTuple):
-    """A part testᵀ diag(slopes) trial of the Jacobian. Both matrices have a row for each point, and a column for each
-    unknown."""
+    """A part testᵀ diag(slopes) trial of the Jacobian. Both matrices are (point, unknown)."""
 
     test: Any
     slopes: Floats
@@ -51,8 +49,7 @@ class ExternalSolver:
         fixed: Integers,
         vectors: Vectors,
     ) -> None:
-        """`rows` are the unknowns of the systems with the mass alone, with the constant matrix, and with the
-        Jacobian."""
+        """`rows` are the unknowns of three systems: of the mass alone, the constant matrix, and the Jacobian."""
         self.discrete, self.matrix, self.couplings, self.rows, self.vectors = discrete, matrix, couplings, rows, vectors
         self.free = np.ones(mass.shape[0])
         self.free[fixed] = 0

@@ -31,8 +31,11 @@ _MISFIT = 0.02  # Of a function's range, that its interpolant may have on the fi
 
 
 def first_space(samples: Sequence[Sample], settings: Settings) -> tuple[Mesh, Space]:
-    """The mesh as the study gives it; and the space to start from. One that is to be adapted resolves the study's own
-    functions already, and is computed in degree 4 for the default degree 2, as a community's is."""
+    """The mesh as the study gives it, and the space to start from.
+
+    One that is to be adapted already resolves the study's own functions. The default degree 2 is then computed in
+    degree 4, as a community's is.
+    """
     system = samples[0][0]
     keys, dimension = system.domain, len(system.domain.traits)
     shapes = dict(pair for sample in samples for pair in _shapes(*sample, settings))
@@ -78,8 +81,7 @@ def _shapes(
 
 
 def _first_box(samples: Sequence[Sample], shapes: Sequence[Field]) -> Mesh:
-    """Cells that are about square in the metric of the diffusion, with grid lines on steps, and on sites that
-    are points."""
+    """Cells about square in the metric of the diffusion, with grid lines on steps and on point sites."""
     system = samples[0][0]
     traits, box = system.domain.traits, system.domain.box
     assert box

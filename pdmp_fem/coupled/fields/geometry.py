@@ -129,8 +129,11 @@ class Geometry:
         return Sites(points._replace(values=averages), near, spread)
 
     def _kernel(self, key: str, kernel: Expression, sites: str, accuracy: float) -> list[Floats]:
-        """The matrix from a function's unknowns, or its values near these sites, to its integral against the kernel at
-        each node; or two factors of low rank, the first transposed."""
+        """The matrix that integrates a function against the kernel, at each node.
+
+        It acts on the function's unknowns, or on its values near these sites. It may come as two factors of low rank,
+        the first transposed.
+        """
         nodes = self.discrete.nodes
         other = self.sites[sites].near if sites else self.discrete.points_of(self._rule(kernel))
         weights = sparse.diags_array(other.weights) @ (sparse.eye_array(len(other.weights)) if sites else other.values)
@@ -178,8 +181,10 @@ def _lenient(part: Expression, extents: dict[str, float]) -> Expression:
 
 
 def _compressed(matrix: Floats, accuracy: float) -> list[Floats]:
-    """The matrix; or Qᵀ and Qᵀ A, by the randomised range finder of Halko, Martinsson and Tropp, if they are
-    smaller."""
+    """The matrix A, or its factors Qᵀ and Qᵀ A if they are smaller.
+
+    Q comes from the randomised range finder of Halko, Martinsson and Tropp (2011).
+    """
     rng, rank, most = np.random.default_rng(0), 32, matrix.size / sum(matrix.shape)
     while rank < min(4 * most, 1100):
         rank = min(rank, *matrix.shape)

@@ -127,8 +127,7 @@ class IntegralWriter:
                     self.writer.product(factor, inner, result, transposed=True)
 
     def _pairs(self, key: str, integral: Integral, result: Floats) -> None:
-        """A loop over the nodes, each of which puts its own values in variables, and integrates over the other
-        point."""
+        """A loop over the nodes: each puts its own values in variables, and integrates over the other point."""
         writer, own = self.writer, sorted(names(integral.formula) & self.system.placed)
         formula = replace(integral.formula, {name: at_node(name) for name in own})
         terms = [term[1:] for term in self.site_terms(formula, near=True, suffix=OTHER)]

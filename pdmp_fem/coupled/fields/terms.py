@@ -90,8 +90,7 @@ class Terms:
         return self.discrete.reduction is None and not any(steps) and all(np.isfinite(x).all() for x in values)
 
     def _linear(self, name: str, reaction: Expression) -> bool:
-        """Take in a reaction that is a constant multiple of its field, plus sources of constant shapes, if it
-        is one."""
+        """Take in the reaction, if it is a constant multiple of its field plus sources of constant shapes."""
         key, traits = f"fields.{name}.reaction", set(self.places.traits)
         if not is_affine(reaction, [name]) or (slope := self.places.static(derivative(reaction, name), key)) is None:
             return False

@@ -51,8 +51,10 @@ class Unknowns(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """Linear systems are banded, or else left to the function at the address `external`: see
-    `coupled/fields/external`."""
+    """How linear systems are solved: as banded ones, or by the function at the address `external`.
+
+    That function is in `coupled/fields/external.py`.
+    """
 
     external: int
     masses: Floats  # The diagonal of M, where the systems are banded.

@@ -1,5 +1,4 @@
-"""The loop over intervals: each particle's state is copied into the sampler, run to the interval's end, and
-copied out."""
+"""The loop over intervals. Each particle's state is copied into the sampler, advanced, and copied out."""
 
 from typing import NamedTuple
 

@@ -22,8 +22,7 @@ _FLAGGED = 0.01  # The share of the stops, or of the survivors, past which a tal
 
 
 class Host(NamedTuple):
-    """What a model lends to splitting. Its simulator saves rows, whose first entries the `score` reads by
-    these names."""
+    """What splitting needs of a model. `score` reads the first entries of its simulator's rows, by these names."""
 
     simulator: Simulator
     score: Expression

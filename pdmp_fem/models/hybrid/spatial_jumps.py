@@ -40,8 +40,7 @@ class SpatialJumps:
         self.own_counts: dict[str, None] = {}
 
     def read_counts(self, name: str, table: Table) -> None:
-        """A set's initial counts. Those that are drawn get a channel with no label, which the start fires at
-        each site."""
+        """A set's initial counts. Drawn ones get an unlabelled jump, which fires at each site at the start."""
         draws, effects, whole = list[Draw](), list[Effect](), self.method not in REAL_COUNTS
         if not table.values:
             table.refuse("", "the sites have no count. Give one, as in counts = { open = 0 }.")

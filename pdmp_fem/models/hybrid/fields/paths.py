@@ -21,8 +21,10 @@ _REST_BYTES = 2**28
 
 
 class FieldPaths(DensityEnsemble, HybridEnsemble):
-    """Its coordinates are the unknowns of the fields, and then the counts of the sites.
-    The series end with the site."""
+    """Paths of a study with fields.
+
+    Their coordinates are the unknowns of the fields, and then the counts of the sites. The series end with the site.
+    """
 
     def __init__(self, point: Point, number: int, geometry: Geometry, tape: Tape | None = None) -> None:
         assert point.spatial

@@ -185,8 +185,7 @@ def _repeating(point: Point, jumps: Sequence[Channel], rows: Floats, path: Paths
 
 
 def _compare(point: Point, rough: Trace, close: Trace) -> tuple[float, str, float]:
-    """The worst relative difference at the saved times, and its series, if any moves; and the worst at all the
-    times."""
+    """The worst relative difference at the saved times, the series that has it, and the worst at any time."""
     assert point.spatial
     columns, errors = {name: k for k, name in enumerate(point.series)}, dict[str, tuple[float, float]]()
     known = np.isfinite(rough.coordinates[:, 0]) & np.isfinite(close.coordinates[:, 0])
