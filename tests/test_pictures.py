@@ -67,6 +67,9 @@ def test_labels_are_kept_and_stay_text():
     result = Study(model, Run(until=1, paths=3, seed=1), sweep={"k": [1, 2]}, labels=labels).run("a.nc")
     assert result.n.long_name == labels["n"] and xr.load_dataset("a.nc").k.long_name == "$κ$"
     assert dict(load("a.nc").labels) == labels and plot(result, "a.png", series="n").axes[1].get_xlabel() == "$κ$"
+    figure = plot(result)
+    legends = [text.get_text() for axes in figure.axes if axes.get_legend() for text in axes.get_legend().texts]
+    assert "$κ$ = 2" in legends and "$κ$ = 1" in figure.get_suptitle()
     assert Study(model, Run(until=1), parameters={"k": 1}, labels={"n": "N"}).run().n.long_name == "N"
     with pytest.warns(StudyWarning, match="labels.nn"):
         Study(model, Run(until=1), parameters={"k": 1}, labels={"nn": "N"}).run()

@@ -113,7 +113,7 @@ def histogram(axes: Any, values: Any, weights: Any, label: str | None = None) ->
         axes.margins(x=2.0 if np.ptp(values) == 0 else 0.05)
     else:
         span = None if np.ptp(values) > 1e-9 * size else (values[0] - size, values[0] + size)
-        axes.hist(values, int(np.clip(np.sqrt(len(values)), 5, 40)), span, weights=weights, **style)
+        axes.hist(values, int(np.clip(np.sqrt(len(values)), 5, 40)), range=span, weights=weights, **style)
 
 
 def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

@@ -1,5 +1,6 @@
 """What is done to every picture once it is drawn: logarithmic axes, the user's labels, and legends."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -84,16 +85,21 @@ def _safe(text: str) -> str:
     return text
 
 
+def _relabelled(text: str, labels: Mapping[str, str]) -> str:
+    """The label of a name; or the text, with labels for the names of a sweep's point, such as "a = 1, b = 2"."""
+    return labels.get(text) or re.sub(r"\w+(?= = )", lambda name: labels.get(name[0], name[0]), text)
+
+
 def finish_figure(figure: Figure, labels: Mapping[str, str]) -> None:
     """Put the labels in place of the names, and each legend above its axes, where it covers nothing."""
     labels = {name: _safe(text) for name, text in labels.items()}
+    for text in [*figure.texts, *(own for a in figure.axes for own in (a.title, a.xaxis.label, a.yaxis.label))]:
+        text.set_text(_relabelled(text.get_text(), labels))
     for axes in figure.axes:
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.label.set_text(labels.get(axis.label.get_text(), axis.label.get_text()))
         handles, texts = axes.get_legend_handles_labels()
         if texts == [axes.get_ylabel()] or not 0 < len(texts) <= _LEGEND or (len(texts) == 1 and texts[0] in labels):
             continue
-        texts, room = [labels.get(text, text) for text in texts], _LETTERS * axes.bbox.width / figure.dpi
+        texts, room = [_relabelled(text, labels) for text in texts], _LETTERS * axes.bbox.width / figure.dpi
         columns = int(np.clip(1.5 * room // (max(map(len, texts)) + 6), 1, len(texts)))
         place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0, "columnspacing": 1}
         axes.legend(handles, texts, frameon=False, fontsize="small", ncols=columns, handletextpad=0.4, **place)
