@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Those in slow.txt take ten seconds or so each, or more. `make test` leaves them to `make test-all`."""
+    """Those in slow.txt take many seconds each. `make test` leaves them to `make test-all`."""
     slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
     for item in items:
         if f"{item.path.name}::{item.name}" in slow:
