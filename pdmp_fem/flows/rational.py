@@ -124,31 +124,29 @@ def leakage(line: Line, rates: Floats, shift: float, s: float) -> float:
     return excess
 
 
-@inline
-def _eliminate(line: Line, rates: Floats, shift: float, s: float, source: Floats) -> None:
-    """Crout's L D Lᵀ of K + W (shift − R + pole / s), and the forward solve for W source, element by element.
+@unrolled_on_demand
+def factorise(line: Line, rates: Floats, shift: float, s: float) -> None:
+    """Crout's L D Lᵀ of K + W (shift − R + pole / s), element by element, for any number of steps of this length.
 
-    The imaginary part is definite, so there is no need to pivot. The factors are stored negated.
+    The imaginary part is definite, so there is no need to pivot. −L is stored, with −1 / D on its diagonal.
     """
     stiffness, factors, columns = line.stiffness, line.factors, line.columns
     shifts, heights = load(line.fractions, 0) * splat(1 / s) + splat(shift), load(line.fractions, WIDTH) * splat(1 / s)
     inverse_re = inverse_im = splat(0.0)
-    corner, right = (WIDTH * _ROWS + WIDTH) * _COMPLEX, (WIDTH * _ROWS + _NODES) * _COMPLEX
+    corner = (WIDTH * _ROWS + WIDTH) * _COMPLEX
     for element in range(len(stiffness)):
         start, last = element * _NODES * _ROWS * _COMPLEX, element == len(stiffness) - 1
         for j in range(_NODES):
             node = element * WIDTH + j
             # The node that two elements share belongs to the second.
             weight = repeat(line.weights, node) if j < WIDTH or last else splat(0.0)
-            for i in range(j, _ROWS):
-                re = weight * repeat(source, node)
-                re = re if i == _NODES else repeat(stiffness, (element * _NODES + j) * _NODES + i)
+            for i in range(j, _NODES):
+                re = repeat(stiffness, (element * _NODES + j) * _NODES + i)
                 im = crossed = squared = splat(0.0)
                 if i == j:
                     re, im = fma(weight, shifts - repeat(rates, node), re), weight * heights
-                if j == 0 and element and i in (0, _NODES):
-                    at = right if i else corner
-                    re, im = re + load(columns, at), im + load(columns, at + WIDTH)
+                if i == 0 and element:
+                    re, im = re + load(columns, corner), im + load(columns, corner + WIDTH)
                 for k in range(j):
                     a, b = (k * _ROWS + i) * _COMPLEX, start + (k * _ROWS + j) * _COMPLEX
                     a_re, a_im = load(columns, a), load(columns, a + WIDTH)
@@ -161,20 +159,44 @@ def _eliminate(line: Line, rates: Floats, shift: float, s: float, source: Floats
                 if i == j:
                     scale = splat(1.0) / fma(re, re, im * im)
                     inverse_re, inverse_im = splat(0.0) - re * scale, im * scale
-                else:
-                    store(factors, start + at, re * inverse_re - im * inverse_im)
-                    store(factors, start + at + WIDTH, fma(re, inverse_im, im * inverse_re))
+                store(factors, start + at, inverse_re if i == j else re * inverse_re - im * inverse_im)
+                store(factors, start + at + WIDTH, inverse_im if i == j else fma(re, inverse_im, im * inverse_re))
+
+
+@inline
+def _forward(line: Line, source: Floats) -> None:
+    """−(L D)⁻¹ W source, into the last row of each element's factor."""
+    factors, solution, elements = line.factors, line.columns, len(line.stiffness)
+    re = im = splat(0.0)
+    for element in range(elements):
+        start = element * _NODES * _ROWS * _COMPLEX
+        for j in range(_NODES):
+            node, crossed, squared = element * WIDTH + j, splat(0.0), splat(0.0)
+            re, im = (splat(0.0), splat(0.0)) if j else (re, im)
+            if j < WIDTH or element == elements - 1:
+                re = fma(repeat(line.weights, node), repeat(source, node), re)
+            for k in range(j):
+                at = start + (k * _ROWS + j) * _COMPLEX
+                a_re, a_im = load(factors, at), load(factors, at + WIDTH)
+                b_re, b_im = load(solution, k * _COMPLEX), load(solution, k * _COMPLEX + WIDTH)
+                re, squared = fma(a_re, b_re, re), fma(a_im, b_im, squared)
+                im, crossed = fma(a_re, b_im, im), fma(a_im, b_re, crossed)
+            re, im, at = re - squared, im + crossed, start + (j * _ROWS + j) * _COMPLEX
+            store(solution, j * _COMPLEX, re)
+            store(solution, j * _COMPLEX + WIDTH, im)
+            inverse_re, inverse_im = load(factors, at), load(factors, at + WIDTH)
+            at = start + (j * _ROWS + _NODES) * _COMPLEX
+            store(factors, at, re * inverse_re - im * inverse_im)
+            store(factors, at + WIDTH, fma(re, inverse_im, im * inverse_re))
 
 
 @unrolled_on_demand
-def exponentiate(
-    line: Line, rates: Floats, shift: float, s: float, source: Floats, load_: Floats, out: Floats
-) -> float:
-    """out ← exp(s (L − shift)) source, for a shift above L's spectrum.
+def exponentiate(line: Line, shift: float, s: float, source: Floats, load_: Floats, out: Floats) -> float:
+    """out ← exp(s (L − shift)) source, for a shift above L's spectrum. The line is factorised for both.
 
     Returns exp(−s × shift) ∫₀ˢ load · exp(s′ L) source, by a divided difference. That needs a shift of 0 or more.
     """
-    _eliminate(line, rates, shift, s, source)
+    _forward(line, source)
     factors, solution, elements = line.factors, line.columns, len(line.stiffness)
     residues_re, residues_im = load(line.fractions, 2 * WIDTH), load(line.fractions, 3 * WIDTH)
     sum_re = sum_im = splat(0.0)

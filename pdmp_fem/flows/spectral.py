@@ -179,6 +179,7 @@ def _stride(flow: SpectralFlow, cursor: Cursor, s: float, whole: bool) -> None:
     """A rational step is tried for all that is left, and is shortened if any element would lose its accuracy."""
     vector, marks, line, rates = cursor.vector, cursor.marks, flow.scheme.line, flow.diagonal
     left, step, short, above, bracketed = s, s, _short_step(flow), flow.now[TOP], False
+    lower, factorised = max(above, 0.0), (0.0, 0.0)
     while left > 0 and not marks[SETTLED]:
         for k in range(0, len(vector), WIDTH):
             store(flow.before, k, load(vector, k))
@@ -191,7 +192,10 @@ def _stride(flow: SpectralFlow, cursor: Cursor, s: float, whole: bool) -> None:
             lower = max(above, 0.0) if crowded else above
             step, shift = (step, lower) if rational.leakage(line, rates, lower, step) < _LEAKAGE else (short, shift)
         if _on_a_line(flow) and (step > short or 2 * step * flow.now[SCALE] * _digits(flow, step) > RATIONAL_COST**2):
-            crowding = rational.exponentiate(line, rates, shift, step, flow.before, flow.loads[0], vector)
+            if factorised != (shift, step):
+                factorised = shift, step
+                rational.factorise(line, rates, shift, step)
+            crowding = rational.exponentiate(line, shift, step, flow.before, flow.loads[0], vector)
         else:
             crowding = _series(flow, shift, step, vector)
         peak, least, highest, lowest = _survey(flow, vector)
@@ -203,7 +207,7 @@ def _stride(flow: SpectralFlow, cursor: Cursor, s: float, whole: bool) -> None:
             continue
         nodal.rescale(flow, cursor, step, shift, max(crowding, 0.0) if shift >= 0 else 0.0, peak, least)
         marks[SETTLED] = step * flow.now[SCALE] > 1 and highest < lowest * (1 + 1e-14 * step * flow.now[SCALE])
-        left, step = left - step, max(short, step * 0.8 * _FALL / max(fall - 2, 1e-3))
+        left, step = left - step, max(short, step * 0.8 * _FALL / max(fall - (shift - lower) * step, 1e-3))
     if left > 0:
         nodal.advance_settled(flow, cursor, left)
     marks[SETTLED] = marks[SETTLED] or (whole and _on_a_line(flow))
