@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 from scipy.special import mathieu_a
-from support import bell, line, solve
+from support import bell, line, solve, study
 
 from pdmp_fem import Domain, Prey, StudyWarning
 from pdmp_fem.elements.engine import unit
@@ -119,3 +119,11 @@ def test_steps_and_spikes_inside_cells_are_integrated(dimension, function, exact
     load, estimate = rough_load(Space(box_mesh([(0, 1)] * dimension, [10] * dimension), 2), function, 1e-6)
     assert load.sum() == pytest.approx(exact, rel=accuracy)
     assert estimate < 1e-2
+
+
+def test_a_round_niche_of_three_traits_is_not_called_too_rough():
+    domain = Domain(traits=TRAITS, box=[[0, 1]] * 3, cells=[4] * 3)
+    prey = [Prey(name="N", count=1, predation="(x - 0.43)^2 + (y - 0.43)^2 + (z - 0.43)^2 < 0.09")]
+    niche = study(prey, domain, method="stationary")._order().job.first.prey[0].predation
+    load, estimate = rough_load(Space(box_mesh([(0, 1)] * 3, [3] * 3), 2), niche, 1e-6)
+    assert abs(load.sum() / (0.036 * math.pi) - 1) < estimate < 1e-2

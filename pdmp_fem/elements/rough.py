@@ -33,13 +33,20 @@ class Roughness:
 
 
 def rough_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, float]:
-    """∫ f φ by adaptive quadrature, and its estimated error relative to ∫ |f|. The roughest pieces are halved."""
+    """∫ f φ, and its estimated error relative to ∫ |f|: by moment fitting or adaptive quadrature, as errs the less."""
+    if not (isinstance(weight, Field) and has_fitted_steps(weight)):
+        return _adaptive_load(space, weight, tolerance)
+    pairs = zip(space.batches(), space.batches(gauss_rule(space.dimension, space.degree + 3)), strict=True)
+    first, second = np.hstack([[(own.values(weight) * own.weights).sum(axis=1) for own in pair] for pair in pairs])
+    error = float(np.linalg.norm(first - second) / max(np.abs(first).sum(), 1e-300))
+    if error > 10 * tolerance and (adaptive := _adaptive_load(space, weight, tolerance))[1] < error:
+        return adaptive
+    return space.loads([weight])[0], error
+
+
+def _adaptive_load(space: Space, weight: Weight, tolerance: float) -> tuple[Floats, float]:
+    """The roughest pieces of the cells are halved, within a budget of points."""
     size, roughness = space.dimension + 1, Roughness(space)
-    if isinstance(weight, Field) and has_fitted_steps(weight):
-        pairs = zip(space.batches(), space.batches(gauss_rule(space.dimension, space.degree + 3)), strict=True)
-        first, second = np.hstack([[(own.values(weight) * own.weights).sum(axis=1) for own in pair] for pair in pairs])
-        if (error := np.linalg.norm(first - second) / max(np.abs(first).sum(), 1e-300)) <= 10 * tolerance:
-            return space.loads([weight])[0], float(error)
     rule, load, samples = space.rule, space.loads([lambda at: weight(at)])[0], roughness.samples  # Not fitted.
 
     def measure(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
