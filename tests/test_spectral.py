@@ -1,5 +1,7 @@
 """Spectral elements: the flow on them, and reduced bases that are built on them."""
 
+import math
+
 import numpy as np
 import pytest
 from references import Spectral, gaussian
@@ -140,3 +142,32 @@ def test_a_path_that_outgrows_its_grid_goes_on_with_a_finer_one(monkeypatch):
 def test_correlated_mutation_is_refused_by_the_spectral_flow():
     with pytest.raises(StudyError, match=r"run\.flow: spectral elements need"):
         solve(None, SQUARE, {"mutation": [[0.1, 0.02], [0.02, 0.1]]}, method="flow", flow="spectral", until=0.1)
+
+
+@pytest.mark.parametrize("traits", ["xy", "xyz"])
+def test_loads_of_steps_that_cut_the_elements_converge(traits):
+    """The volume and a second moment of a ball. An oblique plane, too, which a lattice of points would misplace."""
+    dimension, radius = len(traits), 0.37
+    volume = np.pi * radius**2 * (4 / 3 * radius if dimension == 3 else 1)
+    exact = [volume, volume * radius**2 / (dimension + 2), 0.6**dimension / math.factorial(dimension)]
+
+    def errors(elements):
+        space = TensorSpace([np.linspace(0, 1, elements + 1)] * dimension, cut=True)
+        ball = space.cut_load(lambda at: 1.0 * (((at - 0.45) ** 2).sum(axis=0) < radius**2)).ravel()
+        corner = space.cut_load(lambda at: 1.0 * (at.sum(axis=0) < 0.6))
+        return np.abs(np.divide([ball.sum(), ball @ (space.nodes[0] - 0.45) ** 2, corner.sum()], exact) - 1)
+
+    coarse, fine = errors(1), errors(4)
+    assert fine.max() < 5e-4 and fine[1] < coarse[1] / 10
+
+
+def test_a_takeover_by_a_round_niche_is_that_on_triangles():
+    niches = [f"0.6*((x - {x})^2 + (y - {y})^2 < 0.04)" for x, y in ((0.3, 0.4), (0.65, 0.95))]
+    prey = [Prey(name=f"N{k}", count=20 + 10 * k, predation=niche) for k, niche in enumerate(niches)]
+    predators = {"mutation": 0.02, "conversion": 0.5, "initial": "exp(-((x - 0.3)^2 + (y - 0.4)^2) / 0.01)"}
+    keys = {"method": "flow", "until": 4, "save": 0.2, "tolerance": 1e-5}
+    spectral, reduced = (solve(prey, SQUARE, predators, flow=flow, **keys) for flow in ("spectral", "reduced"))
+    assert spectral.pressure_N1[1] < 0.01 * spectral.pressure_N0[1] and spectral.mean_y[-1] > 0.8
+    assert spectral.error_mesh <= 1e-3 and spectral.spectral_nodes < 20_000
+    for name in ("mass", "pressure_N0", "pressure_N1"):
+        np.testing.assert_allclose(spectral[name], reduced[name], atol=1e-3 * reduced[name].max().item())

@@ -14,6 +14,7 @@ from pdmp_fem.arrays import Floats
 from pdmp_fem.coupled.discrete import Discrete
 from pdmp_fem.coupled.first_mesh import grid_lines
 from pdmp_fem.coupled.system import Point
+from pdmp_fem.elements.cut_cells import has_fitted_steps, step_sides
 from pdmp_fem.elements.mesh import axis_lines
 from pdmp_fem.elements.tensor import TensorAssembly, TensorSpace
 from pdmp_fem.flows.problem import Problem
@@ -23,6 +24,7 @@ Box = tuple[tuple[float, float], ...]
 _SAMPLES = {1: 256, 2: 16, 3: 4}  # Elements a side, on whose quadrature points κ is found.
 _BISECTIONS = 12
 _MISSED = 1e-3  # A grid that errs this much in a field's integral is blind to some of it.
+_CUT_ACCURACY = 0.015  # For a step inside the elements, whose share in higher degrees falls only as their length.
 
 
 def separable_box(study: Discrete, point: Point) -> Box | None:
@@ -77,18 +79,33 @@ class Grids:
         """∫ κ across the box, along each trait in turn."""
         return float(sum(depths[-1] for depths in self._depths))
 
-    def space(self, steepness: float, accuracy: float, cap: float) -> TensorSpace | None:
+    @property
+    def cut(self) -> bool:
+        """Whether a field has a step that no edges can follow, as it is curved or oblique."""
+        sample, at = self._sample, self._sample.points
+
+        def cuts(field: Field) -> bool:
+            if not has_fitted_steps(field):  # A function's steps show only as roughness.
+                return float(np.concatenate(sample.surplus(field(at))).max()) > _CUT_ACCURACY / 100
+            sides = step_sides(field)(at).reshape([count for axis in sample.axes for count in axis.points.shape])
+            return bool(np.ptp(sides, axis=tuple(range(1, sides.ndim, 2))).any())
+
+        return sample.dimension > 1 and any(cuts(field) for field in self.fields if not field.smooth)
+
+    def space(self, steepness: float, accuracy: float, cap: float, cut: bool = False) -> TensorSpace | None:
         """Elements are halved until no field has more than this share of its square in higher degrees.
 
-        Returns None if that would take more nodes than the cap, or if the grid misses a narrow feature.
+        Returns None if that would take more nodes than the cap, or if the grid misses a narrow feature. A `cut` grid
+        asks less of the fields that may have steps.
         """
         edges = [self.edges(k, steepness) for k in range(len(self._ends))]
+        allowed = [_CUT_ACCURACY if cut and not field.smooth else accuracy for field in self.fields] or [accuracy]
         for _ in range(_BISECTIONS):
-            if (space := TensorSpace(edges)).size > cap:
+            if (space := TensorSpace(edges, cut)).size > cap:
                 break
             at = space.points
             shares = [space.surplus(field(at)) for field in self.fields] or [[np.zeros(1)] * len(edges)]
-            rough = [np.flatnonzero(np.max(along, axis=0) > accuracy) for along in zip(*shares, strict=True)]
+            rough = [np.flatnonzero((np.transpose(along) > allowed).any(axis=1)) for along in zip(*shares, strict=True)]
             if not any(map(len, rough)):
                 return space if self._sees_all(space) else None
             edges = [np.union1d(own, (own[k] + own[k + 1]) / 2) for own, k in zip(edges, rough, strict=True)]
@@ -101,7 +118,7 @@ class Grids:
             marks = np.searchsorted(axis.edges, ends)
             parts = (np.linspace(a, b, math.ceil(factor * (b - a)) + 1) for a, b in pairwise(marks))
             edges.append(np.interp(np.unique(np.concatenate(list(parts))), np.arange(len(axis.edges)), axis.edges))
-        return TensorSpace(edges)
+        return TensorSpace(edges, space.cut)
 
     def edges(self, k: int, steepness: float) -> Floats:
         """A trait's edges: one on each step and kink, and between them equal parts of ∫ κ."""
@@ -114,11 +131,11 @@ class Grids:
 
     def _sees_all(self, space: TensorSpace) -> bool:
         """Whether each field has its integral on the study's mesh, which has been searched for narrow features."""
-        at = space.points
+        at, assembly = space.points, TensorAssembly(space)
         for field in self.fields:
             theirs, error = self.study.rough_load(field, max(self.point.settings.tolerance, _MISSED / 10))
-            values = field(at)
-            if abs(space.load(values).sum() - theirs.sum()) > (_MISSED + 3 * error) * space.load(np.abs(values)).sum():
+            ours, size = assembly.load(field, field.smooth).sum(), space.load(np.abs(field(at))).sum()
+            if abs(ours - theirs.sum()) > (_MISSED + 3 * error) * size:
                 return False
         return True
 
@@ -127,5 +144,6 @@ def tensor_problem(study: Discrete, point: Point, space: TensorSpace) -> Problem
     """The point's problem on a grid."""
     assembly = TensorAssembly(space)
     assert point.initial is not None
-    *loads, start = (assembly.load(field.check).ravel() for field in (*study.observed(point), point.initial))
+    fields = *study.observed(point), point.initial
+    *loads, start = (assembly.load(field.check, field.smooth).ravel() for field in fields)
     return Problem(assembly, point.parts, np.array(loads), start, point.settings.until / point.epsilon)

@@ -185,8 +185,12 @@ class Process:
         return TrainingDomain(box, np.vstack([self.counts, visit.typical]), amplification, visit.histories)
 
     def tails_decide(self, history: History, amplification: float) -> bool:
-        """Whether no basis can serve on this history, given the amplification on a rough one, which may be spurious."""
+        """Whether to use no basis on this history, given the amplification on a rough one, which may be spurious."""
         point, ceiling = self.point, most_amplification(self.point.settings.tolerance)
+        if point.settings.method == "exact" and self.discrete.space.dimension > 1:
+            # Near the ceiling a basis takes hundreds of vectors. The spectral flow is quicker, unless waits are long.
+            wait = self.workload(self.counts[None]).wait * self.discrete.problem(point).pace(self.counts)
+            ceiling = max(ceiling / 30, 1e6) if wait < 1 else ceiling
         if point.flow != "auto" or self.averaged or amplification <= ceiling:
             return False
         highest = history.counts.max(axis=(0, 1))[None]
@@ -252,7 +256,7 @@ class Process:
         if point.flow == "spectral":
             raise StudyError(
                 "run.flow: spectral elements need a line or a box, each trait's mutation a function of that trait "
-                "alone, steps only along the axes, and tails that a mesh of theirs can resolve. Leave it at 'auto'."
+                "alone, and tails that a mesh of theirs can resolve. Leave it at 'auto'."
             )
         states = np.unique([self.counts, np.quantile(visited, 0.9, axis=0)], axis=0)
         work = (1.0 if faint else 0.2 * (method == "flow")) * _WORK[method] * (point.domain.refine is None)

@@ -27,6 +27,7 @@ _STEEPNESS = {1: 8.0, 2: 26.0, 3: 26.0}  # Of the first grid, at the highest cou
 _PILOTS_STEEPNESS = {1: 8.0, 2: 16.0, 3: 20.0}
 _MARGIN = {1: 1.9, 2: 1.35, 3: 1.35}  # By which R may then spread further, with the tails still right to about 0.1%.
 _FINER, _ROUNDS, _STATES = 1.3, 8, 5
+_CUT_STEEPNESS, _CUT_FINER = 12.0, 1.5  # A step that cuts the elements leaves only the second order.
 _PATHS, _PATIENCE = 3, 100  # For `amplification`: the paths, and the longest step in the flow's own time scale.
 
 
@@ -34,7 +35,7 @@ def grid_elements(problem: Problem) -> Elements:
     """A problem on a grid, as the flow's kernels want it."""
     assembly, steady = problem.assembly, problem.parts[0]
     space, stiffness, last = assembly.space, assembly.stiffness(steady), assembly.space.axes[-1]
-    rates = np.array([assembly.load(part.growth) for part in problem.parts]) / assembly.masses
+    rates = np.array([assembly.load(part.growth, part.smooth) for part in problem.parts]) / assembly.masses
     rates = np.pad(rates, [(0, 0)] * space.dimension + [(0, DEGREE - 1)], mode="edge")
     loads = problem.loads.reshape(-1, *space.shape)
     start = problem.initial_load.reshape(1, *space.shape) / assembly.masses
@@ -61,21 +62,25 @@ def spectral_problem(
     """The spectral flow for these states of the prey, and its grid's error on the history; or None, if it cannot serve.
 
     The grid is refined until that error is `allowed`, and that of the tails at the peaks of R is within `AIM`. With no
-    history it is not checked, and serves for pilots.
+    history it is not checked, and serves for pilots. A grid that is cut by a step aims at `AIM` in both.
     """
     if (box := separable_box(study, point)) is None:
         return None
     grids, cap = Grids(study, point, box, states), NODES[len(box)]
     steepness = (_STEEPNESS if history else _PILOTS_STEEPNESS)[len(box)]
-    if (space := grids.space(steepness, allowed / 100, cap)) is None:
+    if cut := grids.cut:
+        steepness, allowed = _CUT_STEEPNESS, max(allowed, AIM)
+    if (space := grids.space(steepness, allowed / 100, cap, cut)) is None:
         return None
     problem = tensor_problem(study, point, space)
     pace, outputs = problem.pace(states.max(axis=0)), Outputs.of(problem)
 
     def discretised(space: TensorSpace) -> Spectral:
         edges, counts = np.concatenate([axis.edges for axis in space.axes]), np.array(space.shape) // DEGREE + 1
-        limits = 0.0, _MARGIN[len(box)] * (grids.spread + pace / 10), point.settings.tolerance
-        elements = grid_elements(tensor_problem(study, point, space))
+        elements, spread = grid_elements(tensor_problem(study, point, space)), grids.spread
+        if cut:  # The flow watches R at the nodes, where it overshoots a step.
+            spread = max(spread, np.ptp(elements.rates[0] + states @ elements.rates[1:], axis=1).max())
+        limits = 0.0, _MARGIN[len(box)] * (spread + pace / 10), point.settings.tolerance
         return Spectral(elements, envelope, pace, edges, counts, study.space.nodes, *limits)
 
     if history is None:
@@ -89,11 +94,12 @@ def spectral_problem(
 
     finer = tried(space)
     for _ in range(_ROUNDS):
-        ours, finer = finer, tried(space := grids.finer(space, _FINER))
+        ours, finer = finer, tried(space := grids.finer(space, _CUT_FINER if cut else _FINER))
         # A takeover's time goes as the log of its tail. One that cannot grow within the run may be wrong.
         depths = np.maximum([ours[2], finer[2]], -np.fmin(reach + 20, 600))
         tails = float(np.ptp(depths, axis=0).max() / max(-depths[1].min(), 10))
-        if ((error := outputs.error(ours[1], finer[1])) <= allowed and tails <= AIM) or space.size > cap:
+        error = outputs.error(ours[1], finer[1]) / (1 - cut / _CUT_FINER**2)
+        if (error <= allowed and tails <= AIM) or space.size > cap:
             break
     return (ours[0]._replace(error=tails), error) if max(error, tails) <= max(COARSE, allowed) else None
 

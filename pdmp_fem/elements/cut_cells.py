@@ -26,7 +26,7 @@ def has_fitted_steps(field: Field) -> bool:
     return not field.smooth and not isinstance(field.source, Call) and len(field.traits) > 1
 
 
-def _sides(field: Field) -> Callable[[Floats], Floats]:
+def step_sides(field: Field) -> Callable[[Floats], Floats]:
     """A function that has one value on each side of the field's steps."""
     assert not isinstance(field.source, Call)
     steps = list(dict.fromkeys(part for part in operations(field.source) if part[0] in STEPWISE))
@@ -57,7 +57,7 @@ def _monomials(points: Floats, degree: int) -> Floats:
 
 def _moments(mesh: Mesh, field: Field, cells: Integers, corners: Floats, degree: int) -> Floats:
     """The field's moments over a piece of each cell, which has these corners and is taken for a reference simplex."""
-    side, size = _sides(field), mesh.dimension + 1
+    side, size = step_sides(field), mesh.dimension + 1
     labels = side(mesh.locate((np.eye(size) * (1 - size * _INSIDE) + _INSIDE) @ corners, cells))
     # The vertices on the side that has fewest come first. In a piece that is not cut, any one will do.
     alike = (labels[..., None] == labels[:, None]).sum(axis=2)
@@ -90,7 +90,7 @@ def fitted_values(mesh: Mesh, field: Field, cells: slice, rule: Rule, degree: in
     """
     dimension, values = mesh.dimension, np.array(field(mesh.locate(rule.points, cells)))
     samples = lattice_points(dimension, 6) * (1 - (dimension + 1) * _INSIDE) + _INSIDE
-    cut = np.flatnonzero(np.ptp(_sides(field)(mesh.locate(samples, cells)), axis=1))
+    cut = np.flatnonzero(np.ptp(step_sides(field)(mesh.locate(samples, cells)), axis=1))
     pieces = lattice_points(dimension, 1 + halved)[subcells(dimension, 1 + halved)]
     basis = _monomials(rule.points, degree)
     projection = np.linalg.pinv(basis.T * np.sqrt(rule.weights)).T / np.sqrt(rule.weights) / len(pieces)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.operator import Operator
@@ -24,6 +24,8 @@ _MASSES = _WEIGHTS @ _VALUES
 # From values at the Gauss points to the coefficients of the orthonormal polynomials above our degree.
 _SURPLUS = (legendre.legvander(_GAUSS, 12) * np.sqrt(np.arange(13) + 0.5) * _WEIGHTS[:, None])[:, DEGREE + 1 :]
 _ENTRIES = 2**21  # Of the matrices that interpolate, at one time.
+_PARTS = {2: 4, 3: 2}  # Of a cut element, along each trait.
+_LATTICE = (np.outer([1, 89, 53], np.arange(233)) % 233 + 0.5) / 233  # A rank-1 lattice rule on the unit cube.
 
 
 class Axis:
@@ -43,9 +45,18 @@ class Axis:
     @cached_property
     def loading(self) -> Any:
         """The matrix from a function's values at the quadrature points to its integrals against the basis."""
-        cells, values = self.basis_at(self.points.ravel())
+        return self.loading_from(self)
+
+    def loading_from(self, finer: "Axis") -> Any:
+        """As `loading`, with the quadrature of an axis whose elements are parts of these."""
+        cells, values = self.basis_at(finer.points.ravel())
         starts = np.arange(len(values) + 1) * (DEGREE + 1)
-        return sparse.csr_array(((values * self.weights.reshape(-1, 1)).ravel(), cells.ravel(), starts)).T
+        return sparse.csr_array(((values * finer.weights.reshape(-1, 1)).ravel(), cells.ravel(), starts)).T
+
+    def divided(self, parts: int) -> Floats:
+        """The edges of this many equal parts of each element."""
+        marks = np.arange(len(self.halves) * parts + 1) / parts
+        return np.asarray(np.interp(marks, np.arange(len(self.edges)), self.edges))
 
     def basis_at(self, at: Floats) -> tuple[Any, Floats]:
         """For each point, the nodes of its element, and their basis functions' values."""
@@ -69,10 +80,13 @@ class Axis:
 
 
 class TensorSpace:
-    """The product of some axes. Values at its nodes, or at its quadrature `points`, have one dimension for each."""
+    """The product of some axes. Values at its nodes, or at its quadrature `points`, have one dimension for each.
 
-    def __init__(self, edges: Sequence[Floats]) -> None:
-        self.axes = [Axis(own) for own in edges]
+    It is `cut` if a coefficient has steps inside its elements.
+    """
+
+    def __init__(self, edges: Sequence[Floats], cut: bool = False) -> None:
+        self.axes, self.cut = [Axis(own) for own in edges], cut
         self.shape = tuple(axis.size for axis in self.axes)
         self.size, self.dimension = math.prod(self.shape), len(self.axes)
 
@@ -92,9 +106,25 @@ class TensorSpace:
 
     def load(self, values: Floats) -> Floats:
         """∫ f φ for each basis function φ."""
-        for axis in self.axes:
-            values = (axis.loading @ values.reshape(len(values), -1)).T.reshape(*values.shape[1:], -1)
-        return values
+        return _loaded(values, (axis.loading for axis in self.axes))
+
+    def cut_load(self, weight: Weight) -> Floats:
+        """∫ f φ for an f with steps inside the elements, by the quadrature of their parts. It is of the second order.
+
+        Next to a step, a point's value gives way to the mean of f over the box that the point's weight stands for.
+        """
+        parts = _PARTS[self.dimension]
+        finer = TensorSpace([axis.divided(parts) for axis in self.axes])
+        points = finer.points
+        values = np.array(weight(points.reshape(self.dimension, -1)).reshape(points.shape[1:]))
+        near = np.argwhere(_beside_steps(values))
+        for chunk in np.array_split(near, 1 + len(near) * _LATTICE.shape[1] // _ENTRIES):
+            at = [
+                (axis.edges[0] + np.cumsum(axis.weights))[own, None] - axis.weights.ravel()[own, None] * offsets
+                for axis, own, offsets in zip(finer.axes, chunk.T, _LATTICE, strict=False)
+            ]
+            values[tuple(chunk.T)] = weight(np.reshape(at, (len(at), -1))).reshape(at[0].shape).mean(axis=1)
+        return _loaded(values, map(Axis.loading_from, self.axes, finer.axes))
 
     def surplus(self, values: Floats) -> list[Floats]:
         """For each element of each axis: the share of ∫ f² that lies in higher degrees along that axis."""
@@ -121,6 +151,23 @@ class TensorSpace:
         return np.concatenate(parts).T
 
 
+def _loaded(values: Floats, loadings: Iterable[Any]) -> Floats:
+    for loading in loadings:
+        values = (loading @ values.reshape(len(values), -1)).T.reshape(*values.shape[1:], -1)
+    return values
+
+
+def _beside_steps(values: Floats) -> Any:
+    """Where the difference from a neighbour, along some axis, is far larger than the next difference."""
+    near, least = np.zeros(values.shape, bool), 1e-9 * np.abs(values).max()
+    for k in range(values.ndim):
+        rises = np.abs(np.diff(values, axis=k))
+        steps = rises > 4 * ndimage.minimum_filter1d(rises, 3, k) + least
+        for side in ((0, 1), (1, 0)):
+            near |= np.pad(steps, [side if j == k else (0, 0) for j in range(values.ndim)])
+    return near
+
+
 class TensorAssembly:
     """The matrices on a tensor space, with a diagonal mass. Each trait's mutation must depend on that trait alone."""
 
@@ -129,8 +176,10 @@ class TensorAssembly:
         self.masses = reduce(np.multiply.outer, [axis.masses for axis in space.axes])
         self.mass = sparse.diags_array(self.masses.ravel()).tocsr()
 
-    def load(self, weight: Weight) -> Floats:
-        """∫ f φ for each basis function φ."""
+    def load(self, weight: Weight, smooth: bool = True) -> Floats:
+        """∫ f φ for each basis function φ. An f that is not `smooth` may have steps."""
+        if self.space.cut and not smooth:
+            return self.space.cut_load(weight)
         return self.space.load(weight(self._points.reshape(len(self._points), -1)).reshape(self._points.shape[1:]))
 
     def stiffness(self, operator: Operator) -> list[Floats]:
