@@ -28,9 +28,9 @@ error = squares.std("path") / np.sqrt(exact.sizes["path"]) / (2 * spread)
 figure = Figure(figsize=(10, 3.8), layout="constrained", dpi=130)
 left, right = figure.subplots(1, 2)
 left.bar(differences, averaged, color="0.85", label="averaged")
-for eps in exact.eps.values[:3]:
+for eps, style in zip(exact.eps.values, ("o-", "s--", "^:"), strict=False):
     sampled = (exact.N1 - exact.N2).sel(eps=eps).values
-    left.plot(differences, (sampled[:, None] == differences).mean(axis=0), ".-", label=f"ε = {eps:g}")
+    left.plot(differences, (sampled[:, None] == differences).mean(axis=0), style, ms=3, label=f"ε = {eps:g}")
 left.set(xlim=(-20, 20), xlabel="N1 − N2 at time 5", ylabel="probability")
 left.legend(frameon=False)
 right.errorbar(exact.eps, spread, 2 * error, marker="o", label="exact, ± 2 standard errors")

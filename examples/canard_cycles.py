@@ -29,5 +29,7 @@ plain.plot(x, (2 - x) * (0.4 + x) / 2, ":", color="0.4", label="the prey's nullc
 plain.set(xlabel="prey x", ylabel="predators y", ylim=(0.1, 0.8))
 logarithmic.set(xlabel="ξ = ε log x")
 plain.legend(frameon=False, loc="lower center")
-figure.legend(*logarithmic.get_legend_handles_labels(), frameon=False, loc="outside right center")
+figure.legend(
+    *logarithmic.get_legend_handles_labels(), title="From the outside in", frameon=False, loc="outside right center"
+)
 figure.savefig("canard_cycles.png")

@@ -25,11 +25,11 @@ cycle = follow(neck, float(settled.y), 1, None)
 
 figure = Figure(figsize=(11, 4.2), layout="constrained", dpi=110)
 whole, close = figure.subplots(1, 2)
-for omega, paper in PAPER.items():
+for (omega, paper), dash in zip(PAPER.items(), ("--", "-.", ":", (0, (6, 1))), strict=True):
     least = 1000 / omega
     safety = follow(least, (2 - least) * (0.4 + least) / 2, -1, f"x >= {neck}")
     width = float(safety.y[-1] - settled.y)
-    whole.plot(0.02 * np.log(safety.x), safety.y, label=f"safety, ω = $10^{np.log10(omega):.0f}$")
+    whole.plot(0.02 * np.log(safety.x), safety.y, linestyle=dash, label=f"safety, ω = $10^{np.log10(omega):.0f}$")
     close.plot(omega, width, "C0o", label="ours" * (omega == 1e9))
     close.plot(omega, paper, "s", color="0.5", fillstyle="none", label="the paper" * (omega == 1e9))
     print(f"ω = {omega:.0e}: the funnel is {width:.2g} wide, against {paper:.2g} in the paper")

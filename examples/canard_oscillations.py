@@ -16,7 +16,7 @@ figure = Figure(figsize=(10, 7), layout="constrained", dpi=110)
 for axes, omega in zip(figure.subplots(4, sharex=True), result.omega.values, strict=True):
     path = result.sel(omega=omega)
     axes.plot(path.time, path.x, "C3", linewidth=1, label="prey x")
-    axes.plot(path.time, path.y, "k", linewidth=1, label="predators y")
+    axes.plot(path.time, path.y, "k--", linewidth=1, label="predators y")
     axes.set(ylim=(-0.05, 2), title=f"ω = $10^{{{np.log10(omega):.0f}}}$", ylabel="density")
     print(f"ω = {omega:.0e}:", "alive" if np.isnan(path.stop_time) else f"extinct at {float(path.stop_time):.1f}")
 axes.set_xlabel("time")

@@ -19,9 +19,9 @@ limit, paths = (load(STUDY, keys | {"run.method": method}).run() for method in (
 figure = Figure(figsize=(12, 3.6), layout="constrained", dpi=110)
 titles = ["The predators close in", "An arms race", "The prey escape"]
 for axes, ratio, title in zip(figure.subplots(1, 3, sharey=True), limit.ratio.values, titles, strict=True):
-    for name, label, colour in (("mean_qa", "the prey's qa", "C2"), ("mean_rho", "the predators' ρ", "C3")):
-        axes.plot(paths.time, paths[name].sel(ratio=ratio)[:5].T, colour, linewidth=0.4, alpha=0.6)
-        axes.plot(limit.time, limit[name].sel(ratio=ratio), colour, linewidth=2, label=label)
+    for name, label, style in (("mean_qa", "the prey's qa", "C2-"), ("mean_rho", "the predators' ρ", "C3--")):
+        axes.plot(paths.time, paths[name].sel(ratio=ratio)[:5].T, style, linewidth=0.4, alpha=0.6)
+        axes.plot(limit.time, limit[name].sel(ratio=ratio), style, linewidth=2, label=label)
     axes.set(title=title, xlabel="time", ylabel="trait (thin: substitutions)", xticks=[0, 100_000, 200_000])
     axes.label_outer()
     print(f"{title}: qa − ρ goes from 0.400 to {float((limit.mean_qa - limit.mean_rho).sel(ratio=ratio)[-1]):.3f}")

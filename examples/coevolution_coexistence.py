@@ -16,12 +16,12 @@ figure = Figure(figsize=(12, 3.6), layout="constrained", dpi=110)
 for axes, rho in zip(figure.subplots(1, 3, sharey=True), keys["sweep.preference"], strict=True):
     for method, style in (("exact", {"linewidth": 0.8}), ("mean-field", {"linestyle": "--"})):
         point, named = results[method].sel(preference=rho).squeeze(), method == "exact"
-        for qa, colour in ((0.8, "C2"), (1.7, "C0")):
+        for qa, colour in ((0.8, "#E69F00"), (1.7, "#0072B2")):
             rows = point.qa == qa
             axes.plot(
                 point.prey_time[rows], point.prey_density[rows], colour, label=f"prey, qa = {qa}" * named, **style
             )
-        axes.plot(point.time, point.predators, "C3", label="predators" * named, **style)
+        axes.plot(point.time, point.predators, "k", label="predators" * named, **style)
     axes.set(title=f"ρ = {rho}", xlabel="time", ylabel="density (dashed: the limit)")
     axes.label_outer()
     rest = results["stationary"].sel(preference=rho)

@@ -24,11 +24,11 @@ for (traits, sizes), (title, case) in zip(figure.subplots(5, 2), CASES.items(), 
     for side, (probability, variance) in zip(("prey", "predators"), mutations, strict=True):
         keys[f"{side}.mutation"] = {"probability": probability, "variance": variance}
     result = load(Path(__file__).parent / "studies/coevolution.toml", keys).run().isel(path=0)
-    traits.scatter(result.prey_time, result[shown], 1 + 8 * result.prey_density, "C2", linewidths=0)
+    traits.scatter(result.prey_time, result[shown], 1 + 8 * result.prey_density, "#E69F00", linewidths=0)
     if shown == "qa":
-        traits.scatter(result.predator_time, result.rho, 1 + 8 * result.predator_density, "C3", linewidths=0)
-    sizes.plot(result.time, result.prey, "C2", linewidth=0.8, label="prey")
-    sizes.plot(result.time, result.predators, "C3", linewidth=0.8, label="predators")
+        traits.scatter(result.predator_time, result.rho, 1 + 8 * result.predator_density, "k", linewidths=0)
+    sizes.plot(result.time, result.prey, "#E69F00", linewidth=0.8, label="prey")
+    sizes.plot(result.time, result.predators, "k", linewidth=0.8, label="predators")
     traits.set(title=f"Figure {title}", xlabel="time", ylabel="qa and ρ" if shown == "qa" else "qn")
     sizes.set(xlabel="time", ylabel="total density")
     lost = np.flatnonzero(result.predators == 0)

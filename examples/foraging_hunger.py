@@ -27,7 +27,7 @@ psi = Study(handled, Run(method="mean-field", until=0), sweep={"g": [0, 1, 3]}).
 
 figure = Figure(figsize=(12, 3.7), layout="constrained", dpi=110)
 time, plane, response = figure.subplots(1, 3, width_ratios=[3, 2, 2])
-for name, colour in (("prey", "C3"), ("predators", "C0")):
+for name, colour in (("prey", "#E69F00"), ("predators", "k")):
     time.plot(path.time, path[name], colour, linewidth=1, label=name)
     time.plot(limit.time, limit[name], colour, linestyle="--", linewidth=1)
 x, y = np.meshgrid(np.linspace(0.03, 9, 300), np.linspace(0.5, 7, 200))
@@ -35,7 +35,8 @@ plane.contour(
     x, y, 2 * np.log1p(x) - np.log(x) + y - 3 * np.log(y), 1.2 + 0.2 * np.arange(6), colors="0.8", linewidths=0.7
 )
 plane.plot(path.prey, path.predators, "k", linewidth=0.7, label="individuals")
-plane.plot(limit.prey, limit.predators, "C3", label="the limit")
+plane.plot(limit.prey, limit.predators, "C3", linewidth=2.5, label="the limit")
+response.set_prop_cycle(color=["#0072B2", "#E69F00", "k"], linestyle=["-", "--", ":"])
 response.plot(psi.prey_level, psi.T, label=[f"g = {g}" for g in psi.g.values])
 time.set(xlabel="time", ylabel="density", title="One path, and the limit (dashed)")
 plane.set(xlabel="prey", ylabel="predators", title="Levels of the first integral")

@@ -20,8 +20,8 @@ for many, few in scales:
     runs[f"K₁ = {many:,}, K₂ = {few}"] = (
         load(STUDY, keys | {"prey.scale": many, "predators.scale": few, "run.paths": 40}).run().mean("path")
     )
-for label, result in (runs | {"the limit": limit}).items():
-    style = {"color": "k", "linestyle": "--"} if result is limit else {}
+for (label, result), dash in zip(({"the limit": limit} | runs).items(), ("--", ":", "-.", "-"), strict=False):
+    style = {"color": "k" if result is limit else None, "linestyle": dash, "zorder": 2 + (result is limit)}
     prey.plot(result.time, result.prey, label=label, **style)
     predators.plot(result.time, result.predators, **style)
     for axes, state in ((searching, "searching"), (handling, "handling")):

@@ -23,8 +23,9 @@ limit = load(Path(__file__).parent / "studies/trees-insects.toml", {"run.until":
 
 figure = Figure(figsize=(11, 3.6), layout="constrained", dpi=110)
 one, mean, spread = figure.subplots(1, 3)
-for label, density in [*((f"K = {K}", result.H.sel(K=K)) for K in result.K.values), ("hybrid", limit.H)]:
-    style = {"color": "k", "linestyle": "--"} if label == "hybrid" else {}
+densities = {"hybrid": limit.H} | {f"K = {K}": result.H.sel(K=K) for K in result.K.values}
+for (label, density), dash in zip(densities.items(), ("--", ":", "-.", "-"), strict=False):
+    style = {"color": "k" if label == "hybrid" else None, "linestyle": dash, "zorder": 2 + (label == "hybrid")}
     for axes, values in ((one, density.isel(path=0)), (mean, density.mean("path")), (spread, density.std("path"))):
         axes.plot(density.time, values, label=label, linewidth=1, **style)
     print(f"{label}: H(20) = {float(density[:, -1].mean()):.2f} ± {float(density[:, -1].std()) / paths**0.5:.2f}")
