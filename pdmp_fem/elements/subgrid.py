@@ -12,7 +12,7 @@ from pdmp_fem.elements.space import Space
 from pdmp_fem.formulas.expression import evaluate
 from pdmp_fem.formulas.field import Call, Field
 
-_ROUNDS, _PIECES = 20, 20_000
+_ROUNDS, _PIECES, _RUN = 20, 20_000, 16
 
 
 def subgrid_features(space: Space, field: Field) -> Integers:
@@ -39,8 +39,13 @@ def subgrid_features(space: Space, field: Field) -> Integers:
 
     assert not isinstance(field.source, Call)
     program = translate_value(field.source, field.traits)
+    # Cells with near numbers are mostly near in space, so one box clears a whole run of them.
+    starts, points = np.arange(0, len(mesh.cells), _RUN), mesh.points[mesh.cells]
+    boxes = (pick.reduceat(points.reshape(-1, space.dimension), starts * size) for pick in (np.minimum, np.maximum))
     cells, found = np.arange(len(mesh.cells)), np.zeros(len(mesh.cells), bool)
-    corners, points = np.broadcast_to(np.eye(size), (len(cells), size, size)), mesh.points[mesh.cells]
+    low, high = (bound[cells // _RUN] for bound in enclose_boxes(program, *boxes))
+    cells = cells[passes(low, high, cells)]
+    corners, points = np.broadcast_to(np.eye(size), (len(cells), size, size)), points[cells]
     for _ in range(_ROUNDS * space.dimension):
         low, high = enclose_boxes(program, *(reduce(pick, points.swapaxes(0, 1)) for pick in (np.minimum, np.maximum)))
         suspect = np.flatnonzero(passes(low, high, cells) & ~found[cells])
