@@ -107,13 +107,13 @@ class Surplus:
     def residuals(self, family: Family, basis: Floats) -> Residuals:
         parts, width, own = len(family.parts) + 1, basis.shape[1], self.cell_bubbles.shape[1]
         images, energies = np.zeros((self.size, parts, width)), np.zeros((self.size, 2, parts))
+        basis = np.ascontiguousarray(basis)
         for batch in self.space.batches(comm=self.comm):
             identity = batch.weights @ self._products.values
             pairs = [(self._products.mutation(part, batch), self._products.mass(part, batch)) for part in family.parts]
             local = np.array([*pairs, (0 * identity, identity)])
             coupling = (local[:, 1, :, :-own] - local[:, 0, :, :-own]).reshape(parts, len(identity), own, -1)
-            products = coupling @ basis[self.space.cell_nodes[batch.cells]]
-            self._scatter(images, batch.cells, products.transpose(1, 2, 0, 3))
+            self._add_images(images, batch.cells, coupling, basis)
             self._scatter(energies, batch.cells, local[..., -own:].transpose(2, 3, 1, 0))
         energies = summed(energies, self.comm)
         return Residuals(summed(images, self.comm), energies[:, 0], energies[:, 1])
@@ -149,15 +149,22 @@ class Surplus:
             self._scatter(load, batch.cells, (weight(batch.points) * batch.weights) @ self._values)
         return load
 
+    def _add_images(self, images: Floats, cells: slice, coupling: Floats, basis: Floats) -> None:
+        """Add the products of these cells' matrices (part, cell, bubble, node) with the basis."""
+        nodes = self.space.cell_nodes[cells]
+        if basis.shape[1] <= 4:
+            self._scatter(images, cells, (coupling @ basis[nodes]).transpose(1, 2, 0, 3))
+            return
+        bubbles, which = np.unique(self.cell_bubbles[cells], return_inverse=True)
+        rows, columns = (part.ravel() for part in np.broadcast_arrays(which.reshape(len(nodes), -1, 1), nodes[:, None]))
+        for k, entries in enumerate(coupling):
+            images[bubbles, k] += (
+                sparse.csr_array((entries.ravel(), (rows, columns)), (len(bubbles), len(basis))) @ basis
+            )
+
     def _scatter(self, target: Floats, cells: slice, local: Floats) -> None:
-        width = target.size // self.size
-        bubbles = self.cell_bubbles[cells].ravel()
-        if width > 16:
-            rows, which = np.unique(bubbles, return_inverse=True)
-            adding = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
-            target.reshape(-1, width)[rows] += adding @ local.reshape(-1, width)
-        else:
-            np.add.at(target.reshape(-1), (bubbles[:, None] * width + np.arange(width)).ravel(), local.ravel())
+        width, bubbles = target.size // self.size, self.cell_bubbles[cells].ravel()
+        np.add.at(target.reshape(-1), (bubbles[:, None] * width + np.arange(width)).ravel(), local.ravel())
 
     def by_cell(self, errors: Floats) -> Floats:
         """Share each bubble's error among its cells."""
