@@ -1,5 +1,7 @@
 """Sites, against compiled loops with a fixed step.
-A loop's bias is linear in its step, and is measured at long ones."""
+
+A loop's bias is linear in its step, and is measured at long ones.
+"""
 
 from common import choose, in_turn
 
@@ -8,8 +10,6 @@ import numba
 import numpy as np
 
 from pdmp_fem import Boundary, Domain, Field, Hybrid, Jump, Run, Sites, Study
-
-BIAS = 1e-3  # That of our default mesh, at most.
 
 
 def cable(number, **domain):
@@ -78,13 +78,25 @@ def ours(model, until, paths, tolerance=1e-6):
 
 
 def channels():
-    """Twenty channels on a cable."""
-    ours(cable(20), 6, 100), ours(cable(20, cells=[40], degree=1), 6, 1000, BIAS)
+    """Twenty channels on a cable. The loop is timed at the step whose bias equals our error, and its mesh is forgiven.
+
+    Our error is the mean distance from the same random paths on a fine mesh, which the bias cannot exceed.
+    """
     long, short = cable_loop(0.06, 100_000), cable_loop(0.015, 60_000)
     slope = abs(long.mean() / short.mean() - 1) / 0.045
     error = np.hypot(long.std() / len(long) ** 0.5, short.std() / len(short) ** 0.5) / short.mean() / 0.045
-    seconds = in_turn(2, {0: lambda: cable_loop(BIAS / slope, 100)})[0][0]
-    print(f"loop: bias {slope:.2f} ± {error:.2f} × step; {10 * seconds:.3g} ms at the step {BIAS / slope:.1g}")
+    print(f"loop: bias {slope:.2f} ± {error:.2f} × step")
+    fine = ours(cable(20, cells=[80], degree=3), 6, 200, 1e-8).total
+    for tolerance, domain in ((1e-6, {}), (1e-4, {}), (1e-3, {}), (1e-3, {"cells": [40], "degree": 1})):
+        result = ours(cable(20, **domain), 6, 200, tolerance)
+        distance = abs(result.total - fine) / fine.mean()
+        step = float(distance.mean()) / slope
+        paths = int(np.clip(step * 1e4, 1, 100))
+        each = in_turn(1, {0: lambda step=step, paths=paths: cable_loop(step, paths)})[0][0] / paths
+        print(
+            f"  error {distance.mean():.1g} (median {distance.median():.1g}); the loop at the step {step:.1g}: "
+            f"{1e3 * each:.3g} ms, or {each * 200 / result.seconds_paths:.2g} times ours"
+        )
 
 
 def sparks():
