@@ -94,7 +94,9 @@ def report_nodal_outputs(piece: Piece, discrete: Discrete, point: Point, error: 
     if 0 < error < np.inf:
         piece.facts["error_mesh"] = error
     if faint and error > COARSE:
-        amount = f"may be off by {error:.0%}" if error < np.inf else "could not be checked"
+        amount = (
+            f"may be off by {min(error, 1):.0%}{' or more' * (error > 1)}" if error < np.inf else "could not be checked"
+        )
         text = (
             f"The pressures come from a far tail of the density, and the mesh is too coarse for it: they {amount}. "
             "Shrink the domain, or give a finer mesh of degree 1."
