@@ -12,8 +12,9 @@ from pdmp_fem.flows.ode.state import copy, evaluate, reconcile, stop_sliding
 from pdmp_fem.flows.ode.stepping import save
 from pdmp_fem.flows.recorder import SAVED, Recorder, next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import arrives, fail, find_amounts, jump, pick, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.events import arrives, fail, find_amounts, jump, react, react_to_flips
 from pdmp_fem.jumps.hybrid.exact import Exact, out_of_steps, run_exactly, sort_channels
+from pdmp_fem.jumps.hybrid.rates import pick, total_rate
 from pdmp_fem.jumps.hybrid.rounding import round_counts
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, BAD_STEP, COARSE, HELD_AT_ZERO, LARGE, State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from pdmp_fem.arrays import Floats
 from pdmp_fem.compiled.kernels import inline, kernel, on_demand
 from pdmp_fem.flows.ode import state as fields
 from pdmp_fem.flows.ode.borders import settle_on_borders
 from pdmp_fem.flows.ode.event_location import refresh
 from pdmp_fem.flows.ode.relaxation import RESTS, START, UNSTABLE, find_relaxation
-from pdmp_fem.flows.ode.state import MOST_FLIPS, UNDERFLOW, copy, operate, reconcile, restart, sliding_weights
+from pdmp_fem.flows.ode.state import MOST_FLIPS, UNDERFLOW, copy, operate, reconcile
 from pdmp_fem.flows.recorder import SERIES, add_event
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid import rate_tree
@@ -27,85 +26,6 @@ CASCADE = 100_000  # The most forced jumps at one instant.
 def fail(state: State, failure: int, culprit: int, value: float) -> int:
     state.now.failure, state.now.culprit, state.now.value = failure, culprit, value
     return FAILED
-
-
-@on_demand
-def _clip_rates(system: System, state: State, work: Work) -> bool:
-    """Clip to 0 the rates that are negative by rounding, within a field's error, or only between two whole counts.
-
-    Returns False if another is bad.
-    """
-    channels, values, sizes = system.channels, work.flow.values, work.flow.spare
-    if system.tree.slot:
-        bad = rate_tree.rebuild(system.tree, work.sums, values)
-        if bad:
-            fail(state, codes.BAD_RATE, system.tree.first + bad - system.tree.leaves, work.sums[bad])
-            return False
-        work.rates[system.tree.first] = work.sums[0]
-    slack = system.equations.accuracy if len(system.equations.moving) else 1e-12
-    call(channels.magnitudes, values, channels.constants, sizes)
-    for k in range(len(work.rates)):
-        if -slack * sizes[k] - 1e-12 * state.now.total <= work.rates[k] < 0 and np.isfinite(sizes[k]):
-            work.rates[k] = 0.0
-    for side in range(2 if system.equations.fields or system.threshold < np.inf else 0):
-        copy(values, work.kept, len(values))
-        for slot in range(1, 1 + channels.counts):
-            work.kept[slot] = np.ceil(values[slot]) if side else np.floor(values[slot])
-        if system.equations.fields:
-            operate(work.flow, fields.SHIFTED, 2.0 * side - 1, work.kept)
-        call(channels.rates, work.kept, channels.constants, sizes)
-        for k in range(len(work.rates)):
-            work.rates[k] = 0.0 if work.rates[k] < 0 <= sizes[k] else work.rates[k]
-    for k in range(len(work.rates)):
-        if not 0 <= work.rates[k] < 1e300:
-            fail(state, codes.BAD_RATE, k, work.rates[k])
-            return False
-    return True
-
-
-@inline
-def total_rate(system: System, state: State, work: Work) -> float:
-    """Fill in the rates. Their sum is NaN if one is negative or not finite."""
-    channels, flow, rates = system.channels, work.flow, work.rates
-    if len(rates) and flow.now.sliding:
-        copy(flow.values, flow.trial, len(flow.values))
-        sliding_weights(system.equations, flow)
-        call(channels.rates, flow.trial, channels.constants, rates)
-    elif len(rates):
-        call(channels.rates, flow.values, channels.constants, rates)
-    total, sound = 0.0, True
-    for k in range(len(rates)):
-        total += rates[k]
-        sound &= rates[k] >= 0
-    if not (sound and total < 1e300):
-        if not _clip_rates(system, state, work):
-            return np.nan
-        total = 0.0
-        for k in range(len(rates)):
-            total += rates[k]
-    state.now.total = total
-    return total
-
-
-@inline
-def pick(rates: Floats, level: float) -> int:
-    """Choose the jump by counting, not by searching: a branch on a random rate cannot be predicted."""
-    channel, running = 0, 0.0
-    for k in range(len(rates) - 1):
-        running += rates[k]
-        channel += int(running <= level)
-    return channel
-
-
-@inline
-def choose_jump(system: System, work: Work, level: float) -> int:
-    """The channel in whose part of the total rate this level lies."""
-    channel = pick(work.rates, level)
-    if system.tree.slot and channel == system.tree.first and work.sums[0] > 0:
-        for k in range(channel):
-            level -= work.rates[k]
-        return rate_tree.descend(system.tree, work.sums, max(level, 0.0))
-    return channel
 
 
 @inline
@@ -147,7 +67,7 @@ def log_jump(system: System, state: State, work: Work, channel: int) -> None:
 
 
 @inline
-def _checked(system: System, slot: int, value: float) -> tuple[float, bool]:
+def checked(system: System, slot: int, value: float) -> tuple[float, bool]:
     """A variable's new value, without a count's rounding error; and whether the variable can have it."""
     if slot > system.channels.counts:
         return value, np.isfinite(value)
@@ -165,7 +85,7 @@ def drawn_jump(system: System, state: State, work: Work, channel: int) -> bool:
     while size < len(amounts) and channels.targets[channel, size] <= channels.counts:
         slot = channels.targets[channel, size]
         value = amounts[size] + (0.0 if channels.replaces[channel, size] else values[slot])
-        amounts[size], sound = _checked(system, slot, value)
+        amounts[size], sound = checked(system, slot, value)
         if not sound:
             copy(values, work.flow.values, len(system.initial))
             state.now.slot = slot
@@ -199,7 +119,7 @@ def jump(system: System, state: State, work: Work, channel: int) -> int:
         if slot == len(values) - 1:
             break
         work.before[slot] = values[slot]
-        value, sound = _checked(system, slot, amounts[j] + (0.0 if channels.replaces[channel, j] else values[slot]))
+        value, sound = checked(system, slot, amounts[j] + (0.0 if channels.replaces[channel, j] else values[slot]))
         if not sound:
             for earlier in channels.targets[channel, :j]:
                 values[earlier] = work.before[earlier]
@@ -299,67 +219,3 @@ def react_to_flips(system: System, state: State, work: Work) -> int:
         if not left or settle_on_borders(equations, flow, True):
             status = _react(system, state, work)
     return fail(state, codes.ENDLESS, state.now.last_forced, 0.0)
-
-
-@on_demand
-def _draw_sites(system: System, state: State, work: Work, channel: int) -> bool:
-    """Draw each site's first counts, and return whether they are sound."""
-    channels, flow, values = system.channels, work.flow, work.flow.values
-    flow.now.channel = channel
-    for site in range(channels.sites[channel]):
-        operate(flow, fields.ENTER, site, values)
-        make_draws(system.draws, channel, values, state.stream, work.buffer)
-        call(channels.effects[channel], values, channels.constants, work.amounts)
-        for j, slot in enumerate(channels.targets[channel]):
-            values[slot], sound = _checked(system, slot, work.amounts[j])
-            if not sound:
-                state.now.slot = slot
-                return fail(state, codes.BAD_START, 0, values[slot]) != FAILED
-        operate(flow, fields.LEAVE, site, values)
-    return True
-
-
-@on_demand
-def draw_start(system: System, state: State, work: Work) -> int:
-    """Put in `work.buffer` the initial values, of which some are drawn, or are integrals of the fields."""
-    values, last = work.flow.values, len(system.channels.effects)
-    copy(system.initial, values, len(system.initial))
-    if system.equations.fields:
-        operate(work.flow, fields.CLEAR, 0.0, values)
-        for channel in system.channels.site_starts:
-            if not _draw_sites(system, state, work, channel):
-                return FAILED
-    make_draws(system.draws, last, values, state.stream, work.buffer)
-    if system.channels.start:
-        call(system.channels.start, values, system.channels.constants, values)
-    for slot in range(1, system.draws.slot):
-        values[slot], sound = _checked(system, slot, values[slot])
-        if not sound:
-            state.now.slot = slot
-            return fail(state, codes.BAD_START, 0, values[slot])
-    if system.equations.fields and not operate(work.flow, fields.START, 0.0, values):
-        return fail(state, codes.BAD_FIELD, last, np.nan)
-    clear_draws(system.draws, last, values)
-    copy(values, work.buffer, len(system.initial))
-    return RUNNING
-
-
-@kernel
-def begin(system: System, state: State, work: Work, start: Floats) -> int:
-    """Put the path in a state, with every forced jump armed."""
-    flow, now = work.flow, state.now
-    restart(flow)
-    for slot in range(len(flow.values)):
-        flow.values[slot], work.before[slot], state.peaks[slot] = start[slot] if slot < len(start) else 0.0, 0.0, 0.0
-    reconcile(system.equations, flow, work.before)
-    if system.tree.slot:
-        rate_tree.rebuild(system.tree, work.sums, flow.values)
-    now.total, now.since, now.level, now.jumps, now.steps, now.last_forced = 0.0, 0.0, np.nan, 0, 0, -1
-    now.extinct = now.silent = False
-    for k in range(len(state.armed)):
-        state.armed[k], state.pending[k] = True, False
-    now.scheduled = mark_due(system.timetable, state.pending, start[0]) if system.timetable.used else np.inf
-    status = go_to_rest(system, state, work) if system.averaged else RUNNING
-    if system.equations.switches:
-        refresh(system.equations, flow, False)
-    return status

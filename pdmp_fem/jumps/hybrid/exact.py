@@ -11,22 +11,10 @@ from pdmp_fem.flows.ode.state import OBSERVE, Flow, copy, increment_at, operate
 from pdmp_fem.flows.ode.stepping import evaluate_series, plan, record, take
 from pdmp_fem.flows.recorder import next_due
 from pdmp_fem.formulas.native import call
-from pdmp_fem.jumps.hybrid.events import (
-    arrives,
-    begin,
-    choose_jump,
-    draw_start,
-    drawn_jump,
-    fail,
-    go_to_rest,
-    jump,
-    log_jump,
-    pick,
-    react,
-    react_to_flips,
-    total_rate,
-)
+from pdmp_fem.jumps.hybrid.events import arrives, drawn_jump, fail, go_to_rest, jump, log_jump, react, react_to_flips
 from pdmp_fem.jumps.hybrid.rate_tree import rebuild
+from pdmp_fem.jumps.hybrid.rates import choose_jump, pick, total_rate
+from pdmp_fem.jumps.hybrid.start import begin, draw_start
 from pdmp_fem.jumps.hybrid.system import BAD_FLOW, EXTINCT, OUT_OF_STEPS, State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, FINISHED, PAUSED, RUNNING, TOO_MANY_JUMPS
 from pdmp_fem.jumps.sampler import Sampler, advance, finish, initialise, observe, pauses, redraw, save_before

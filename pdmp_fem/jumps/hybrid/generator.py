@@ -14,7 +14,9 @@ from pdmp_fem.flows.ode.state import copy
 from pdmp_fem.flows.ode.stepping import plan, take
 from pdmp_fem.formulas.native import call
 from pdmp_fem.jumps.hybrid.draws import count_draws
-from pdmp_fem.jumps.hybrid.events import arrives, begin, jump, notice, react, react_to_flips, total_rate
+from pdmp_fem.jumps.hybrid.events import arrives, jump, notice, react, react_to_flips
+from pdmp_fem.jumps.hybrid.rates import total_rate
+from pdmp_fem.jumps.hybrid.start import begin
 from pdmp_fem.jumps.hybrid.system import State, System, Work
 from pdmp_fem.jumps.outcomes import FAILED, RUNNING
 from pdmp_fem.jumps.sampler import Sampler
