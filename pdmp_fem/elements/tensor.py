@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from pdmp_fem.arrays import Floats
 from pdmp_fem.elements.operator import Operator
@@ -159,6 +159,8 @@ def _loaded(values: Floats, loadings: Iterable[Any]) -> Floats:
 
 def _beside_steps(values: Floats) -> Any:
     """Where the difference from a neighbour, along some axis, is far larger than the next difference."""
+    from scipy import ndimage  # Few runs need it, so the others do not wait for it.
+
     near, least = np.zeros(values.shape, bool), 1e-9 * np.abs(values).max()
     for k in range(values.ndim):
         rises = np.abs(np.diff(values, axis=k))
