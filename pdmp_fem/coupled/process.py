@@ -187,11 +187,13 @@ class Process:
     def tails_decide(self, history: History, amplification: float) -> bool:
         """Whether to use no basis on this history, given the amplification on a rough one, which may be spurious."""
         point, ceiling = self.point, most_amplification(self.point.settings.tolerance)
+        if point.flow != "auto" or self.averaged:
+            return False
         if point.settings.method == "exact" and self.discrete.space.dimension > 1:
             # Near the ceiling a basis takes hundreds of vectors. The spectral flow is quicker, unless waits are long.
             wait = self.workload(self.counts[None]).wait * self.discrete.problem(point).pace(self.counts)
             ceiling = max(ceiling / 30, 1e6) if wait < 1 else ceiling
-        if point.flow != "auto" or self.averaged or amplification <= ceiling:
+        if amplification <= ceiling:
             return False
         highest = history.counts.max(axis=(0, 1))[None]
         found = spectral_problem(self.discrete, point, self.envelope, highest, None)
