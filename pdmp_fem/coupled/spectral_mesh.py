@@ -68,8 +68,10 @@ def spectral_problem(
         return None
     grids, cap = Grids(study, point, box, states), NODES[len(box)]
     steepness = (_STEEPNESS if history else _PILOTS_STEEPNESS)[len(box)]
+    factor, share = _FINER, 1.0  # The share of a grid's error that its difference from the next one shows.
     if cut := grids.cut:
         steepness, allowed = _CUT_STEEPNESS, max(allowed, AIM)
+        factor, share = _CUT_FINER, 1 - 1 / _CUT_FINER**2
     if (space := grids.space(steepness, allowed / 100, cap, cut)) is None:
         return None
     problem = tensor_problem(study, point, space)
@@ -94,11 +96,11 @@ def spectral_problem(
 
     finer = tried(space)
     for _ in range(_ROUNDS):
-        ours, finer = finer, tried(space := grids.finer(space, _CUT_FINER if cut else _FINER))
+        ours, finer = finer, tried(space := grids.finer(space, factor))
         # A takeover's time goes as the log of its tail. One that cannot grow within the run may be wrong.
         depths = np.maximum([ours[2], finer[2]], -np.fmin(reach + 20, 600))
         tails = float(np.ptp(depths, axis=0).max() / max(-depths[1].min(), 10))
-        error = outputs.error(ours[1], finer[1]) / (1 - cut / _CUT_FINER**2)
+        error = outputs.error(ours[1], finer[1]) / share
         if (error <= allowed and tails <= AIM) or space.size > cap:
             break
     return (ours[0]._replace(error=tails), error) if max(error, tails) <= max(COARSE, allowed) else None
